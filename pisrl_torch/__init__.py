@@ -1,0 +1,1 @@
+"""Safe policy improvement from a teacher: PI-SRL and its successors."""

@@ -1,0 +1,81 @@
+"""What a system must offer to be learned on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The sizes of a system. This is all that a learner is told about it."""
+
+    observation_size: int
+    action_low: tuple[float, ...]
+    action_high: tuple[float, ...]
+    horizon: int  # the most steps an episode can take
+
+    @property
+    def action_size(self) -> int:
+        return len(self.action_low)
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """The values a domain suggests for settings that the user leaves open."""
+
+    sigma: float | Literal["auto"] = "auto"
+    theta: float | Literal["auto"] = "auto"
+    eta: int | Literal["auto"] = "auto"
+    episodes: int = 1000
+
+
+class Transition(NamedTuple):
+    """One step of a batch. An episode ends on any of the three flags, or at the horizon."""
+
+    observation: Tensor  # [batch, observation]
+    reward: Tensor  # [batch]
+    failed: Tensor  # [batch] bool: an error state
+    finished: Tensor  # [batch] bool: a terminal state that is no failure, such as a parked car
+    truncated: Tensor | None = None  # [batch] bool: cut short, though the system could go on
+
+
+class BatchedEnv(ABC):
+    """Independent copies of a system and its teacher, stepped together. Nothing resets by itself."""
+
+    @abstractmethod
+    def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
+        """Start one episode for each of `runs` and return observations [batch, observation].
+
+        The batch may differ between episodes. Row i's randomness must come from `seeds[i]` alone.
+        """
+
+    @abstractmethod
+    def teach(self, observation: Tensor) -> Tensor:
+        """The teacher's actions [batch, action]. Called once before every step, whoever acts."""
+
+    @abstractmethod
+    def step(self, action: Tensor, alive: Tensor) -> Transition:
+        """Apply actions [batch, action]. Results are ignored where `alive` [batch] is false."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the copies hold."""
+
+
+class Domain(ABC):
+    """A system with its teacher."""
+
+    name: str
+    spec: Spec
+    defaults: Defaults = Defaults()
+
+    @abstractmethod
+    def make_env(self, device: torch.device) -> BatchedEnv:
+        """A batched environment whose tensors live on `device`."""
+
+    def describe(self) -> str:
+        """One line for the start of a job."""
+        return self.name
