@@ -31,7 +31,7 @@ LOAN_TERM = (4.0, 26.0)
 CAPITAL = 5.0
 PLANT = 3.8  # kept at this value by the upkeep in FIXED_COST
 BANKRUPT_LOSS_SHARE = 0.1
-FIXED_COST = 0.062
+FIXED_COST = 0.065
 MATERIAL_PRICE = 0.4
 WAGES = 0.22  # for a lot, at skill 1
 OVERTIME = 0.04  # times the square of the lots made
@@ -138,8 +138,8 @@ def _share(part: Tensor, whole: Tensor) -> Tensor:
 
 @portable
 def _effect(budget: Tensor, usual: float) -> Tensor:
-    """Diminishing returns: 1 at the usual budget, and about twice that at four times as much."""
-    return torch.sqrt(0.02 + 0.98 * budget / usual)
+    """Diminishing returns: 0 for nothing, 1 at the usual budget, and never as much as 2.5."""
+    return 2.5 * budget / (budget + 1.5 * usual)
 
 
 @portable
@@ -234,7 +234,7 @@ def start(uniform: Components) -> Components:
         + (o + RIVALS[4].list_price, one)
     )
     # Numba cannot unpack into a tuple display.
-    return books + loans + (o + CAPITAL, one, one, one) + market + rivals  # noqa: RUF005
+    return books + loans + (o + CAPITAL, one, one, one) + market + rivals
 
 
 @portable
