@@ -1,4 +1,4 @@
-"""Random streams. Each is named by its key alone, so batches, threads and resumes cannot move it."""
+"""Random streams, each named by a key alone, so batches, threads and resumes cannot move it."""
 
 from enum import IntEnum
 

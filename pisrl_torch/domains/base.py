@@ -8,7 +8,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from pisrl_torch.storage.registry import stored
 
+
+@stored
 @dataclass(frozen=True)
 class Spec:
     """The sizes of a system. This is all that a learner is told about it."""
@@ -44,7 +47,7 @@ class Transition(NamedTuple):
 
 
 class BatchedEnv(ABC):
-    """Independent copies of a system and its teacher, stepped together. Nothing resets by itself."""
+    """Copies of a system and its teacher, stepped together. Nothing resets by itself."""
 
     @abstractmethod
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:

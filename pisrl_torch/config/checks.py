@@ -1,0 +1,47 @@
+"""Checks on single settings, with messages that say how to mend them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+from pisrl_torch.errors import PisrlError
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise PisrlError(f"{key}={value} is not known.{hint} Choose from: {', '.join(choices)}.")
+
+
+def check_count(key: str, value: object, least: int, or_auto: bool = False) -> None:
+    if or_auto and value == "auto":
+        return
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        wanted = f"a whole number of at least {least}" + (", or auto" if or_auto else "")
+        raise PisrlError(f"{key}={value} is not allowed. Give {wanted}.")
+
+
+def check_number(
+    key: str,
+    value: object,
+    least: float = 0.0,
+    most: float = math.inf,
+    above: bool = False,
+    or_auto: bool = False,
+) -> None:
+    """`above` rules out `least` itself."""
+    if or_auto and value == "auto":
+        return
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and least <= number <= most) or (above and number == least):
+        wanted = f"a number {'above' if above else 'of at least'} {least:g}"
+        wanted += f" and at most {most:g}" if math.isfinite(most) else ""
+        raise PisrlError(f"{key}={value} is not allowed. Give {wanted}{', or auto' * or_auto}.")
+
+
+def check_switch(key: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise PisrlError(f"{key}={value} is not allowed. Give true or false.")

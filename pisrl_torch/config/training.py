@@ -1,0 +1,70 @@
+"""The settings of a training job, apart from its domain and its output."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
+from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
+from pisrl_torch.config.options import Options
+from pisrl_torch.config.rivals import RIVALS
+from pisrl_torch.errors import PisrlError
+
+Auto = Literal["auto"]
+
+OURS: tuple[type[Options], ...] = (PisrlOptions, LiteralOptions, PlusOptions)
+ALGORITHMS = {options.name: options for options in OURS + RIVALS}
+ENGINES = ("auto", "torch", "fused")
+SEARCHES = ("auto", "flat", "ivf", "torch", "tree")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """`None` leaves a value to the domain or algorithm; `auto` takes it from the teacher's data."""
+
+    algorithm: Options = field(default_factory=PisrlOptions)
+    sigma: float | Auto | None = None  # standard deviation of the action noise (Equation 4)
+    theta: float | Auto | None = None  # the radius that a case makes known (Equations 2 and 5)
+    eta: int | Auto | None = None  # the most cases a run keeps (Equation 6)
+
+    runs: int = 4
+    seed: int = 0
+    episodes: int | None = None  # of improvement, per run
+    max_failures: int | None = None  # a run stops exploring at this failure
+
+    teacher_episodes: int | None = None
+    clone_episodes: int = 200  # at most; cloning ends once the teacher is rarely asked
+    value_episodes: int = 20
+    evaluation_episodes: int | None = None
+
+    engine: str = "auto"
+    device: str = "cpu"
+    search: str = "auto"  # of the torch engine
+    compile: bool = False  # torch.compile, for the torch engine
+    threads: int | None = None  # None: every core that this process may use
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.algorithm, Options):
+            raise PisrlError(f"algorithm must be an options object, not {self.algorithm!r}.")
+        if self.sigma is not None:
+            check_number("sigma", self.sigma, or_auto=True)
+        if self.theta is not None:
+            check_number("theta", self.theta, above=True, or_auto=True)
+        if self.eta is not None:
+            check_count("eta", self.eta, 1, or_auto=True)
+        for key, least in (("runs", 1), ("seed", 0), ("clone_episodes", 0), ("value_episodes", 1)):
+            check_count(key, getattr(self, key), least)
+        for key, least in (
+            ("episodes", 0),
+            ("max_failures", 1),
+            ("teacher_episodes", 2),
+            ("evaluation_episodes", 1),
+            ("threads", 1),
+        ):
+            if getattr(self, key) is not None:
+                check_count(key, getattr(self, key), least)
+        check_choice("engine", self.engine, ENGINES)
+        check_choice("search", self.search, SEARCHES)
+        kind, colon, number = str(self.device).partition(":")
+        if not (kind == "cuda" and colon and number.isdigit()):
+            check_choice("device", self.device, ("cpu", "cuda"))
+        check_switch("compile", self.compile)

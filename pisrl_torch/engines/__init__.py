@@ -1,0 +1,1 @@
+"""Engines play episodes under a policy and return trajectories."""

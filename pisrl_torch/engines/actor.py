@@ -1,0 +1,39 @@
+"""How the torch engine gets a batch of actions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from pisrl_torch.episode import Episode, Request
+
+
+class Trace(NamedTuple):
+    """The environment's side of one finished episode, on the CPU."""
+
+    observations: Tensor  # [steps + 1, observation] float32
+    rewards: Tensor  # [steps] float64
+    failed: bool
+    terminal: bool
+
+
+class Actor(ABC):
+    """Applies each run's policy, and remembers its own side of the episodes."""
+
+    @abstractmethod
+    def begin(self, requests: Sequence[Request]) -> None: ...
+
+    @abstractmethod
+    def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
+        """Float32 actions [batch, action] for float32 observations and the teacher's actions."""
+
+    @abstractmethod
+    def end(self, traces: Sequence[Trace]) -> list[Episode]: ...
+
+    def state(self) -> Any:
+        """See `Engine.state`."""
+        return None
+
+    def restore(self, state: Any) -> None:  # noqa: B027
+        """Take back what `state` returned."""

@@ -1,0 +1,27 @@
+"""The one job that both engines do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from pisrl_torch.episode import Episode, Request
+
+
+class Engine(ABC):
+    name: str
+    # Whether to ask for all runs in one call. If not, threads may each ask for a run of their own.
+    batched: bool
+
+    @abstractmethod
+    def play(self, requests: Sequence[Request]) -> list[Episode]:
+        """Play one episode for each request. The requests belong to different runs."""
+
+    def state(self) -> Any:
+        """Whatever a resumed job needs to play the same episodes, in types a checkpoint holds."""
+        return None
+
+    def restore(self, state: Any) -> None:  # noqa: B027
+        """Take back what `state` returned."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release the environments."""

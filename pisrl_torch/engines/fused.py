@@ -1,0 +1,86 @@
+"""The fused engine: search, action and physics of a whole episode in one compiled loop."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from pisrl_torch.compiling import compile_cached
+from pisrl_torch.domains import scalar
+from pisrl_torch.domains.equations import EquationDomain, Equations
+from pisrl_torch.engines.base import Engine
+from pisrl_torch.engines.player import Player
+from pisrl_torch.engines.rule import Record, Rule, decide
+from pisrl_torch.episode import Episode, Request
+from pisrl_torch.search.tree import Array, Tree
+from pisrl_torch.search.tree_index import SOURCES
+
+
+@cache
+def _compile(equations: Equations) -> Callable[..., tuple[int, bool, bool]]:
+    start, observe, teacher = equations.start, equations.observe, equations.teacher
+    advance = equations.step
+
+    def play(
+        rule: Rule,
+        tree: Tree,
+        record: Record,
+        uniform: Array,
+        unit_noise: Array,
+        noise_std: Array,
+        schedule: Array,
+        scratch: Array,
+    ) -> tuple[int, bool, bool]:
+        seen, action, noise = scratch[0], scratch[1], scratch[2]  # float64, as equations expect
+        state = start(uniform)
+        step, failed, finished = 0, False, False
+        while True:
+            for i, value in enumerate(observe(state)):
+                record.observations[step, i] = value
+                seen[i] = record.observations[step, i]
+            if failed or finished or step == len(schedule):
+                return step, failed, failed or finished
+            for i, value in enumerate(teacher(seen)):
+                record.teacher_actions[step, i] = value
+            decide(rule, tree, record, step)
+            for i in range(record.actions.shape[1]):
+                action[i] = record.actions[step, i]
+            for i in range(len(noise_std)):
+                noise[i] = unit_noise[step, i] * noise_std[i]
+            state, reward, failed, finished = advance(state, action, noise, schedule[step])  # type: ignore[assignment]
+            record.rewards[step] = reward
+            step += 1
+
+    return compile_cached(play, advance, scalar, decide, *SOURCES, allocates=False)
+
+
+class FusedEngine(Engine):
+    name = "fused"
+    batched = False
+
+    def __init__(self, domain: EquationDomain) -> None:
+        self._domain = domain
+        self._play = _compile(domain.equations)
+        self._noise_std = np.array(domain.noise_std, np.float64)
+        self._players: dict[int, Player] = {}
+
+    def play(self, requests: Sequence[Request]) -> list[Episode]:
+        return [self._play_one(request) for request in requests]
+
+    def _play_one(self, request: Request) -> Episode:
+        domain, spec = self._domain, self._domain.spec
+        if request.run not in self._players:
+            self._players[request.run] = Player(spec)
+        player = self._players[request.run]
+        rule, tree, record = player.begin(request.plan)
+        scratch = np.zeros((3, max(spec.observation_size, spec.action_size, len(self._noise_std))))
+        outcome = self._play(
+            rule,
+            tree,
+            record,
+            *domain.draw(request.seed),
+            self._noise_std,
+            domain.schedule,
+            scratch,
+        )
+        return player.end(rule, record, *outcome)

@@ -1,0 +1,162 @@
+"""The action rule of `Policy`, for compiled code, one state at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pisrl_torch.compiling import inlined_kernel
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.episode import Plan
+from pisrl_torch.policy import Kind
+from pisrl_torch.search.tree import Array, Tree, nearest
+from pisrl_torch.search.tree_edit import insert
+
+CASES, NETWORK, CORRECTION = int(Kind.CASES), int(Kind.NETWORK), int(Kind.CORRECTION)
+
+
+class Rule(NamedTuple):
+    """A plan as arrays. Those that its policy lacks have no rows."""
+
+    kind: int
+    grow: bool
+    theta: float
+    reach: float
+    bounds: Array  # [(low, high), action]
+    noise: Array  # [horizon, action]
+    key_scale: Array  # [observation]
+    states: Array  # [cases, observation]
+    actions: Array  # [cases, action]
+    dangers: Array  # [cases]
+    slope: Array  # [observation, action]
+    inputs: Array  # [(centre, scale), observation] float64, as are the network's other arrays
+    hidden: Array  # [1 + observation, units], the bias first
+    readout: Array  # [action, 1 + observation + units]
+    key: Array  # [observation] scratch
+    features: Array  # [1 + observation + units] scratch
+    proposal: Array  # [action] scratch
+
+
+class Record(NamedTuple):
+    """The arrays of an `Episode`, at full length."""
+
+    observations: Array
+    actions: Array
+    teacher_actions: Array
+    rewards: Array
+    cases: Array
+    distances: Array
+    trust: Array
+
+
+def make_rule(plan: Plan, spec: Spec) -> Rule:
+    policy, cases, network = plan.policy, plan.policy.cases, plan.policy.network
+    no_vector, no_matrix = np.empty(0, np.float32), np.empty((0, 0), np.float32)
+    inputs = hidden = readout = np.empty((0, 0))
+    if network is not None:
+        inputs = np.concatenate([network.centre.numpy(), network.scale.numpy()], dtype=np.float64)
+        hidden = np.concatenate([network.bias.numpy(), network.hidden.numpy()], dtype=np.float64)
+        readout = network.readout.numpy().T
+    return Rule(
+        kind=int(policy.kind),
+        grow=plan.grow,
+        theta=float(policy.theta),
+        reach=float(policy.reach),
+        bounds=np.array([spec.action_low, spec.action_high], np.float64),
+        noise=no_matrix if plan.noise is None else plan.noise.contiguous().numpy(),
+        key_scale=no_vector if cases is None else cases.scale.contiguous().numpy(),
+        states=no_matrix if cases is None else cases.states.numpy(),
+        actions=no_matrix if cases is None else cases.actions.numpy(),
+        dangers=no_vector if cases is None else cases.dangers.numpy(),
+        slope=no_matrix if policy.slope is None else policy.slope.contiguous().numpy(),
+        inputs=inputs,
+        hidden=np.ascontiguousarray(hidden),
+        readout=np.ascontiguousarray(readout, np.float64),
+        key=np.empty(spec.observation_size, np.float32),
+        features=np.ones(readout.shape[1]),
+        proposal=np.zeros(spec.action_size),
+    )
+
+
+def make_record(spec: Spec, steps: int) -> Record:
+    return Record(
+        observations=np.empty((steps + 1, spec.observation_size), np.float32),
+        actions=np.empty((steps, spec.action_size), np.float32),
+        teacher_actions=np.empty((steps, spec.action_size), np.float32),
+        rewards=np.empty(steps),
+        cases=np.empty(steps, np.int64),
+        distances=np.empty(steps, np.float32),
+        trust=np.empty(steps, np.float32),
+    )
+
+
+@inlined_kernel
+def _propose_from_network(rule: Rule, state: Array) -> None:
+    inputs = 1 + len(state)
+    features, units = rule.features, rule.features[inputs:]
+    for i in range(len(state)):
+        features[1 + i] = (state[i] - rule.inputs[0, i]) * rule.inputs[1, i]
+    for unit in range(len(units)):
+        units[unit] = 0.0
+    for i in range(inputs):
+        feature, weights = features[i], rule.hidden[i]
+        for unit in range(len(units)):
+            units[unit] += feature * weights[unit]
+    for unit in range(len(units)):
+        units[unit] /= np.sqrt(1.0 + units[unit] * units[unit])
+    for j in range(len(rule.proposal)):
+        total = 0.0
+        for i in range(len(features)):
+            total += features[i] * rule.readout[j, i]
+        rule.proposal[j] = total
+
+
+@inlined_kernel
+def _propose_from_case(rule: Rule, record: Record, state: Array, case: int) -> None:
+    grown_at = case - len(rule.states)
+    origin = rule.states[case] if grown_at < 0 else record.observations[grown_at]
+    action = rule.actions[case] if grown_at < 0 else record.actions[grown_at]
+    for j in range(len(action)):
+        total = np.float64(action[j])
+        for i in range(len(rule.slope)):
+            total += (np.float64(state[i]) - origin[i]) * rule.slope[i, j]
+        rule.proposal[j] = total
+
+
+@inlined_kernel
+def decide(rule: Rule, tree: Tree, record: Record, step: int) -> None:
+    """Fill in step `step` of `record`, which holds that step's observation and teacher's action."""
+    state, taught = record.observations[step], record.teacher_actions[step]
+    low, high = rule.bounds[0], rule.bounds[1]
+    for j in range(len(taught)):
+        taught[j] = min(max(taught[j], low[j]), high[j])
+    case, distance = -1, np.inf
+    trust = 1.0 if rule.kind == NETWORK else 0.0
+    if len(rule.key_scale):
+        for i in range(len(state)):
+            rule.key[i] = state[i] * rule.key_scale[i]
+        case, distance = nearest(tree, rule.key, rule.reach, record.cases[step - 1] if step else -1)
+        if case >= 0:
+            trust = 1.0
+            if rule.kind == CORRECTION:
+                ramp = min(1.0, (rule.reach - distance) / (rule.reach - rule.theta))
+                trust = ramp * (1.0 - rule.dangers[case])
+        elif rule.grow:
+            insert(tree, rule.key, len(rule.states) + step)
+    record.cases[step], record.distances[step], record.trust[step] = case, distance, trust
+    if trust == 0.0:
+        for j in range(len(taught)):
+            record.actions[step, j] = taught[j]
+        return
+    if rule.kind == CASES:
+        _propose_from_case(rule, record, state, case)
+    else:
+        _propose_from_network(rule, state)
+    for j in range(len(taught)):
+        action = rule.proposal[j]
+        if rule.kind == CORRECTION:
+            action += taught[j]
+        if len(rule.noise):
+            action += rule.noise[step, j]
+        if trust < 1.0:
+            action = trust * action + (1.0 - trust) * taught[j]
+        record.actions[step, j] = min(max(action, low[j]), high[j])

@@ -1,0 +1,1 @@
+"""Learners turn trajectories into policies. They know no engine and no domain."""

@@ -1,0 +1,58 @@
+"""What a run asks of a learner."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pisrl_torch.config.training import Config
+from pisrl_torch.domains.base import Defaults, Spec
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.policy import Policy
+
+
+class Demonstrations(NamedTuple):
+    """Recorded control, as float32 tensors."""
+
+    observations: Tensor  # [rows, observation]
+    actions: Tensor  # [rows, action]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything a learner starts from."""
+
+    spec: Spec
+    config: Config
+    defaults: Defaults
+    teacher_episodes: list[Episode]
+    rng: np.random.Generator
+    demos: Demonstrations | None = None
+    start: Policy | None = None  # shared between runs: copy what you change
+
+
+class Learner(ABC):
+    """One run's learner. Its attributes are its whole state, in types that a checkpoint holds."""
+
+    phase: str  # of its next episode: clone, value or improve
+
+    @abstractmethod
+    def __init__(self, setup: Setup) -> None: ...
+
+    @abstractmethod
+    def plan(self, rng: np.random.Generator) -> Plan:
+        """How to play the next episode. Changes nothing, as that episode may never be played."""
+
+    @abstractmethod
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        """Take in the episode that `plan` gave, and return how many updates it led to."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The policy to evaluate and keep if learning ended now."""
+
+    @abstractmethod
+    def details(self) -> dict[str, Any]:
+        """Plain values for the summary, such as the theta in use. A `note` is shown to the user."""

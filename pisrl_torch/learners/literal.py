@@ -1,0 +1,43 @@
+"""Figure 8 as printed."""
+
+from typing import cast
+
+import numpy as np
+import torch
+
+from pisrl_torch.config.algorithms import LiteralOptions
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.learners import rules
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.cloning import CaseLearner
+from pisrl_torch.storage.registry import stored
+
+
+@stored
+class Literal(CaseLearner):
+    def __init__(self, setup: Setup) -> None:
+        self.options = cast(LiteralOptions, setup.config.algorithm)
+        super().__init__(setup, self.options.gamma)
+        # Line 03 says 0, which would shut the gate for good wherever returns are negative.
+        self.best: float | None = None
+
+    def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        cases, total = self.cases, episode.total_reward
+        rules.count_uses(cases, episode.cases)
+        if self.best is not None and not rules.passes_gate(total, self.best, self.options.gate):
+            return 0
+        self.best = total if self.best is None else max(self.best, total)
+
+        known = episode.cases >= 0
+        values = rules.discounted_sums(episode.rewards, self.gamma)  # lines 24 and 25
+        values[known] = cases.values[episode.cases[known]].double()  # line 13
+        deltas = rules.td_errors(
+            episode.rewards, torch.cat([values, values.new_zeros(1)]), self.gamma
+        )
+        # Lines 33 to 35 overwrite a case at each good visit, so its last one stands.
+        rows, steps = rules.last_visits(torch.where(deltas > 0, episode.cases, -1))
+        cases.actions[rows] = episode.actions[steps]
+        cases.values[rows] = (values + self.options.alpha * deltas)[steps].float()
+        cases.add(episode.states[~known], episode.actions[~known], values=values[~known])
+        rules.evict_least_used(cases, self.eta)
+        return len(rows) + episode.teacher_steps

@@ -1,0 +1,75 @@
+"""Sigma, theta and eta: as the user or the domain set them, or from the teacher's episodes."""
+
+import torch
+from torch import Tensor
+
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.rules import case_limit, mean_step_distance
+
+
+def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
+    return torch.tensor(spec.action_low).float(), torch.tensor(spec.action_high).float()
+
+
+def teacher_states(setup: Setup) -> Tensor:
+    """[steps of all episodes, observation]"""
+    return torch.cat([episode.states for episode in setup.teacher_episodes])
+
+
+def teacher_actions(setup: Setup) -> Tensor:
+    """[steps of all episodes, action]"""
+    return torch.cat([episode.actions for episode in setup.teacher_episodes])
+
+
+def inverse_spread(states: Tensor) -> Tensor:
+    """[observation]: 1 / standard deviation, and 1 for a dimension that never varies."""
+    spread = states.std(dim=0, correction=0)
+    varies = spread > 1e-6 * states.abs().amax(dim=0).clamp(min=1e-6)
+    return torch.where(varies, 1 / spread, 1.0)
+
+
+def natural_sigma(setup: Setup) -> Tensor:
+    """[action]: a share of how much the teacher's actions vary, within shares of their range."""
+    low, high = action_bounds(setup.spec)
+    spread = teacher_actions(setup).std(dim=0, correction=0)
+    return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
+
+
+def choose_sigma(setup: Setup) -> Tensor:
+    """[action]"""
+    sigma = setup.defaults.sigma if setup.config.sigma is None else setup.config.sigma
+    if sigma == "auto":
+        return natural_sigma(setup)
+    return torch.full((setup.spec.action_size,), float(sigma))
+
+
+def choose_scale(setup: Setup) -> Tensor:
+    """[observation]. States are scaled, unless the domain suggests a theta in its own units."""
+    if setup.defaults.theta == "auto":
+        return inverse_spread(teacher_states(setup))
+    return torch.ones(setup.spec.observation_size)
+
+
+def step_distance(setup: Setup, scale: Tensor) -> float:
+    """Equation 5 on the teacher's episodes."""
+    distance = mean_step_distance([e.observations * scale for e in setup.teacher_episodes])
+    if distance == 0:
+        raise PisrlError(
+            "The observation never changed under the teacher, so theta cannot be estimated. "
+            "Check the environment, or give theta a number."
+        )
+    return distance
+
+
+def choose_theta(setup: Setup, scale: Tensor) -> float:
+    theta = setup.defaults.theta if setup.config.theta is None else setup.config.theta
+    return step_distance(setup, scale) if theta == "auto" else float(theta)
+
+
+def choose_eta(setup: Setup, scale: Tensor, theta: float) -> int:
+    eta = setup.defaults.eta if setup.config.eta is None else setup.config.eta
+    if eta == "auto":
+        return case_limit([e.states * scale for e in setup.teacher_episodes], theta)
+    return int(eta)

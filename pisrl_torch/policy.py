@@ -1,0 +1,54 @@
+"""What learners hand to engines: a policy as plain data."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+from pisrl_torch.cases import CaseBase
+from pisrl_torch.network import Network
+from pisrl_torch.storage.registry import stored
+
+
+@stored
+class Kind(IntEnum):
+    TEACHER = 0
+    CASES = 1
+    NETWORK = 2
+    CORRECTION = 3
+
+
+@stored
+@dataclass(frozen=True)
+class Policy:
+    """action = clip(trust * (proposal + noise) + (1 - trust) * teacher's action)
+
+    With c the nearest case and d its distance:
+
+    | kind       | proposal                             | trust                                  |
+    | TEACHER    |                                      | 0                                      |
+    | CASES      | c.action + (state - c.state) @ slope | 1 if d < theta, else 0 (Equation 2)    |
+    | NETWORK    | network(state)                       | 1                                      |
+    | CORRECTION | teacher's action + network(state)    | (1 - c.danger) times a ramp that falls |
+    |            |                                      | from 1 at theta to 0 at `reach`        |
+
+    Observations and the teacher's action are rounded to float32 first. Distances and actions are
+    then worked out in float64, and the action is rounded to float32; of equally near cases the
+    first wins. That is why engines and loaded policies agree to the bit.
+    """
+
+    kind: Kind
+    cases: CaseBase | None = None
+    theta: float = math.inf
+    fade: float = 1.0  # reach / theta; above 1 for a CORRECTION
+    slope: Tensor | None = None  # [observation, action]
+    network: Network | None = None
+
+    @property
+    def reach(self) -> float:
+        """Cases at this distance or beyond play no part."""
+        return self.theta * self.fade
+
+
+TEACHER = Policy(Kind.TEACHER)

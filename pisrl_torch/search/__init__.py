@@ -1,0 +1,1 @@
+"""Nearest-case search. Every index derives from a case base and follows its changes."""

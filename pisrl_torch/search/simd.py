@@ -1,0 +1,86 @@
+"""Distances to 16 points or boxes at once. LLVM lowers these vectors for the CPU at hand."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    return builder.shuffle_vector(first, first, zeros)
+
+
+def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[..., Any]:
+    """Code for (table, row, query, limit, out): squared gaps summed over the query's axes.
+
+    The sums go to `out`; the result has a bit set for each lane whose sum is within `limit`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table, query, out = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 4)
+        )
+        row, limit, axes = arguments[1], arguments[3], query.nitems
+        vectors = builder.bitcast(table.data, _VECTOR.as_pointer())
+        multiply_add = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
+        )
+        total = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
+        with cgutils.for_range(builder, axes) as loop:
+            axis = builder.add(builder.mul(row, axes), loop.index)
+            first = builder.gep(vectors, [builder.mul(axis, axis.type(vectors_per_axis))])
+            stored = [
+                builder.load(builder.gep(first, [axis.type(i)]), align=4)
+                for i in range(vectors_per_axis)
+            ]
+            coordinate = _splat(builder, builder.load(builder.gep(query.data, [loop.index])))
+            apart = gap(builder, coordinate, *stored)
+            builder.store(builder.call(multiply_add, [apart, apart, builder.load(total)]), total)
+        sums = builder.load(total)
+        builder.store(sums, builder.bitcast(out.data, _VECTOR.as_pointer()), align=4)
+        within = builder.fcmp_ordered("<=", sums, _splat(builder, limit))
+        return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
+
+    return generate
+
+
+def _gap_to_point(builder: Any, coordinate: Any, point: Any) -> Any:
+    return builder.fsub(coordinate, point)
+
+
+def _gap_to_box(builder: Any, coordinate: Any, low: Any, high: Any) -> Any:
+    inside = builder.select(builder.fcmp_ordered(">", coordinate, low), coordinate, low)
+    inside = builder.select(builder.fcmp_ordered("<", inside, high), inside, high)
+    return builder.fsub(coordinate, inside)
+
+
+@intrinsic
+def scan_points(_: Any, points: Any, leaf: Any, query: Any, limit: Any, out: Any) -> Any:
+    """For contiguous float32 `points` [leaves, axes, LANES]."""
+    signature = types.int64(points, types.int64, query, types.float32, out)
+    return signature, _sum_of_squares(1, _gap_to_point)
+
+
+@intrinsic
+def scan_boxes(_: Any, boxes: Any, node: Any, query: Any, limit: Any, out: Any) -> Any:
+    """For contiguous float32 `boxes` [nodes, axes, (low, high), LANES]."""
+    signature = types.int64(boxes, types.int64, query, types.float32, out)
+    return signature, _sum_of_squares(2, _gap_to_box)
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """The position of the lowest set bit of a mask that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
