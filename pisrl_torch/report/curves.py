@@ -1,0 +1,72 @@
+"""Learning curves (the paper's Figures 12, 17, 21 and 26), with the failures marked beneath."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from pisrl_torch.report import style
+from pisrl_torch.report.statistics import Floats, bootstrap_interval, window_means
+
+MOST_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    returns: Floats  # [runs, episodes], NaN after a run's last episode
+    failed: NDArray[np.bool_]  # [runs, episodes]
+
+
+def learning_curves(
+    curves: Sequence[Curve],
+    teacher: float | None = None,
+    title: str = "",
+    phase: str = "improvement",
+) -> Figure:
+    """Mean return over runs, failed episodes included. Up to eight curves differ in colour."""
+    strip_height = 0.17 * len(curves) + 0.1
+    figure = style.new_figure(3.9 + strip_height, title)
+    axes, strip = figure.subplots(2, sharex=True, height_ratios=[3.2, strip_height])
+    longest = max(curve.returns.shape[1] for curve in curves)
+    width = max(math.ceil(longest / MOST_POINTS), 1)
+    entries: list[tuple[Artist, str]] = []
+    shown: list[float] = []
+    for row, curve in enumerate(curves):
+        colour = style.COLOURS[row % len(style.COLOURS)]
+        episodes, means = window_means(curve.returns, width)
+        mean, low, high = bootstrap_interval(means)
+        axes.fill_between(episodes, low, high, color=colour, alpha=0.18, linewidth=0)
+        (line,) = axes.plot(episodes, mean, color=colour, marker="o" if len(mean) < 10 else "")
+        entries.append((line, curve.label))
+        shown += [*mean, *low, *high]
+        _mark_failures(strip, row, curve, colour)
+    if teacher is not None and math.isfinite(teacher):
+        entries.append((axes.axhline(teacher, color=style.TEACHER, linestyle="--"), "teacher"))
+        shown.append(teacher)
+    style.tidy(axes)
+    style.add_legend(axes, entries)
+    axes.set_ylabel("return" + style.scale_returns(axes, shown))
+    smoothing = f" (means of {width})" if width > 1 else ""
+    strip.set(xlabel=f"{phase} episode{smoothing}", yticks=[], ylim=(len(curves) - 0.4, -0.6))
+    strip.set_xlim(-0.01 * longest - 0.2, 1.01 * longest - 0.8)
+    strip.set_ylabel("failures", rotation=0, ha="right", va="center")
+    strip.spines[["top", "right", "left"]].set_visible(False)
+    strip.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return figure
+
+
+def _mark_failures(strip: Axes, row: int, curve: Curve, colour: str) -> None:
+    """A tick at each episode in which any run failed, and the count at the end of the row."""
+    episodes = np.flatnonzero(curve.failed.any(axis=0))
+    strip.axhline(row, color=colour, linewidth=0.6, alpha=0.4)
+    strip.plot(episodes, np.full(len(episodes), row), "|", color=colour, markersize=8)
+    count = f"{curve.failed.sum():,} of {np.count_nonzero(~np.isnan(curve.returns)):,} episodes"
+    place = strip.get_yaxis_transform()
+    strip.text(1.02, row, count, transform=place, color=colour, va="center", fontsize=9)
