@@ -1,0 +1,43 @@
+"""Improve on a simple swing-up controller for Pendulum-v1.
+
+    python examples/pendulum.py
+    python train.py domain=gym domain.id=Pendulum-v1 domain.teacher=examples/pendulum.py:act \\
+        algorithm=pisrl_plus
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pisrl_torch
+from pisrl_torch.custom import GymDomain
+
+GRAVITY = 15.0  # the angular acceleration of the rod when it is level
+MAX_TORQUE = 2.0
+
+
+def act(observation: NDArray[np.float32]) -> NDArray[np.float64]:
+    """Pump in the energy that it takes to stand upright, then catch the rod with a PD law."""
+    cos, sin, speed = observation.tolist()
+    if cos > 0.85:
+        torque = -10.0 * math.atan2(sin, cos) - 2.0 * speed
+    else:
+        missing_energy = GRAVITY * (1.0 - cos) - 0.5 * speed**2
+        torque = 0.2 * missing_energy * speed
+    return np.array([min(max(torque, -MAX_TORQUE), MAX_TORQUE)])
+
+
+def domain() -> GymDomain:
+    return GymDomain("Pendulum-v1", act)
+
+
+def main(output: str = "outputs/pendulum", **settings: Any) -> None:
+    """`settings` are fields of `Config`, such as episodes=10 for a quick look."""
+    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), **settings)
+    print(pisrl_torch.train(domain(), config, output=output))
+
+
+if __name__ == "__main__":
+    main()
