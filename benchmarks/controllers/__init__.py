@@ -1,0 +1,1 @@
+"""Controllers that know the equations. They set the scale for learners, which never see them."""
