@@ -2,7 +2,6 @@
 
 import importlib
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,23 +11,8 @@ from pisrl_torch.episode import Episode, Plan, Request
 from pisrl_torch.learners.base import Demonstrations, Learner, Setup
 from pisrl_torch.policy import TEACHER, Policy
 from pisrl_torch.seeding import Stream, derive_seed, generator
+from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.registry import stored
-
-PHASES = ("teacher", "clone", "value", "improve", "evaluate")
-
-
-class Row(NamedTuple):
-    """The record of one episode."""
-
-    run: int
-    phase: str
-    episode: int  # from 0 within its phase
-    total_reward: float
-    steps: int
-    failed: bool
-    teacher_steps: int
-    cases: int
-    updates: int
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,75 @@
+"""summary.json: how a job was set up and how it went."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pisrl_torch.storage.disk import read_json, reading, write_json
+
+VERSION = 1
+
+Status = Literal["running", "interrupted", "failed", "finished"]
+
+
+@dataclass(frozen=True)
+class PhaseResult:
+    """One phase of all runs. Failed episodes count like any other."""
+
+    mean_return: float  # the mean over runs of each run's mean
+    low: float | None  # the 95% bootstrap interval over runs; None for a single run
+    high: float | None
+    run_returns: list[float | None]  # each run's mean; None if it never played this phase
+    episodes: int  # of all runs together, as are the next two
+    failures: int
+    steps: int
+    teacher_share: float  # of the steps
+
+
+@dataclass(frozen=True)
+class RunResult:
+    played: dict[str, int]  # episodes by phase
+    gave_up: bool  # it reached `max_failures`
+    details: dict[str, Any]  # the learner's own account, such as the theta in use
+
+
+@dataclass(frozen=True)
+class Summary:
+    status: Status  # a job that was killed stays "running"
+    label: str  # the user's, or else the algorithm's name
+    # The settings, nested as on the command line: config["sigma"], config["algorithm"]["name"],
+    # config["domain"]["wind"]. None stands for a default.
+    config: dict[str, Any]
+    spec: dict[str, Any]  # the fields of the domain's `Spec`
+    engine: str
+    versions: dict[str, str]
+    wall_seconds: float
+    episodes: int  # of all runs and phases, as are the next two
+    failures: int
+    steps: int
+    phases: dict[str, PhaseResult]  # those played; "evaluate" is the last evaluation
+    runs: list[RunResult]
+    notes: list[str]  # for the user, from the teacher check and the learners
+
+    @property
+    def domain(self) -> str:
+        return self.config["domain"]["name"]
+
+    @property
+    def domain_settings(self) -> dict[str, Any]:
+        return {key: value for key, value in self.config["domain"].items() if key != "name"}
+
+    @property
+    def algorithm(self) -> str:
+        return self.config["algorithm"]["name"]
+
+
+def write_summary(path: Path, summary: Summary) -> None:
+    write_json(path, "summary", VERSION, asdict(summary))
+
+
+def read_summary(path: Path) -> Summary:
+    content = read_json(path, "summary", VERSION)
+    with reading(path, "summary"):
+        content["phases"] = {name: PhaseResult(**it) for name, it in content["phases"].items()}
+        content["runs"] = [RunResult(**run) for run in content["runs"]]
+        return Summary(**content)
