@@ -27,7 +27,15 @@ def make_domain(name: str, /, **options: Any) -> "EquationDomain":
             raise PisrlError(f"Domain {name} has no option {option!r}. {_advice(option, known)}")
         if option.endswith("noise"):
             _check_noise(option, value)
-    return make(**options)
+    domain = make(**options)
+    domain.options = {key: _plain(options.get(key, it.default)) for key, it in known.items()}
+    return domain
+
+
+def _plain(value: Any) -> str | float | list[float]:
+    if isinstance(value, str):
+        return value
+    return float(value) if isinstance(value, Real) else [float(number) for number in value]
 
 
 def _advice(word: str, choices: Collection[str]) -> str:

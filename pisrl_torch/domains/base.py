@@ -1,9 +1,10 @@
 """What a system must offer to be learned on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,6 +75,8 @@ class Domain(ABC):
     name: str
     spec: Spec
     defaults: Defaults = Defaults()
+    # Its settings as plain JSON values. They are stored with a job's results.
+    options: Mapping[str, Any] = MappingProxyType({})
 
     @abstractmethod
     def make_env(self, device: torch.device) -> BatchedEnv:

@@ -1,9 +1,11 @@
 """Making a domain by name, and the messages for bad input."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from pisrl_torch.domains import BUILT_IN, make_domain
@@ -16,6 +18,16 @@ def test_noise_scales_every_source(name):
     assert standard.name == name
     assert min(standard.noise_std) > 0
     assert halved.noise_std == tuple(std / 2 for std in standard.noise_std)
+
+
+def test_options_are_complete_and_plain_and_remake_the_domain():
+    assert make_domain("car_parking", noise=np.float32(2)).options == {
+        "noise": 2.0,
+        "action_noise": 0.1,
+    }
+    first = make_domain("helicopter", wind=np.arange(8) / 10)
+    second = make_domain("helicopter", **json.loads(json.dumps(first.options)))
+    np.testing.assert_array_equal(first.schedule, second.schedule)
 
 
 def test_action_noise_leaves_the_reward_noise():
