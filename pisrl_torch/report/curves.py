@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from pisrl_torch.report import style
-from pisrl_torch.report.statistics import Floats, bootstrap_interval, window_means
+from pisrl_torch.report.statistics import Floats, Interval, bootstrap_interval, window_means
 
 MOST_POINTS = 100
 
@@ -29,37 +29,53 @@ def learning_curves(
     teacher: float | None = None,
     title: str = "",
     phase: str = "improvement",
+    first_colour: int = 0,
 ) -> Figure:
     """Mean return over runs, failed episodes included. Up to eight curves differ in colour."""
     strip_height = 0.17 * len(curves) + 0.1
     figure = style.new_figure(3.9 + strip_height, title)
     axes, strip = figure.subplots(2, sharex=True, height_ratios=[3.2, strip_height])
     longest = max(curve.returns.shape[1] for curve in curves)
-    width = max(math.ceil(longest / MOST_POINTS), 1)
+    width = window_width(longest)
     entries: list[tuple[Artist, str]] = []
     shown: list[float] = []
     for row, curve in enumerate(curves):
-        colour = style.COLOURS[row % len(style.COLOURS)]
-        episodes, means = window_means(curve.returns, width)
-        mean, low, high = bootstrap_interval(means)
-        axes.fill_between(episodes, low, high, color=colour, alpha=0.18, linewidth=0)
-        (line,) = axes.plot(episodes, mean, color=colour, marker="o" if len(mean) < 10 else "")
+        colour = style.colour(first_colour + row)
+        line, interval = draw_mean(axes, curve.returns, width, colour)
         entries.append((line, curve.label))
-        shown += [*mean, *low, *high]
+        shown.extend(np.concatenate(interval))
         _mark_failures(strip, row, curve, colour)
     if teacher is not None and math.isfinite(teacher):
-        entries.append((axes.axhline(teacher, color=style.TEACHER, linestyle="--"), "teacher"))
+        entries.append(style.draw_teacher(axes, teacher))
         shown.append(teacher)
     style.tidy(axes)
     style.add_legend(axes, entries)
     axes.set_ylabel("return" + style.scale_returns(axes, shown))
-    smoothing = f" (means of {width})" if width > 1 else ""
-    strip.set(xlabel=f"{phase} episode{smoothing}", yticks=[], ylim=(len(curves) - 0.4, -0.6))
-    strip.set_xlim(-0.01 * longest - 0.2, 1.01 * longest - 0.8)
+    strip.set(yticks=[], ylim=(len(curves) - 0.4, -0.6))
+    episode_axis(strip, phase, longest)
     strip.set_ylabel("failures", rotation=0, ha="right", va="center")
     strip.spines[["top", "right", "left"]].set_visible(False)
-    strip.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     return figure
+
+
+def window_width(episodes: int) -> int:
+    return max(math.ceil(episodes / MOST_POINTS), 1)
+
+
+def draw_mean(axes: Axes, values: Floats, width: int, colour: str) -> tuple[Artist, Interval]:
+    """The mean of `values` [runs, episodes] in windows of `width`, in a band for its interval."""
+    episodes, means = window_means(values, width)
+    interval = bootstrap_interval(means)
+    axes.fill_between(episodes, interval.low, interval.high, color=colour, alpha=0.18, linewidth=0)
+    marker = "." if len(episodes) < 10 else ""
+    return axes.plot(episodes, interval.mean, color=colour, marker=marker)[0], interval
+
+
+def episode_axis(axes: Axes, phase: str, episodes: int) -> None:
+    width = window_width(episodes)
+    axes.set_xlabel(f"{phase} episode" + (f" (means of {width})" if width > 1 else ""))
+    axes.set_xlim(-0.01 * episodes - 0.2, 1.01 * episodes - 0.8)
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5]))
 
 
 def _mark_failures(strip: Axes, row: int, curve: Curve, colour: str) -> None:

@@ -18,10 +18,14 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 TEACHER = "#5f6368"
 LEARNED = COLOURS[0]
 KNOWN = "#1e8e3e"
-WIDTH = 11.0  # inches
-DPI = 100
+WIDTH = 10.0  # inches
+DPI = 130
 LONGEST_LABEL = 48
 LOG_SPAN = 20  # values whose sizes differ by this factor get a logarithmic axis
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
 
 
 def new_figure(height: float, title: str = "") -> Figure:
@@ -58,6 +62,11 @@ def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]], columns: int =
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=shorten(label, LONGEST_LABEL // columns), parse_math=False, usetex=False)
+
+
+def draw_teacher(axes: Axes, level: float) -> tuple[Artist, str]:
+    """The teacher's return as a dashed line, and its entry for the legend."""
+    return axes.axhline(level, color=TEACHER, linestyle="--", linewidth=1.2), "teacher"
 
 
 def tidy(axes: Axes) -> None:

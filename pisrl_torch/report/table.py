@@ -1,0 +1,49 @@
+"""The figures of a job, as a row of the page's table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pisrl_torch.report.jobs import Job
+from pisrl_torch.report.statistics import bootstrap_interval
+from pisrl_torch.report.style import number
+
+
+class Cell(NamedTuple):
+    value: str
+    detail: str = ""
+
+
+HEADINGS = (
+    Cell("runs", "episodes each"),
+    Cell("teacher", "return"),
+    Cell("clone", "return"),
+    Cell("final policy", "return"),
+    Cell("failures", "in training"),
+    Cell("failures", "of the final policy"),
+    Cell("teacher's share", "of final steps"),
+)
+NOT_PLAYED = Cell("\N{EN DASH}")
+
+
+def cells(job: Job) -> list[Cell]:
+    """One for each heading. They come from episodes.csv: a killed job's summary lags behind it."""
+    table = job.folder.episodes
+    final, training = table.of_phase("evaluate"), table.where(table.phase != "evaluate")
+    runs, episodes = job.grid("improve", "steps").shape
+    return [
+        Cell(f"{runs:,}", f"{episodes:,}"),
+        *(_mean_return(job, phase) for phase in ("teacher", "value", "evaluate")),
+        *(
+            Cell(f"{part.failed.sum():,}", f"of {len(part):,}") if len(part) else NOT_PLAYED
+            for part in (training, final)
+        ),
+        Cell(f"{final.teacher_steps.sum() / final.steps.sum():.1%}") if len(final) else NOT_PLAYED,
+    ]
+
+
+def _mean_return(job: Job, phase: str) -> Cell:
+    mean, low, high = map(float, bootstrap_interval(job.run_means(phase)))
+    if np.isnan(mean):
+        return NOT_PLAYED
+    return Cell(number(mean), "" if np.isnan(low) else f"{number(low)} to {number(high)}")
