@@ -1,14 +1,16 @@
 """Errors that point into the user's own code."""
 
 import inspect
+import os
 import sysconfig
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pisrl_torch.errors import PisrlError
 
-_OURS = str(Path(__file__).parents[1])
+_OURS = f"{Path(__file__).parents[1]}{os.sep}"
 _LIBRARIES = ("<", *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
 
@@ -28,6 +30,8 @@ def blame(error: Exception, who: str, when: str = "") -> PisrlError:
 
 def defined_at(code: Any) -> str:
     """' See FILE, line N.' for a function, method or callable object, where that is known."""
+    if isinstance(code, partial):  # one of our wrappers around the user's code
+        code = code.args[0] if code.args and callable(code.args[0]) else code.func
     function = code if inspect.isroutine(code) else type(code).__call__
     compiled = getattr(inspect.unwrap(function), "__code__", None)
     if compiled is None or compiled.co_filename.startswith(_OURS):

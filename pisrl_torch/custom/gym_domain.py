@@ -79,6 +79,11 @@ class GymDomain(Domain):
                 tuple(self._actions.high.ravel().tolist()),
                 max_steps or _time_limit(env, self._title),
             )
+            # Saved with a policy, so that it can act in the environment's own shapes.
+            self.layout = {
+                "observation": spaces.shapes(env.observation_space),
+                "action": list(self._actions.shape),
+            }
             # Shows the teacher a first observation. No step is taken, so nothing can fail unlogged.
             trial = self._batch(lambda: env, torch.device("cpu"))
             trial.teach(trial.reset([0], [0]))

@@ -6,12 +6,16 @@ import importlib
 import importlib.util
 import inspect
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from pisrl_torch.custom.blame import blame
 from pisrl_torch.errors import PisrlError
+
+ALWAYS_CODE = ("teacher", "entry_point")
+CODE_KEYS = (*ALWAYS_CODE, "id", "failure")
 
 
 def absolute(reference: str) -> str:
@@ -30,6 +34,17 @@ def absolute(reference: str) -> str:
     return reference
 
 
+def named_code(keys: Mapping[str, Any]) -> dict[str, str]:
+    """Those of the `domain.*` keys that name code, which making the domain would run."""
+    named = {key: it for key in CODE_KEYS if isinstance(it := keys.get(key), str)}
+    return {key: it for key, it in named.items() if key in ALWAYS_CODE or ":" in it}
+
+
+def anchored(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The same `domain.*` keys, in a form that does not depend on the current folder."""
+    return {**keys, **{key: absolute(it) for key, it in named_code(keys).items()}}
+
+
 def load(reference: str, key: str) -> Any:
     """The object that `reference` names. `key` is the setting it came from, for messages."""
     found: Any = load_module(reference, key)
@@ -44,6 +59,11 @@ def load(reference: str, key: str) -> Any:
 
 
 def load_module(reference: str, key: str) -> ModuleType:
+    if reference.startswith("<"):
+        raise PisrlError(
+            f"{key} was given in Python as an object without a name, {reference}, so it cannot be "
+            f"found again. Give {key}=file.py:name, or pass the domain from Python."
+        )
     source, _, name = absolute(reference).rpartition(":")
     if not source or not name:
         raise PisrlError(

@@ -14,10 +14,17 @@ LARGEST_OBSERVATION = 1024
 
 
 def parts(observation: Any) -> list[Any]:
-    """The arrays of an observation or space. Keys are sorted, so no layout needs storing."""
+    """The arrays of an observation or space. Keys are sorted, whatever order they came in."""
     if isinstance(observation, Mapping):
         return [part for key in sorted(observation) for part in parts(observation[key])]
     return [observation]
+
+
+def shapes(space: Any, path: tuple[Any, ...] = ()) -> list[Any]:
+    """[keys, shape] for each of the `parts` of a space, in the same order."""
+    if isinstance(space, Mapping):
+        return [part for key in sorted(space) for part in shapes(space[key], (*path, key))]
+    return [[list(path), list(space.shape)]]
 
 
 def flatten(observation: Any) -> NDArray[Any]:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pisrl_torch.custom import references
 from pisrl_torch.custom.blame import blame, defined_at
 from pisrl_torch.custom.sb3 import load_model
+from pisrl_torch.custom.spaces import flatten
 from pisrl_torch.errors import PisrlError
 
 Array = NDArray[np.float32]
@@ -46,6 +47,11 @@ def _predict(model: Any, observation: Any) -> Any:
     return model.predict(observation, deterministic=True)[0]
 
 
+def _as_batch_of_one(function: Callable[..., Any], observation: Any) -> Any:
+    with torch.no_grad():
+        return function(torch.tensor(flatten(observation)[None], dtype=torch.float32))
+
+
 def _owner(teacher: Any) -> Any:
     return teacher.__self__ if inspect.ismethod(teacher) else teacher
 
@@ -63,10 +69,10 @@ def _declares_tensors(function: Callable[..., Any]) -> bool:
 class Teacher:
     """Asks a user's teacher for the actions of a batch, and checks what it answers."""
 
-    def __init__(self, source: Any, shape: tuple[int, ...], any_shape: bool = False) -> None:
-        """`shape` is an action's. With `any_shape`, only the number of values must match it."""
+    def __init__(self, source: Any, shape: tuple[int, ...]) -> None:
+        """`shape` is an action's."""
         self._source = source
-        self._shape, self._any_shape = shape, any_shape
+        self._shape = shape
         self._flat = (math.prod(shape),)
         self.stateful = inspect.isclass(source) or hasattr(_owner(source), "reset")
         self._instances: dict[int, Any] = {}
@@ -120,7 +126,8 @@ class Teacher:
         instance = self._instances[run]
         if hasattr(_owner(instance), "reset"):
             _owner(instance).reset()
-        return _method(instance)
+        method = _method(instance)
+        return partial(_as_batch_of_one, method) if _declares_tensors(method) else method
 
     def _takes_tensors(self, observation: Array) -> bool:
         try:
@@ -151,7 +158,7 @@ class Teacher:
         if math.prod(shape) != self._flat[0]:
             return False
         axes = [size for size in shape if size != 1]
-        return self._any_shape or len(axes) < 2 or axes == [n for n in self._shape if n != 1]
+        return len(axes) < 2 or axes == [n for n in self._shape if n != 1]
 
     def _flattened(self, answer: Any, row: int, when: Callable[[int], str]) -> NDArray[Any]:
         try:

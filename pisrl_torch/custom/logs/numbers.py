@@ -1,0 +1,88 @@
+"""Numbers as people write them. A file has one decimal mark, which its own values must reveal."""
+
+import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from pisrl_torch.errors import PisrlError
+
+LARGEST = float(np.finfo(np.float32).max)
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or over a thousand
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+MARK_NAMES = {".": "point", ",": "comma"}
+
+Place = Callable[[int], str]  # a cell's index -> its row and column, in words
+
+
+def is_number(cell: str) -> bool:
+    try:
+        float(cell.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+class NumberReader:
+    """Converts the cells of one file, a block at a time."""
+
+    def __init__(self, separator: str) -> None:
+        # Semicolons are the sign of a locale in which a point may group thousands.
+        self._doubtful = ".," if separator == ";" else ","
+        self._mark = ""
+        self._first = ""  # the first cell with that mark, in words
+        self._certain = False
+
+    def convert(self, cells: list[str], place: Place) -> np.ndarray:
+        """[cells] float32"""
+        with suppress(ValueError):
+            values = np.array(self._with_points(cells), np.float64)
+            if len(values) == len(cells) and (abs(values) <= LARGEST).all():
+                return values.astype(np.float32)
+        return np.array([self._one(cell, i, place) for i, cell in enumerate(cells)], np.float32)
+
+    def finish(self) -> None:
+        if self._mark and not self._certain:
+            raise PisrlError(
+                f"{self._first} is ambiguous: no value shows whether the {MARK_NAMES[self._mark]} "
+                "marks decimals or thousands. Save the log without thousands separators, and with "
+                "more than three decimals."
+            )
+
+    def _with_points(self, cells: list[str]) -> list[str]:
+        """The quick way, for cells that can reveal nothing new about the mark."""
+        text = "\0".join(cells)
+        marks = "".join(mark for mark in MARK_NAMES if mark in text)
+        if "_" in text or (marks and not (self._certain and marks == self._mark)):
+            raise ValueError
+        return text.replace(",", ".").split("\0") if marks == "," else cells
+
+    def _one(self, cell: str, index: int, place: Place) -> float:
+        text = cell.strip().replace("\N{MINUS SIGN}", "-")
+        if not text:
+            raise PisrlError(f"{place(index)} is empty. Fill in the value, or remove the row.")
+        either_way = EITHER_WAY.fullmatch(text) is not None
+        if not either_way and (grouped := GROUPED.fullmatch(text)):
+            text = text.replace(grouped[1], "")
+        try:
+            value = math.nan if "_" in text else float(text.replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not abs(value) <= LARGEST:
+            raise PisrlError(
+                f"{place(index)} holds {cell!r:.60}, which is not a finite number. Mend the value, "
+                "or remove the row."
+            )
+        if mark := "," if "," in text else "." if "." in text else "":
+            if not self._mark:
+                self._mark, self._first = mark, f"{cell!r} in {place(index)}"
+            if mark != self._mark:
+                raise PisrlError(
+                    f"{cell!r} in {place(index)} has a {MARK_NAMES[mark]}, but {self._first} has a "
+                    f"{MARK_NAMES[self._mark]}, so one may mark thousands. Save the log with one "
+                    "decimal mark and no thousands separators."
+                )
+            self._certain |= not either_way or mark not in self._doubtful
+        return value
