@@ -1,5 +1,66 @@
-"""Safe policy improvement from a teacher: PI-SRL and its successors."""
+"""Safe policy improvement from a teacher: PI-SRL and its successors.
 
+Importing the package registers its Gymnasium ids. Torch loads when a name that needs it is used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
+from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
+from pisrl_torch.config.training import Config
+from pisrl_torch.domains import make_domain
 from pisrl_torch.domains.registration import register
+from pisrl_torch.errors import PisrlError
+
+if TYPE_CHECKING:
+    from pisrl_torch.custom.gym_domain import GymDomain
+    from pisrl_torch.deploy.loaded import load_policy
+    from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
+    from pisrl_torch.training.api import train
+    from pisrl_torch.training.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BatchedEnv",
+    "Config",
+    "Defaults",
+    "Domain",
+    "EvolutionaryOptions",
+    "GymDomain",
+    "Ib1Options",
+    "LiteralOptions",
+    "PisrlError",
+    "PisrlOptions",
+    "PlusOptions",
+    "Result",
+    "RiskSensitiveOptions",
+    "Spec",
+    "Transition",
+    "load_policy",
+    "make_domain",
+    "train",
+]
+
+_LAZY = {
+    "GymDomain": "custom.gym_domain",
+    "load_policy": "deploy.loaded",
+    "train": "training.api",
+    "Result": "training.result",
+    **dict.fromkeys(("BatchedEnv", "Defaults", "Domain", "Spec", "Transition"), "domains.base"),
+}
+
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name for a lazy one
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 register()

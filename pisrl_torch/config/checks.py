@@ -8,12 +8,26 @@ from numbers import Integral, Real
 from pisrl_torch.errors import PisrlError
 
 
+def _hint(word: str, choices: list[str]) -> str:
+    close = [choice for choice in choices if choice.endswith(f".{word}")]
+    close = close or difflib.get_close_matches(word, choices, n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
 def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
-        close = difflib.get_close_matches(str(value), choices, n=1)
-        hint = f" Did you mean {close[0]}?" if close else ""
+        hint = _hint(str(value), choices)
         raise PisrlError(f"{key}={value} is not known.{hint} Choose from: {', '.join(choices)}.")
+
+
+def check_key(key: str, known: Iterable[str]) -> None:
+    known = list(known)
+    if key not in known:
+        raise PisrlError(
+            f"There is no setting {key}.{_hint(key, known)} To list those of a domain and an "
+            "algorithm, give the two with --help."
+        )
 
 
 def check_count(key: str, value: object, least: int, or_auto: bool = False) -> None:

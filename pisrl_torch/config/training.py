@@ -42,9 +42,17 @@ class Config:
     compile: bool = False  # torch.compile, for the torch engine
     threads: int | None = None  # None: every core that this process may use
 
+    label: str | None = None  # the job's name in tables and reports
+    checkpoint_seconds: float = 30.0
+    progress: bool = True  # say what is going on, on standard error
+    pictures: bool = True  # draw the report's main pictures into TensorBoard at the end
+
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, Options):
-            raise PisrlError(f"algorithm must be an options object, not {self.algorithm!r}.")
+            raise PisrlError(
+                f"algorithm must be an options object such as PlusOptions(), "
+                f"not {self.algorithm!r}."
+            )
         if self.sigma is not None:
             check_number("sigma", self.sigma, or_auto=True)
         if self.theta is not None:
@@ -67,4 +75,6 @@ class Config:
         kind, colon, number = str(self.device).partition(":")
         if not (kind == "cuda" and colon and number.isdigit()):
             check_choice("device", self.device, ("cpu", "cuda"))
-        check_switch("compile", self.compile)
+        check_number("checkpoint_seconds", self.checkpoint_seconds)
+        for key in ("compile", "progress", "pictures"):
+            check_switch(key, getattr(self, key))

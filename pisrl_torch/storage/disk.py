@@ -80,7 +80,7 @@ def check_stamp(path: Path, content: dict[str, Any], kind: str, newest: int) -> 
 
 
 def write_json(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
-    text = json.dumps(stamp(kind, version) | content, indent=2, allow_nan=False)
+    text = json.dumps(stamp(kind, version) | content, indent=2)
     write_atomically(path, f"{text}\n".encode())
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.episode_table import EpisodeTable, read_episodes
@@ -41,6 +41,11 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / SUMMARY).is_file() and self.summary.status == "finished"
 
+    def has_finished(self, settings: dict[str, Any]) -> bool:
+        """Whether a job that resumes with `settings` would find nothing to do."""
+        keys = ("episodes", "label")
+        return self.finished and all(self.summary.config[key] == settings[key] for key in keys)
+
     @cached_property
     def episodes(self) -> EpisodeTable:
         table = read_episodes(self.path / EPISODES, growing=not self.finished)
@@ -50,6 +55,11 @@ class RunFolder:
                 f"{self.summary.episodes}. Put back the file that pisrl_torch wrote."
             )
         return table
+
+    def checkpoints(self) -> list[Path]:
+        """Those that exist, the newest first."""
+        paths = (self.path / CHECKPOINT, self.path / EARLIER_CHECKPOINT)
+        return [path for path in paths if path.exists()]
 
     def policy_path(self, run: int) -> Path:
         return self.path / f"policy_{run}.safetensors"

@@ -1,5 +1,6 @@
 """summary.json: how a job was set up and how it went."""
 
+import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -64,7 +65,9 @@ class Summary:
 
 
 def write_summary(path: Path, summary: Summary) -> None:
-    write_json(path, "summary", VERSION, asdict(summary))
+    # Strict JSON has no infinity, so a theta without limit becomes null.
+    content = json.loads(json.dumps(asdict(summary)), parse_constant=lambda _: None)
+    write_json(path, "summary", VERSION, content)
 
 
 def read_summary(path: Path) -> Summary:

@@ -66,6 +66,13 @@ class Run:
             return self.learner.phase
         return "evaluate" if self.evaluated < task.evaluation_episodes else None
 
+    def episodes_left(self, task: Task) -> int:
+        """Without those of cloning and values, whose number is the learner's affair."""
+        if self.phase(task) in ("evaluate", None):
+            return task.evaluation_episodes - self.evaluated
+        planned = task.teacher_episodes + task.episodes + task.evaluation_episodes
+        return planned - self.played["teacher"] - self.played["improve"]
+
     def gave_up(self, task: Task) -> bool:
         return task.config.max_failures is not None and self.failures >= task.config.max_failures
 

@@ -9,16 +9,21 @@ import torch
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.engines.choice import make_engine
+from pisrl_torch.episode import Episode
 from pisrl_torch.learners.base import Demonstrations
 from pisrl_torch.policy import Policy
-from pisrl_torch.training.run import Row, Run, Task
+from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.training.run import Run, Task
 
 # Shorter episodes spend their time in Python, where a second thread only gets in the way.
 SHORTEST_THREADED_HORIZON = 1000
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """joblib and Ray tell a worker its share of the machine through OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return min(cores or 1, int(share)) if share.isdigit() and int(share) else cores or 1
 
 
 class Trainer:
@@ -38,6 +43,7 @@ class Trainer:
         self.task = Task(domain.spec, domain.defaults, config, demos, start)
         self.engine = make_engine(domain, config)
         self.runs = [Run(index) for index in range(config.runs)]
+        self.latest: Episode | None = None  # of run 0, for replays
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
@@ -78,6 +84,8 @@ class Trainer:
     def _advance_batch(self, runs: list[Run]) -> list[Row]:
         requests = [run.request(self.task) for run in runs]
         episodes = self.engine.play(requests)
+        if runs[0].index == 0:
+            self.latest = episodes[0]
         return [
             run.record(self.task, request, episode)
             for run, request, episode in zip(runs, requests, episodes, strict=True)

@@ -1,0 +1,102 @@
+"""All that defines a job, and its plain form: the keys of the command line."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from pisrl_torch.config.checks import check_choice, check_key
+from pisrl_torch.config.training import ALGORITHMS, Config
+from pisrl_torch.errors import PisrlError
+
+Settings = dict[str, Any]
+
+GROUPS = ("domain", "algorithm")
+# These move no episode that was played, so a resumed job may change them.
+ADJUSTABLE = ("episodes", "threads", "label", "checkpoint_seconds", "progress", "pictures")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    domain: Settings  # its name and options
+    config: Config = field(default_factory=Config)
+    demos: str | None = None  # paths are absolute
+    demo_observations: list[str] | None = None
+    demo_actions: list[str] | None = None
+    start_from: str | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("demo_observations", "demo_actions"):
+            if getattr(self, key) is not None and self.demos is None:
+                raise PisrlError(
+                    f"{key} names columns of a log, but none is given. Add demos=FILE."
+                )
+
+    def settings(self) -> Settings:
+        own = asdict(self)
+        domain, config = own.pop("domain"), own.pop("config")
+        config["algorithm"] = {"name": self.config.algorithm.name, **config["algorithm"]}
+        return plain({"domain": domain, **config, **own})
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> "Recipe":
+        for key in settings:
+            check_key(key, cls({}).settings())
+        config = dict(settings)
+        own = {it.name: config.pop(it.name) for it in fields(cls) if it.name in config}
+        options = dict(config.pop("algorithm"))
+        check_choice("algorithm", name := options.pop("name"), ALGORITHMS)
+        for key, value in options.items():
+            check_key(
+                f"algorithm.{key}", (f"algorithm.{it.name}" for it in fields(ALGORITHMS[name]))
+            )
+            options[key] = tuple(value) if isinstance(value, list) else value
+        return cls(config=Config(algorithm=ALGORITHMS[name](**options), **config), **own)
+
+
+def absolute(path: object) -> str | None:
+    """A file's path in the form that a recipe holds, which a resume finds from any folder."""
+    return None if path is None else str(Path(str(path)).expanduser().resolve())
+
+
+def column_names(names: object) -> list[str] | None:
+    """One name alone needs no brackets, and a column may be named by a number."""
+    if names is None:
+        return None
+    return [str(name) for name in (names if isinstance(names, list | tuple) else [names])]
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types."""
+    return json.loads(
+        json.dumps(value, default=lambda it: it.tolist() if hasattr(it, "tolist") else str(it))
+    )
+
+
+def flatten(settings: Mapping[str, Any]) -> Settings:
+    """With the keys as a user types them: `domain` for its name, and `domain.wind`."""
+    flat = dict(settings)
+    for group in GROUPS:
+        members = dict(flat[group])
+        flat[group] = members.pop("name")
+        flat |= {f"{group}.{key}": value for key, value in members.items()}
+    return flat
+
+
+def differing_keys(jobs: Iterable[Settings]) -> list[str]:
+    """The flat keys on which some jobs disagree. A job that lacks a key has no say on it."""
+    flats = [flatten(settings) for settings in jobs]
+    first = {key: value for flat in reversed(flats) for key, value in flat.items()}
+    return [key for key in first if any(flat.get(key, first[key]) != first[key] for flat in flats)]
+
+
+def check_unchanged(before: Settings, now: Settings) -> None:
+    old, new = flatten(before), flatten(now)
+    changed = [key for key in differing_keys([before, now]) if key not in ADJUSTABLE]
+    if changed:
+        changes = "; ".join(f"{key} was {old[key]} and is now {new[key]}" for key in changed)
+        raise PisrlError(
+            f"The job cannot go on with a changed config: {changes}. Only {', '.join(ADJUSTABLE)} "
+            "may change. For other settings start a new job, perhaps with start_from=POLICY."
+        )

@@ -1,0 +1,52 @@
+"""Refuses a job that would run out of memory, before it starts."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.training.run import Task
+
+RUN_BYTES = 100_000  # a run's objects, whatever its sizes
+CHECKPOINT_COPIES = 2  # of what is saved, while it is being written
+
+
+def estimate_bytes(task: Task) -> int:
+    """What the runs need at their peak, beyond the loaded program, if their case bases fill."""
+    spec, config = task.spec, task.config
+    observation, action = 4 * spec.observation_size, 4 * spec.action_size
+    episode = spec.horizon * (observation + 2 * action + 24)
+    eta = task.defaults.eta if config.eta is None else config.eta
+    episodes = task.teacher_episodes
+    if eta == "auto":  # Equation 6 draws on the teacher's steps
+        eta = episodes * spec.horizon
+    cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
+    saved = max(episodes * episode, cases * (observation + action + 28))
+    tree = config.device == "cpu" and config.search in ("auto", "tree")
+    index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)
+    return config.runs * (RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index)
+
+
+def available_bytes() -> int:
+    """What is free on the machine, within the limit of a container or a Slurm job."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no limit reads "max"
+                limit = int(Path("/sys/fs/cgroup", level, "memory.max").read_text())
+                limits.append(limit - psutil.Process().memory_info().rss)
+    return min(limits)
+
+
+def check_memory(task: Task) -> None:
+    needed, available, runs = estimate_bytes(task), available_bytes(), task.config.runs
+    if needed > available:
+        fitting = available * runs // needed
+        cure = f"Give runs={fitting} or fewer, or lower" if fitting > 0 else "Lower"
+        raise PisrlError(
+            f"This job needs an estimated {needed / 1e9:,.1f} GB of memory "
+            f"({needed / runs / 1e6:,.1f} MB a run), but {available / 1e9:,.1f} GB is free. "
+            f"{cure} eta or teacher_episodes."
+        )

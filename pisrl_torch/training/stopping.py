@@ -1,0 +1,62 @@
+"""Turns Ctrl-C and SIGTERM into a request that a job meets between episodes."""
+
+import os
+import signal
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+# `timeout`, `make` and job schedulers may deliver one signal twice.
+ECHO_SECONDS = 1.0
+
+
+class Interrupted(KeyboardInterrupt):
+    """The job was asked to stop. As a KeyboardInterrupt, it gets past `except Exception`."""
+
+
+class Stop:
+    """A `with` block in which the first signal only sets `requested`, and a second one raises.
+
+    The jobs of a sweep, on whatever machine, share a `flag` file whose existence is the request.
+    """
+
+    def __init__(self, flag: Path | None = None, spread: bool = False) -> None:
+        """With `spread`, a signal to this process also raises the flag."""
+        self.signal: int | None = None
+        self.requested = False
+        self._flag, self._spread = flag, spread
+        self._before: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                # A job in its sweep's own process leaves signals to the sweep.
+                if not isinstance(getattr(signal.getsignal(number), "__self__", None), Stop):
+                    self._before[number] = signal.signal(number, self._take)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def look(self) -> bool:
+        """`requested`, after a look at the flag."""
+        self.requested = self.requested or (self._flag is not None and self._flag.exists())
+        return self.requested
+
+    @property
+    def exit_status(self) -> int:
+        return 128 + (self.signal or signal.SIGINT)
+
+    def _take(self, number: int, _: object) -> None:
+        if self.signal is None:
+            self.signal, self.requested, self._since = number, True, time.monotonic()
+            with suppress(OSError):
+                if self._spread and self._flag is not None:
+                    self._flag.touch()
+                if self._spread or self._flag is None:  # once for a sweep, not once a job
+                    os.write(2, b"\nSaving after this episode. Ctrl-C again stops at once.\n")
+        elif time.monotonic() - self._since > ECHO_SECONDS:
+            raise Interrupted("Stopped at once. The last checkpoint stands.")

@@ -1,0 +1,76 @@
+"""Running totals of a job. Their size does not grow with its episodes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pisrl_torch.custom.teacher_check import judge_teacher
+from pisrl_torch.report.statistics import bootstrap_interval
+from pisrl_torch.storage.episode_table import PHASES, Row
+from pisrl_torch.storage.registry import stored
+from pisrl_torch.storage.summary import PhaseResult
+
+
+@stored
+@dataclass
+class PhaseTotals:
+    episodes: int = 0
+    total_reward: float = 0.0
+    failures: int = 0
+    steps: int = 0
+    teacher_steps: int = 0
+
+
+@stored
+class Tally:
+    def __init__(self, runs: int) -> None:
+        self.rounds = 0  # in each, every unfinished run plays one episode
+        self.episodes = 0
+        self.steps = 0
+        self.failures = [0] * runs
+        self.totals: list[dict[str, PhaseTotals]] = [{} for _ in range(runs)]
+        self.teacher_failed: list[bool] = []
+        self.teacher_lengths: list[int] = []
+
+    def add_round(self, rows: Sequence[Row]) -> None:
+        self.rounds += 1
+        self.episodes += len(rows)
+        for row in rows:
+            phases = self.totals[row.run]
+            if row.phase == "teacher":
+                self.teacher_failed.append(row.failed)
+                self.teacher_lengths.append(row.steps)
+            elif row.phase != "evaluate":
+                phases.pop("evaluate", None)  # it was of a policy that has now moved on
+            totals = phases.get(row.phase) or phases.setdefault(row.phase, PhaseTotals())
+            totals.episodes += 1
+            totals.total_reward += row.total_reward
+            totals.failures += row.failed
+            totals.steps += row.steps
+            totals.teacher_steps += row.teacher_steps
+            self.failures[row.run] += row.failed
+            self.steps += row.steps
+
+    def teacher_verdict(self) -> str | None:
+        return judge_teacher(self.teacher_failed, self.teacher_lengths)
+
+    def results(self) -> dict[str, PhaseResult]:
+        by_phase = {phase: [phases.get(phase) for phases in self.totals] for phase in PHASES}
+        return {phase: _result(runs) for phase, runs in by_phase.items() if any(runs)}
+
+
+def _result(runs: list[PhaseTotals | None]) -> PhaseResult:
+    returns = [run.total_reward / run.episodes if run else None for run in runs]
+    mean, low, high = map(float, bootstrap_interval([it for it in returns if it is not None]))
+    played = [run for run in runs if run]
+    steps = sum(run.steps for run in played)
+    return PhaseResult(
+        mean_return=mean,
+        low=None if math.isnan(low) else low,
+        high=None if math.isnan(high) else high,
+        run_returns=returns,
+        episodes=sum(run.episodes for run in played),
+        failures=sum(run.failures for run in played),
+        steps=steps,
+        teacher_share=sum(run.teacher_steps for run in played) / steps,
+    )
