@@ -26,7 +26,7 @@ from pisrl_torch.training.overview import write_overview
 from pisrl_torch.training.progress import Progress
 from pisrl_torch.training.result import Result
 from pisrl_torch.training.run import Run, Task
-from pisrl_torch.training.stopping import Interrupted, Stop
+from pisrl_torch.training.stopping import RESUMABLE, Interrupted, Stop
 from pisrl_torch.training.tally import Tally
 from pisrl_torch.training.trainer import Trainer
 
@@ -154,6 +154,8 @@ class Job:
                 self._logbook.flush_table()
                 self._logbook.flush_boards()
                 self._write_summary("failed" if isinstance(error, Exception) else "interrupted")
+            if isinstance(error, Exception):
+                error.add_note(RESUMABLE)
             raise
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 

@@ -10,6 +10,8 @@ from typing import Any, Self
 
 # `timeout`, `make` and job schedulers may deliver one signal twice.
 ECHO_SECONDS = 1.0
+# The note on an error that came once training had begun.
+RESUMABLE = "What the job had saved is unharmed: it can be resumed once the cause is mended."
 
 
 class Interrupted(KeyboardInterrupt):

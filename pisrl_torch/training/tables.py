@@ -1,6 +1,7 @@
 """The tables that close a job and a sweep."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pisrl_torch.storage.summary import PhaseResult, Summary
 
@@ -46,3 +47,27 @@ def job_table(summary: Summary) -> str:
         f"{summary.steps:,} steps in {summary.wall_seconds:,.1f} s"
     )
     return "\n".join([title, align(rows), *summary.notes])
+
+
+class SweepRow(NamedTuple):
+    folder: str
+    title: str
+    status: str
+    done: bool
+    summary: Summary | None  # of a finished job
+
+
+def sweep_table(jobs: Sequence[SweepRow]) -> str:
+    """Returns are means over runs. Failures are those of all runs and phases."""
+    titles = ["teacher", "while improving", "final policy", "95% interval", "failures"]
+    rows = [["job", "settings", *titles, "teacher's share"]]
+    for job in jobs:
+        cells = ["-"] * (len(titles) + 1)
+        if job.summary is not None:
+            phases, final = job.summary.phases, job.summary.phases["evaluate"]
+            shown = (phases.get(phase) for phase in ("teacher", "improve", "evaluate"))
+            cells = [figure(result.mean_return) if result else "-" for result in shown]
+            cells += [interval(final), f"{job.summary.failures:,}", f"{final.teacher_share:.1%}"]
+        rows.append([job.folder, job.title, *cells])
+    others = [f"Job {job.folder}: {job.status}" for job in jobs if job.summary is None]
+    return "\n".join([align(rows, left=2), *others])

@@ -1,0 +1,2 @@
+name: simba
+noise: 1.0  # scales all noise; 0 turns it off

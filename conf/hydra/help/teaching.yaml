@@ -1,0 +1,33 @@
+template: |-
+  Improve a safe but poor controller, the teacher, without wrecking the system.
+  Start with `python train.py` in a clone, or with `pisrl-train` once installed, and add:
+
+    domain=helicopter algorithm=pisrl_plus          the learner to try first
+    domain=helicopter sigma=9e-3                    the paper's PI-SRL
+    -m domain=car_parking sigma=9e-4,9e-3,9e-2      a sweep; launcher=joblib uses every core
+    domain=gym domain.id=Pendulum-v1 domain.teacher=my_pid.py:act       your own system
+    resume=FOLDER                                   finish a stopped job or sweep
+    resume=FOLDER episodes=2000                     extend a finished one
+
+  A job watches the teacher, improves on it, and evaluates the final policy. Cases (states
+  already seen) mark where the learned policy may act; elsewhere the teacher does.
+
+    sigma             exploration noise: more learns faster and fails more often
+    theta             how far from a case a state still counts as known, or auto
+    eta               the most cases that a run keeps, or auto
+    episodes          improvement episodes for each run
+    runs, seed        independent learners, and the seed that they derive from
+    max_failures      a run stops learning at this failure
+    demos             a CSV or NPZ log of control to take the first cases from
+    start_from        a policy file to start from
+    engine, device    auto, fused or torch; cpu or cuda
+    hydra.run.dir     the output folder (hydra.sweep.dir for a sweep); by default in outputs/
+
+  Choices
+
+  $APP_CONFIG_GROUPS
+  Every setting, for the domain and algorithm given with --help. `null` leaves a value to the
+  domain or algorithm. Nested keys take a dot: domain.wind=2009-3.
+
+  $CONFIG
+  docs/training.md explains every key. --hydra-help lists Hydra's own flags.

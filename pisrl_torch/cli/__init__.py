@@ -1,0 +1,1 @@
+"""The training command. Hydra stays in here, and torch loads only once a job starts."""

@@ -1,0 +1,101 @@
+"""The command line, tidied up for Hydra's grammar."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from pisrl_torch.errors import PisrlError
+
+# Names and paths hold brackets, accents and the like, which Hydra takes only within quotes.
+TEXT_KEYS = (
+    *("label", "demos", "start_from", "hydra.run.dir", "hydra.sweep.dir"),
+    *("domain.id", "domain.teacher", "domain.entry_point", "domain.failure"),
+)
+COLUMN_KEYS = ("demo_observations", "demo_actions")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    overrides: list[str]
+    multirun: bool = False
+    resume: Path | None = None
+    only_asks: bool = False  # for help, the config or the like
+
+    @property
+    def several_values(self) -> list[str]:
+        """The overrides that ask for a sweep."""
+        return [override for override in self.overrides if _is_sweep(override)]
+
+
+def quoted(text: object) -> str:
+    return QuotedString(str(text), Quote.single).with_quotes()
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def parse_arguments(words: Sequence[str]) -> Arguments:
+    flags = get_args_parser().parse_intermixed_args(words)
+    if flags.config_name or flags.config_path or flags.experimental_rerun:
+        raise PisrlError(
+            "The main config cannot be replaced. Put your settings in DIR/experiment/NAME.yaml, "
+            "and give --config-dir DIR experiment=NAME."
+        )
+    overrides, resume = [], None
+    for word in flags.overrides:
+        if key_of(word) == "resume":
+            resume = _folder(word.partition("=")[2])
+        else:
+            overrides.append(_tidy(word, flags.multirun))
+    if flags.config_dir is not None:
+        if not (extra := Path(flags.config_dir).resolve()).is_dir():
+            raise PisrlError(f"--config-dir: there is no folder {extra}. Check the path.")
+        overrides.append(f"hydra.searchpath=[{quoted(f'file://{extra}')}]")
+    return Arguments(overrides, flags.multirun, resume, _only_asks(flags))
+
+
+def _only_asks(flags: Namespace) -> bool:
+    return any((flags.help, flags.hydra_help, flags.cfg, flags.info, flags.shell_completion))
+
+
+def _folder(text: str) -> Path | None:
+    if not text:
+        raise PisrlError("resume needs the output folder of a job or sweep: resume=FOLDER.")
+    bare = text[1:-1] if text[0] == text[-1] and text[0] in "'\"" else text
+    return None if text == "null" else Path(bare).expanduser().absolute()
+
+
+def _is_sweep(override: str) -> bool:
+    return OverridesParser.create().parse_overrides([override])[0].is_sweep_override()
+
+
+def _tidy(word: str, multirun: bool) -> str:
+    key, (left, equals, value) = key_of(word), word.partition("=")
+    if key in ("experiment", "launcher"):  # Hydra's users are used to adding these with a plus
+        left = left.lstrip("+")
+    elif key.startswith("domain.kwargs.") and left == key:
+        left = f"++{key}"
+    spellings = [value]
+    if key in TEXT_KEYS:
+        spellings.append(quoted(value))
+    elif key in COLUMN_KEYS:
+        names = value.removeprefix("[").removesuffix("]").split(",")
+        spellings.append(f"[{','.join(quoted(name.strip()) for name in names)}]")
+    for spelling in spellings:
+        try:
+            several = _is_sweep(override := f"{left}{equals}{spelling}")
+        except HydraException:
+            continue
+        if multirun or not several or spelling is spellings[-1]:
+            return override
+    raise PisrlError(
+        f"{word} cannot be read. Write a setting as key=value with no spaces around the sign, a "
+        "list as key=[1,2], and text with unusual signs as \"key='text'\"."
+    )

@@ -1,0 +1,141 @@
+"""From Hydra's configs to checked recipes."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, cast
+
+from hydra import initialize_config_dir
+from hydra._internal.hydra import Hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pisrl_torch.cli.arguments import key_of
+from pisrl_torch.config.checks import check_choice, check_key
+from pisrl_torch.config.recipe import GROUPS, Recipe, Settings, absolute, column_names, flatten
+from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.custom.references import anchored
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.storage.run_folder import new_folder
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds conf/ within the package, and a clone beside it.
+CONF = next(path for path in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if path.is_dir())
+CONFIG = "config"
+VERSION_BASE = "1.3"
+CHOICES = (*GROUPS, "experiment", "launcher")
+# `ladder` steers a sweep, and `paper` is a table that experiments take their values from.
+NOT_OF_THE_JOB = ("hydra", "ladder", "paper")
+EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
+
+def register_nodes() -> None:
+    """Gives Hydra the keys and defaults of the dataclasses, so that those exist once."""
+    store, folder = ConfigStore.instance(), {"dir": str(new_folder())}
+    settings = {key: it for key, it in Recipe({}).settings().items() if key not in GROUPS}
+    store.store("settings", settings | {"ladder": False, "hydra": {"run": folder, "sweep": folder}})
+    for name, options in ALGORITHMS.items():
+        store.store(name, {"name": name, **asdict(options())}, group="algorithm")
+
+
+@contextmanager
+def started_hydra() -> Iterator[Hydra]:
+    register_nodes()
+    with initialize_config_dir(str(CONF), job_name="pisrl", version_base=VERSION_BASE):
+        yield cast(Hydra, GlobalHydra.instance().hydra)
+
+
+def compose(hydra: Hydra, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+    """Hydra's `MULTIRUN` mode leaves out the overrides that hold several values."""
+    try:
+        with explained():
+            return hydra.compose_config(CONFIG, list(overrides), mode)
+    except PisrlError as error:
+        if unknown := re.match(r"Could not override '(.+?)'", str(error)):
+            groups = [it for it in overrides if key_of(it) in CHOICES and "," not in it]
+            known = flatten(_plain(hydra.compose_config(CONFIG, groups, mode)))
+            if not unknown[1].startswith("hydra"):
+                check_key(unknown[1], [*known, *CHOICES, "ladder", "resume"])
+        raise
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turns Hydra's complaints into messages of ours."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and name in EXTRAS:
+            raise PisrlError(
+                f"The {name} launcher is not installed. In a clone, run: "
+                f'pip install ".[{EXTRAS[name]}]"'
+            ) from error
+        if error.options:
+            check_choice(group, name, error.options)
+        raise PisrlError(str(error).splitlines()[0]) from error
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else None
+        message = str(error).strip()
+        if cause is not None and not message.startswith("Could not override"):
+            message += f": {str(cause).splitlines()[0]}"
+        raise PisrlError(message) from error
+
+
+def _plain(config: DictConfig) -> Settings:
+    with explained():
+        keys = [str(key) for key in config if key not in NOT_OF_THE_JOB]
+        values: dict[str, Any] = {key: config[key] for key in keys}
+        settings = {
+            key: OmegaConf.to_container(it, resolve=True) if OmegaConf.is_config(it) else it
+            for key, it in values.items()
+        }
+    for group in GROUPS:
+        if not isinstance(settings.get(group), dict) or "name" not in settings[group]:
+            raise PisrlError(f"No {group} is chosen. Give {group}=NAME; --help lists the names.")
+    return settings
+
+
+def settings_of(config: DictConfig) -> Settings:
+    """With paths that hold in any folder, and not yet checked."""
+    settings = _plain(config)
+    if settings["domain"]["name"] == "gym":
+        settings["domain"] = anchored(settings["domain"])
+    for key in ("demos", "start_from"):
+        settings[key] = absolute(settings.get(key))
+    for key in ("demo_observations", "demo_actions"):
+        settings[key] = column_names(settings.get(key))
+    if settings.get("label") is not None:
+        settings["label"] = str(settings["label"])
+    return settings
+
+
+def recipe_of(config: DictConfig, check_files: bool = True) -> Recipe:
+    recipe = Recipe.from_settings(settings_of(config))
+    for key in ("demos", "start_from") if check_files else ():
+        if (path := getattr(recipe, key)) is not None and not Path(path).exists():
+            raise PisrlError(f"{key}: there is no file {path}. Check the path.")
+    return recipe
+
+
+def resumed_recipe(hydra: Hydra, stored: Settings, overrides: Sequence[str]) -> Recipe:
+    """`stored`, with what `overrides` say on top. Whether they may is for the claim to judge."""
+    settings = {key: dict(it) if key in GROUPS else it for key, it in stored.items()}
+    if overrides:
+        groups = [f"{group}={stored[group]['name']}" for group in GROUPS]
+        standard = flatten(settings_of(compose(hydra, groups)))
+        given = settings_of(compose(hydra, [*groups, *overrides]))
+        named = {key_of(override) for override in overrides}
+        for key, value in flatten(given).items():
+            group, _, member = key.partition(".")
+            if key in GROUPS:
+                settings[key] = settings[key] if value == standard[key] else given[key]
+            elif key in named or value != standard.get(key):
+                (settings[group] if member else settings)[member or key] = value
+    return Recipe.from_settings(settings)
