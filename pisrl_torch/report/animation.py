@@ -82,5 +82,6 @@ def track(episode: Episode, stage: Stage) -> dict[str, Any]:
         "poses": poses.round(3).tolist(),
         "teacher": "".join("01"[int(acted)] for acted in by_teacher),
         "steps": len(episode),
-        "ending": f"return {style.number(episode.total_reward)}" + ", failed" * episode.failed,
+        "ending": f"total return {style.number(episode.total_reward)}"
+        + ", failed" * episode.failed,
     }

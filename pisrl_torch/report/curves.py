@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pisrl_torch.report import style
 from pisrl_torch.report.statistics import Floats, Interval, bootstrap_interval, window_means
 
-MOST_POINTS = 100
+MOST_POINTS = 50
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Sorts jobs by the system they ran on, and gives each a name that tells it from the others."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from pisrl_torch.config.recipe import ADJUSTABLE, differing_keys, flatten
 from pisrl_torch.domains import BUILT_IN, make_domain
 from pisrl_torch.domains.registration import ENVIRONMENTS
 from pisrl_torch.report.statistics import Floats, mean_of_played
 from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage.summary import Summary
 
 # These change no result, so they never tell jobs apart.
-INCIDENTAL = {"label", "threads", "progress", "pictures", "checkpoint_seconds"}
+INCIDENTAL = set(ADJUSTABLE) - {"episodes"}
 
 
 @dataclass(frozen=True)
@@ -62,54 +64,43 @@ def sort_into_systems(folders: Iterable[RunFolder]) -> list[System]:
         key = json.dumps([folder.summary.config["domain"], folder.summary.spec], sort_keys=True)
         by_domain.setdefault(key, []).append(folder)
     firsts = [group[0] for group in by_domain.values()]
-    settings = [flatten(first.summary.domain_settings) for first in firsts]
-    names = [
-        str(its.get("id") or its.get("entry_point") or first.summary.domain)
-        for first, its in zip(firsts, settings, strict=True)
-    ]
-    titles = tell_apart(names, settings, [first.path for first in firsts])
-    return [
-        System(title, _name_jobs(group))
-        for title, group in zip(titles, by_domain.values(), strict=True)
-    ]
+    titles = _tell_apart(firsts, _system_name, lambda key: key.startswith("domain."))
+    systems = []
+    for title, group in zip(titles, by_domain.values(), strict=True):
+        labels = _tell_apart(group, lambda it: str(it.label), lambda key: key not in INCIDENTAL)
+        systems.append(System(title, list(map(Job, group, labels))))
+    return systems
 
 
-def _name_jobs(folders: Sequence[RunFolder]) -> list[Job]:
-    settings = [
-        {key: it for key, it in flatten(folder.summary.config).items() if key not in INCIDENTAL}
-        for folder in folders
-    ]
-    names = [str(folder.summary.label) for folder in folders]
-    labels = tell_apart(names, settings, [folder.path for folder in folders])
-    return [Job(folder, label) for folder, label in zip(folders, labels, strict=True)]
+def given_settings(summary: Summary) -> dict[str, Any]:
+    """Under the keys of the command line, without those left to the domain or the algorithm."""
+    return {key: value for key, value in flatten(summary.config).items() if value is not None}
 
 
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under their command-line keys, without those left to a default."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        elif value is not None:
-            flat[f"{prefix}{key}"] = value
-    return flat
+def _system_name(summary: Summary) -> str:
+    settings = summary.domain_settings if summary.domain == "gym" else {}
+    return str(settings.get("id") or Path(settings.get("entry_point") or "").name or summary.domain)
 
 
-def tell_apart(
-    names: Sequence[str], settings: Sequence[Mapping[str, Any]], paths: Sequence[Path]
+def _tell_apart(
+    folders: Sequence[RunFolder], name: Callable[[Summary], str], counts: Callable[[str], bool]
 ) -> list[str]:
     """Adds to equal names the settings in which they differ and, failing that, their folders."""
+    summaries, paths = [it.summary for it in folders], [it.path.resolve() for it in folders]
+    namesakes: dict[str, list[dict[str, Any]]] = {}
+    for summary in summaries:
+        namesakes.setdefault(name(summary), []).append(summary.config)
+    differing = {shared: differing_keys(configs) for shared, configs in namesakes.items()}
     labels = []
-    for name, own in zip(names, settings, strict=True):
-        namesakes = [its for other, its in zip(names, settings, strict=True) if other == name]
-        differing = [key for key in own if any(its.get(key) != own[key] for its in namesakes)]
-        shown = (f"{key.removeprefix('algorithm.')}={own[key]}" for key in differing)
-        labels.append(" ".join([name, *shown]))
+    for summary in summaries:
+        own = given_settings(summary)
+        keys = [key for key in differing[name(summary)] if key in own and counts(key)]
+        labels.append(" ".join([name(summary), *(f"{k.split('.')[-1]}={own[k]}" for k in keys)]))
     distinct = []
     for label, path in zip(labels, paths, strict=True):
-        twins = [at.resolve().parts for it, at in zip(labels, paths, strict=True) if it == label]
+        twins = [at.parts for it, at in zip(labels, paths, strict=True) if it == label]
         levels = zip(*twins, strict=False)
         shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
-        place = Path(*path.resolve().parts[shared:])
+        place = Path(*path.parts[shared:])
         distinct.append(label if len(twins) == 1 else f"{label} ({place})")
     return distinct

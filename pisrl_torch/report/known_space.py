@@ -25,7 +25,7 @@ def known_space(scene: str | None, snapshots: Mapping[int, Floats], title: str =
     episodes = sorted(snapshots)
     picks = np.unique(np.linspace(0, len(episodes) - 1, MOST_PANELS).round().astype(int))
     episodes = [episodes[pick] for pick in picks]
-    figure = style.new_figure(3.1, title)
+    figure = style.new_figure(2.9, title)
     panels = DRAWERS.get(scene, _projection)(figure, [snapshots[at] for at in episodes])
     for axes, episode in zip(panels, episodes, strict=True):
         when = f"after {episode:,} episode{'s' * (episode > 1)}" if episode else "at the start"
@@ -41,7 +41,6 @@ def _scatter(figure: Figure, points: Sequence[Floats]) -> list[Axes]:
             dots = np.random.default_rng(0).choice(dots, MOST_DOTS, replace=False)
         alpha = 0.8 if len(dots) < 1000 else 0.35
         axes.plot(*dots.T, ".", color=style.KNOWN, markersize=3, markeredgewidth=0, alpha=alpha)
-        axes.set_box_aspect(0.8)
         axes.tick_params(labelsize=8)
     return panels
 
@@ -56,7 +55,6 @@ def _name_axes(panels: Sequence[Axes], x: str, y: str) -> Sequence[Axes]:
 def _car_map(figure: Figure, states: Sequence[Floats]) -> Sequence[Axes]:
     panels = _scatter(figure, [cases[:, :2] for cases in states])
     for axes in panels:
-        axes.set_box_aspect(None)
         scenes.draw_car_park(axes)
         axes.label_outer()
     return panels

@@ -11,9 +11,9 @@ import jinja2
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.report import animation, pictures, style, table
-from pisrl_torch.report.jobs import Job, System, flatten, sort_into_systems
-from pisrl_torch.storage.disk import write_atomically
-from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.report.jobs import Job, System, given_settings, sort_into_systems
+from pisrl_torch.storage.disk import reading, write_atomically
+from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 
 PAGE = "report.html"
 TEMPLATES = jinja2.Environment(
@@ -39,7 +39,9 @@ def write_report(
     readable = []
     for folder in folders:
         with writer.tolerating():
-            _ = folder.summary, folder.episodes
+            with reading(folder.path / SUMMARY, "summary"):
+                given_settings(folder.summary)
+            len(folder.episodes)
             readable.append(folder)
     if not readable:
         raise PisrlError("\n".join(writer.problems))
@@ -72,10 +74,11 @@ class _Writer:
         words = re.findall(r"[a-z0-9]+", system.title.lower())
         stem = f"{number}_{'_'.join(words)[:40] or 'system'}"
         drawn = [*pictures.curve_pictures(system), *pictures.tradeoff_pictures(system)]
+        settings = given_settings(system.jobs[0].folder.summary)
         return {
             "anchor": stem,
             "title": system.title,
-            "settings": flatten(system.jobs[0].folder.summary.domain_settings),
+            "settings": {key: it for key, it in settings.items() if key.startswith("domain")},
             "pictures": [self._save(stem, picture) for picture in drawn],
             "animation": self._animation(system),
             "jobs": [self._job(stem, index, job) for index, job in enumerate(system.jobs)],
@@ -95,7 +98,7 @@ class _Writer:
             "path": job.folder.path,
             "summary": summary,
             "stopped": sum(run.gave_up for run in summary.runs),
-            "settings": flatten(summary.config),
+            "settings": given_settings(summary),
             "cells": table.cells(job),
             "pictures": saved,
         }

@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, SymmetricalLogLocator
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
@@ -99,8 +99,8 @@ def scale_returns(axes: Axes, values: ArrayLike) -> str:
         linear = 10 ** math.floor(math.log10(abs(high) / 2))
         axes.set_yscale("symlog", linthresh=linear)
         axes.set_ylim(low * 1.4, high / 1.4 if high < 0 else high * 1.4)
-        if high < 0 and low / high < 1000:
-            axes.yaxis.get_major_locator().set_params(subs=[1, 3])  # type: ignore[call-arg]
+        if high < 0 and low / high < 1e5:
+            axes.yaxis.set_major_locator(SymmetricalLogLocator(None, [1, 3], linear, 10))
         axes.yaxis.set_minor_locator(NullLocator())
     else:
         margin = 0.06 * (high - low) or 0.05 * abs(high) or 1.0

@@ -15,13 +15,13 @@ class Cell(NamedTuple):
 
 
 HEADINGS = (
-    Cell("runs", "episodes each"),
+    Cell("final policy", "return"),
     Cell("teacher", "return"),
     Cell("clone", "return"),
-    Cell("final policy", "return"),
     Cell("failures", "in training"),
     Cell("failures", "of the final policy"),
     Cell("teacher's share", "of final steps"),
+    Cell("runs", "episodes"),
 )
 NOT_PLAYED = Cell("\N{EN DASH}")
 
@@ -32,13 +32,13 @@ def cells(job: Job) -> list[Cell]:
     final, training = table.of_phase("evaluate"), table.where(table.phase != "evaluate")
     runs, episodes = job.grid("improve", "steps").shape
     return [
-        Cell(f"{runs:,}", f"{episodes:,}"),
-        *(_mean_return(job, phase) for phase in ("teacher", "value", "evaluate")),
+        *(_mean_return(job, phase) for phase in ("evaluate", "teacher", "value")),
         *(
             Cell(f"{part.failed.sum():,}", f"of {len(part):,}") if len(part) else NOT_PLAYED
             for part in (training, final)
         ),
         Cell(f"{final.teacher_steps.sum() / final.steps.sum():.1%}") if len(final) else NOT_PLAYED,
+        Cell(f"{runs:,}", f"{episodes:,}"),
     ]
 
 

@@ -1,6 +1,7 @@
 """A job's main pictures, for TensorBoard's Images tab."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +11,9 @@ from pisrl_torch.report.jobs import sort_into_systems
 from pisrl_torch.storage.run_folder import RunFolder
 
 
-def add_pictures(folder: RunFolder, add_image: Callable[[str, NDArray[np.uint8]], object]) -> None:
+def add_pictures(folder: Path, add_image: Callable[[str, NDArray[np.uint8]], object]) -> None:
     """Calls `add_image` with a tag and pixels [height, width, 3] for each picture."""
-    (system,) = sort_into_systems([folder])
+    (system,) = sort_into_systems([RunFolder(folder)])
     (job,) = system.jobs
     for picture in (
         *pictures.curve_pictures(system),

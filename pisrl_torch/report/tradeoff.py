@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from pisrl_torch.report import style
 from pisrl_torch.report.statistics import Floats, bootstrap_interval, pareto_front
 
-MARKERS = "os^DvPX*"
+MARKERS = "o^vsDPX*"
 MOST_NAMES = 16
 FRONT = "#202124"
 
@@ -39,13 +39,15 @@ def failures_against_return(
     entries: list[tuple[Artist, str]] = []
     for place, (each, x, y) in enumerate(zip(totals, failures, returns, strict=True)):
         index = place if each.index is None else each.index
-        colour, marker = style.colour(index), MARKERS[index // len(style.COLOURS) % len(MARKERS)]
+        # Shapes differ so that points show through each other, and shift when colours repeat.
+        colour = style.colour(index)
+        marker = MARKERS[(index + index // len(style.COLOURS)) % len(MARKERS)]
         axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colour, linewidth=1, alpha=0.7)
-        (point,) = axes.plot(x[0], y[0], marker, color=colour, markersize=7, zorder=3)
+        (point,) = axes.plot(x[0], y[0], marker, color=colour, markersize=8, alpha=0.85, zorder=3)
         if len(totals) <= MOST_NAMES or (on_front[place] and len(entries) < MOST_NAMES):
             entries.append((point, each.label))
     front = np.unique(np.column_stack([failures[on_front, 0], returns[on_front, 0]]), axis=0)
-    ring = {"marker": "o", "markersize": 13, "markerfacecolor": "none", "linewidth": 1}
+    ring = {"marker": "o", "markersize": 15, "markerfacecolor": "none", "linewidth": 1}
     (line,) = axes.plot(*front.T, drawstyle="steps-post", color=FRONT, **ring)
     entries.append((line, "Pareto front"))
     shown = [*returns.flat]
