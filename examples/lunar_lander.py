@@ -13,7 +13,7 @@ from gymnasium.envs.box2d.lunar_lander import heuristic
 from numpy.typing import NDArray
 
 import pisrl_torch
-from pisrl_torch.custom import GymDomain
+from pisrl_torch import GymDomain
 
 # All that the heuristic asks of its environment.
 CONTINUOUS = SimpleNamespace(unwrapped=SimpleNamespace(continuous=True))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pisrl_torch
-from pisrl_torch.custom import GymDomain
+from pisrl_torch import GymDomain
 
 GRAVITY = 15.0  # the angular acceleration of the rod when it is level
 MAX_TORQUE = 2.0

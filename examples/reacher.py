@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pisrl_torch
-from pisrl_torch.custom import GymDomain
+from pisrl_torch import GymDomain
 
 UPPER_ARM, FOREARM = 0.1, 0.11  # metres
 STIFFNESS, DAMPING = 0.15, 0.04

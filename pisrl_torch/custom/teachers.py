@@ -31,7 +31,8 @@ def find_teacher(teacher: Any) -> Any:
     if not (callable(found) or hasattr(found, "act") or hasattr(found, "predict")):
         raise PisrlError(
             f"The teacher {teacher} is a {type(found).__name__}. Give a function from an "
-            "observation to an action, a class with reset() and act(), or a Stable-Baselines3 model."
+            "observation to an action, a class with reset() and act(), or a "
+            "Stable-Baselines3 model."
         )
     return found
 

@@ -40,6 +40,7 @@ SAME = {
     "decimal commas": GERMAN,
     "thousands": GERMAN.replace("1250", "1.250"),
     "quoted commas": "".join(f'"{line}"\n'.replace(";", '","') for line in GERMAN.splitlines()),
+    "both marks": "obs_0;obs_1;action_0\n1,2340;-0.25;0,125\n1250.75;3e-5;-1\n2;0,5;1.75\n",
     "header case": " OBS_0 , Obs 1,Action[0]\n" + ROWS,
     "empty rows": CLEAN.replace("\n", "\n\n  \n,,\n"),
     "title": f'Test "A, rig 3\nsep=,\n\n{CLEAN}',
@@ -89,7 +90,7 @@ WRONG = {
     "row 3 cannot be split": CLEAN.replace("-1", '"-1'),
     "'1,250' in row 2, column obs_0 is ambiguous": f'{HEADER}"1,250",3,1\n',
     "'1.250' in row 2, column obs_1 is ambiguous": "obs_0;obs_1;action_0\n3;1.250;1\n",
-    "'0.5' in row 4, column obs_1 has a point": GERMAN.replace(";0,5", ";0.5"),
+    "'2.500' in row 4, column obs_0 is ambiguous": GERMAN.replace("\n2;", "\n2.500;"),
     "columns 1 and 4 are both named obs_0": "obs_0,obs_1,action_0,obs_0\n1,2,0,4\n",
     "no column obs_1 among .*'speed'.*demo_observations": CLEAN.replace("obs_1", "speed"),
     "there is a column obs_2": "obs_0,obs_1,obs_2,action_0\n1,2,3,0\n",
@@ -114,7 +115,7 @@ def test_rows_keep_their_numbers_and_the_mark_holds_across_blocks(read, monkeypa
     monkeypatch.setattr(table, "BLOCK_CELLS", 6)
     more = GERMAN.partition("\n")[2]
     np.testing.assert_array_equal(read(GERMAN + more * 3), np.tile(VALUES, (4, 1)))
-    with pytest.raises(PisrlError, match="row 9, column obs_0 has a point"):
+    with pytest.raises(PisrlError, match="row 9, column obs_0 is ambiguous"):
         read(f"{GERMAN}\n{more}1.500;0;0\n")
 
 

@@ -1,4 +1,4 @@
-"""Numbers as people write them. A file has one decimal mark, which its own values must reveal."""
+"""Numbers as people write them. What 1,234 means, the file's other values must reveal."""
 
 import math
 import re
@@ -31,9 +31,8 @@ class NumberReader:
     def __init__(self, separator: str) -> None:
         # Semicolons are the sign of a locale in which a point may group thousands.
         self._doubtful = ".," if separator == ";" else ","
-        self._mark = ""
-        self._first = ""  # the first cell with that mark, in words
-        self._certain = False
+        self._decimal: set[str] = set()  # the marks that some value shows to be decimal
+        self._unclear: dict[str, str] = {}  # by mark, the first cell that reads either way
 
     def convert(self, cells: list[str], place: Place) -> np.ndarray:
         """[cells] float32"""
@@ -44,20 +43,21 @@ class NumberReader:
         return np.array([self._one(cell, i, place) for i, cell in enumerate(cells)], np.float32)
 
     def finish(self) -> None:
-        if self._mark and not self._certain:
-            raise PisrlError(
-                f"{self._first} is ambiguous: no value shows whether the {MARK_NAMES[self._mark]} "
-                "marks decimals or thousands. Save the log without thousands separators, and with "
-                "more than three decimals."
-            )
+        for mark, cell in self._unclear.items():
+            if self._decimal != {mark} and (self._decimal or mark in self._doubtful):
+                raise PisrlError(
+                    f"{cell} is ambiguous: its {MARK_NAMES[mark]} may mark decimals or thousands. "
+                    "Save the log with one decimal mark, no thousands separators, and more than "
+                    "three decimals."
+                )
 
     def _with_points(self, cells: list[str]) -> list[str]:
         """The quick way, for cells that can reveal nothing new about the mark."""
         text = "\0".join(cells)
-        marks = "".join(mark for mark in MARK_NAMES if mark in text)
-        if "_" in text or (marks and not (self._certain and marks == self._mark)):
+        marks = {mark for mark in MARK_NAMES if mark in text}
+        if "_" in text or len(self._decimal) > 1 or not marks <= self._decimal:
             raise ValueError
-        return text.replace(",", ".").split("\0") if marks == "," else cells
+        return text.replace(",", ".").split("\0") if "," in marks else cells
 
     def _one(self, cell: str, index: int, place: Place) -> float:
         text = cell.strip().replace("\N{MINUS SIGN}", "-")
@@ -76,13 +76,8 @@ class NumberReader:
                 "or remove the row."
             )
         if mark := "," if "," in text else "." if "." in text else "":
-            if not self._mark:
-                self._mark, self._first = mark, f"{cell!r} in {place(index)}"
-            if mark != self._mark:
-                raise PisrlError(
-                    f"{cell!r} in {place(index)} has a {MARK_NAMES[mark]}, but {self._first} has a "
-                    f"{MARK_NAMES[self._mark]}, so one may mark thousands. Save the log with one "
-                    "decimal mark and no thousands separators."
-                )
-            self._certain |= not either_way or mark not in self._doubtful
+            if not either_way:
+                self._decimal.add(mark)
+            elif mark not in self._unclear:
+                self._unclear[mark] = f"{cell!r} in {place(index)}"
         return value

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pisrl_torch.custom.logs.columns import MOST_ROWS, Wanted, check_rows, plain
+from pisrl_torch.custom.logs.columns import MOST_ROWS, Wanted, check_rows
 from pisrl_torch.custom.logs.header import HEAD_BYTES, Header, find_header
 from pisrl_torch.custom.logs.numbers import NumberReader, is_number
 from pisrl_torch.errors import PisrlError
@@ -89,7 +89,7 @@ def _holds_no_data(fields: list[str], header: Header) -> bool:
 
 
 def _holds_units(fields: list[str], columns: list[int]) -> bool:
-    wanted = {plain(fields[column]) for column in columns if column < len(fields)}
+    wanted = {fields[column].strip().lower() for column in columns if column < len(fields)}
     return not any(map(is_number, fields)) and not wanted <= NO_VALUE
 
 

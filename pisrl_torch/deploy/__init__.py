@@ -1,0 +1,1 @@
+"""Using a saved policy: acting, scoring and export."""

@@ -1,0 +1,108 @@
+"""pisrl-eval. Torch loads only after the arguments are read, so help and errors come at once."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pisrl_torch.config.checks import check_count
+from pisrl_torch.errors import PisrlError
+
+EXAMPLES = """examples:
+  pisrl-eval outputs/heli                          every run against the teacher
+  pisrl-eval outputs/heli domain.wind=2009-7       in another wind
+  pisrl-eval outputs/mine domain.teacher=pid.py:act domain.kwargs.g=12
+  pisrl-eval outputs/mine --trust-code             with the code that the policy file names
+  pisrl-eval outputs/heli --run 2 --onnx heli.onnx
+"""
+ALSO_AS_KEYS = ("episodes", "seed", "run")  # as pisrl-train would take them
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    try:
+        _run(_parse(sys.argv[1:] if argv is None else argv))
+    except PisrlError as error:
+        sys.exit(f"pisrl-eval: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="pisrl-eval",
+        description="Score saved policies against their teacher, or export one to ONNX.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("path", type=Path, help="a policy file, or an output folder")
+    add("changes", nargs="*", default=[], metavar="domain.KEY=VALUE", help="other conditions")
+    add("--episodes", type=int, default=100, help="for each policy and the teacher (default 100)")
+    add("--seed", type=int, default=0, help="of the episodes (default 0)")
+    add("--run", type=int, help="only this run of a folder")
+    add("--domain", metavar="FILE.py:NAME", help="a function or class that makes the domain")
+    add("--trust-code", action="store_true", help="run the code that the policy file names")
+    add("--json", type=Path, metavar="FILE", help="also write the scores here")
+    add("--onnx", type=Path, metavar="FILE", help="export the policy, and play nothing")
+    flags = [f"--{word}" if word.partition("=")[0] in ALSO_AS_KEYS else word for word in argv]
+    arguments = parser.parse_intermixed_args(flags)
+    check_count("episodes", arguments.episodes, 2)
+    check_count("seed", arguments.seed, 0)
+    if arguments.changes and arguments.domain:
+        raise PisrlError("--domain makes the whole domain, so set its conditions there.")
+    if arguments.onnx and (arguments.changes or arguments.domain or arguments.json):
+        raise PisrlError("--onnx plays nothing, so leave out the conditions, --domain and --json.")
+    for output in (arguments.json, arguments.onnx):
+        if output and output.suffix == ".safetensors":
+            raise PisrlError(f"Writing {output} could destroy a policy. Choose another name.")
+    arguments.keys = _domain_keys(arguments.changes)
+    return arguments
+
+
+def _domain_keys(changes: Sequence[str]) -> dict[str, Any]:
+    entries = []
+    for change in changes:
+        key, equals, value = change.lstrip("+").partition("=")
+        if not equals or key.partition(".")[0] != "domain":
+            raise PisrlError(
+                f"{change} is not known. Give one path, then conditions as domain.KEY=VALUE."
+            )
+        entries.append(f"{key.partition('.')[2] or 'name'}={value}")
+    try:
+        keys: Any = OmegaConf.to_container(OmegaConf.from_dotlist(entries))
+    except (OmegaConfBaseException, ValueError, yaml.YAMLError) as error:
+        raise PisrlError(f"Cannot read {' '.join(changes)}. Check brackets and quotes.") from error
+    return keys
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from pisrl_torch.deploy import sources
+    from pisrl_torch.storage.policy_file import read_policy
+
+    paths = sources.policy_paths(arguments.path, arguments.run)
+    if arguments.onnx:
+        from pisrl_torch.deploy.onnx_export import export_onnx
+
+        export_onnx(read_policy(paths[0]), arguments.onnx)
+        print(f"Exported {paths[0]} to {arguments.onnx}")
+        return
+    from pisrl_torch.deploy import scoring
+
+    files = {path.stem: read_policy(path) for path in paths}
+    if arguments.domain:
+        domain = sources.named_domain(arguments.domain)
+    else:
+        recorded = files[paths[0].stem].origin.get("domain")
+        domain = sources.recorded_domain(recorded, arguments.keys, arguments.trust_code)
+    print(domain.describe(), *arguments.changes, sep="; ", flush=True)
+    rows = scoring.score(files, domain, arguments.episodes, arguments.seed)
+    print(scoring.table(rows))
+    if arguments.json:
+        setting = {"domain": domain.describe(), "changes": arguments.keys, "seed": arguments.seed}
+        scoring.write_scores(arguments.json, rows, **setting)

@@ -1,0 +1,109 @@
+"""Between observations in an environment's own form, one or many, and the rows a policy sees."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+from operator import getitem
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.errors import PisrlError
+
+
+class Batch(NamedTuple):
+    rows: np.ndarray  # [batch, observation] float32
+    parts: list[np.ndarray]  # each [batch, *shape], in the precision they came in
+    single: bool  # whether one observation was given, without a batch axis
+
+
+def as_numbers(value: Any, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(value.detach().cpu() if torch.is_tensor(value) else value)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiub":
+        raise PisrlError(f"{what} must be an array of numbers, but is {value!r:.80}.")
+    return array
+
+
+def finite_rows(rows: np.ndarray, what: str) -> np.ndarray:
+    """`rows` [batch, values] in float32."""
+    with np.errstate(over="ignore"):
+        rows = rows.astype(np.float32)
+    if not np.isfinite(rows).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        raise PisrlError(
+            f"{what} has {rows[row, column]} as value {column} of row {row}, so no action is "
+            "given. Check where that value comes from."
+        )
+    return rows
+
+
+class Layout:
+    def __init__(self, spec: Spec, saved: Any) -> None:
+        """`saved` is a `GymDomain.layout`, or None for flat observations and actions."""
+        self._size = spec.observation_size
+        saved = saved or {"observation": [[[], [self._size]]], "action": [spec.action_size]}
+        try:
+            self._keys = [tuple(keys) for keys, _ in saved["observation"]]
+            self._shapes = [tuple(map(int, shape)) for _, shape in saved["observation"]]
+            self.action_shape = tuple(map(int, saved["action"]))
+            sizes = sum(map(math.prod, self._shapes)), math.prod(self.action_shape)
+        except (KeyError, TypeError, ValueError):
+            sizes = (0, 0)
+        if sizes != (self._size, spec.action_size):
+            raise PisrlError(
+                "The policy's shapes do not fit it. Use a file that pisrl_torch wrote."
+            )
+
+    def read(self, observation: Any) -> Batch:
+        """Takes the environment's own form or its flat values, with or without a batch axis."""
+        parts, shapes = self._parts(observation), self._shapes
+        if not isinstance(observation, Mapping):
+            whole = parts[0]
+            if self._keys[0] or shapes[0] not in (whole.shape, whole.shape[1:]):
+                parts = self._unflatten(whole)
+        single = parts[0].shape == shapes[0]
+        lead = () if single else parts[0].shape[:1]
+        if [part.shape for part in parts] != [lead + shape for shape in shapes]:
+            raise self._misfit(f"shapes {[part.shape for part in parts]}")
+        parts = [part[None] for part in parts] if single else parts
+        flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
+        return Batch(finite_rows(np.concatenate(flat, axis=1), "The observation"), parts, single)
+
+    def own_form(self, batch: Batch, row: int) -> Any:
+        """One observation, as the environment would have given it."""
+        if not self._keys[0]:
+            return batch.parts[0][row, ...]
+        observation: dict[Any, Any] = {}
+        for keys, part in zip(self._keys, batch.parts, strict=True):
+            inner = reduce(lambda outer, key: outer.setdefault(key, {}), keys[:-1], observation)
+            inner[keys[-1]] = part[row, ...]
+        return observation
+
+    def _parts(self, observation: Any) -> list[np.ndarray]:
+        try:
+            by_key = isinstance(observation, Mapping)
+            found = (
+                [reduce(getitem, k, observation) for k in self._keys] if by_key else [observation]
+            )
+        except (IndexError, KeyError, TypeError) as error:
+            raise self._misfit(f"the keys {list(observation)}") from error
+        return [as_numbers(part, "An observation") for part in found]
+
+    def _unflatten(self, flat: np.ndarray) -> list[np.ndarray]:
+        if flat.ndim not in (1, 2) or flat.shape[-1] != self._size:
+            raise self._misfit(f"shape {flat.shape}")
+        pieces = np.split(flat, np.cumsum([math.prod(s) for s in self._shapes])[:-1], axis=-1)
+        return [p.reshape(flat.shape[:-1] + s) for p, s in zip(pieces, self._shapes, strict=True)]
+
+    def _misfit(self, found: str) -> PisrlError:
+        names = [".".join(map(str, keys)) for keys in self._keys]
+        shape = dict(zip(names, self._shapes, strict=True)) if self._keys[0] else self._shapes[0]
+        return PisrlError(
+            f"This policy takes an observation of shape {shape}, or a batch of them along a first "
+            f"axis, but got one with {found}."
+        )

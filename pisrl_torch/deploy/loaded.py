@@ -1,0 +1,172 @@
+"""A saved policy, ready to act."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pisrl_torch.custom.gym_domain import GymDomain
+from pisrl_torch.custom.teachers import Teacher, find_teacher
+from pisrl_torch.deploy.decider import Decider
+from pisrl_torch.deploy.layout import Batch, Layout, as_numbers, finite_rows
+from pisrl_torch.deploy.sources import policy_paths
+from pisrl_torch.domains.base import Domain
+from pisrl_torch.domains.equations import EquationDomain
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.policy import Kind
+from pisrl_torch.storage.policy_file import PolicyFile, read_policy
+
+
+class TeacherNeeded(PisrlError):
+    """The teacher has a part in this action, and none is at hand."""
+
+
+class Assessment(NamedTuple):
+    """Plain values for one observation, or arrays [batch]."""
+
+    distance: Any  # to the nearest case, in the units of theta; infinite with no cases
+    risk: Any  # the teacher's share of the action: 0 in the known space, 1 beyond its reach
+    needs_teacher: Any
+
+
+class Decision(NamedTuple):
+    """Plain values for one observation, or arrays [batch]. See `Assessment`."""
+
+    action: np.ndarray
+    distance: Any
+    risk: Any
+    actor: Any  # "policy" at risk 0, "teacher" at risk 1, and "both" between
+
+
+class LoadedPolicy:
+    """What `load_policy` returns. Call it for an action, or use `act` to learn who acted."""
+
+    def __init__(self, file: PolicyFile, teacher: Any = None) -> None:
+        self._file = file
+        self.spec = file.spec
+        self.origin = file.origin  # the domain, algorithm and run that it came from
+        self.theta = file.policy.theta
+        self._layout = Layout(file.spec, file.origin.get("layout"))
+        self._decide = Decider(file.policy, file.spec)
+        self._teacher = None
+        if teacher is not None:
+            self._teacher = Teacher(_teacher_of(teacher), self._layout.action_shape)
+        self.reset()
+
+    def __call__(self, observation: Any, teacher_action: Any = None) -> np.ndarray:
+        return self.act(observation, teacher_action).action
+
+    def act(self, observation: Any, teacher_action: Any = None) -> Decision:
+        """Act on one observation or a batch. `teacher_action` stands in for an attached teacher.
+
+        Raises `TeacherNeeded` where the teacher has a part and there is neither.
+        """
+        batch = self._layout.read(observation)
+        taught = self._taught(batch, teacher_action)
+        record = self._decide(batch.rows, 0.0 if taught is None else taught)
+        if taught is None and (needed := self._needs_teacher(record.trust)).any():
+            row = int(needed.argmax())
+            raise self._teacher_needed(None if batch.single else row, record.distances[row])
+        actions = record.actions.reshape(-1, *self._layout.action_shape)
+        actor = np.where(record.trust == 1, "policy", np.where(record.trust > 0, "both", "teacher"))
+        rest = _per_observation(batch, record.distances, 1 - record.trust, actor)
+        return Decision(actions[0, ...] if batch.single else actions, *rest)
+
+    def assess(self, observation: Any) -> Assessment:
+        """How far one observation or a batch lies from the known space. No teacher is asked."""
+        batch = self._layout.read(observation)
+        record = self._decide(batch.rows, 0.0)
+        needed = self._needs_teacher(record.trust)
+        return Assessment(*_per_observation(batch, record.distances, 1 - record.trust, needed))
+
+    def reset(self) -> None:
+        """Start an episode. This matters only to a teacher with state."""
+        self._batch_size: int | None = None
+
+    def export_onnx(self, path: str | Path) -> None:
+        """Write a model from (observation, teacher_action) to (action, risk, distance)."""
+        from pisrl_torch.deploy.onnx_export import export_onnx
+
+        export_onnx(self._file, Path(path))
+
+    def _needs_teacher(self, trust: np.ndarray) -> np.ndarray:
+        return (trust < 1) | (self._file.policy.kind == Kind.CORRECTION)
+
+    def _taught(self, batch: Batch, given: Any) -> np.ndarray | None:
+        """The teacher's actions [batch, action], if they can be had."""
+        count, size = len(batch.rows), self.spec.action_size
+        if given is not None:
+            actions = as_numbers(given, "teacher_action")
+            if actions.size != count * size or not (batch.single or actions.shape[:1] == (count,)):
+                shape = (*(() if batch.single else (count,)), *self._layout.action_shape)
+                raise PisrlError(f"teacher_action has shape {actions.shape}. Give it as {shape}.")
+            return finite_rows(actions.reshape(count, size), "teacher_action")
+        if self._teacher is None:
+            return None
+        actions, rows = np.zeros((count, size), np.float32), list(range(count))
+        if count != self._batch_size:
+            if self._teacher.stateful and self._batch_size is not None:
+                raise PisrlError(
+                    f"The teacher has state for each of {self._batch_size} rows, but this batch "
+                    f"has {count}. Call reset() before the batch changes."
+                )
+            self._teacher.reset(rows)
+            self._batch_size = count
+        if rows:
+            own = [self._layout.own_form(batch, row) for row in rows]
+            self._teacher.act(rows, own, batch.rows, actions, "for observation {}".format)
+        return actions
+
+    def _teacher_needed(self, row: int | None, distance: float) -> TeacherNeeded:
+        why = {
+            Kind.CORRECTION: "This policy corrects the teacher's action, so it needs that action.",
+            Kind.TEACHER: "This policy leaves every action to the teacher.",
+        }.get(
+            self._file.policy.kind,
+            f"{'This observation' if row is None else f'Observation {row}'} is unknown: it lies "
+            f"{distance:.3g} from the nearest case, and theta is {self.theta:.3g}.",
+        )
+        return TeacherNeeded(
+            f"{why} Attach the teacher with load_policy(path, teacher=...), or pass its action as "
+            "teacher_action. assess() tells beforehand where it is needed."
+        )
+
+
+def load_policy(path: str | Path, teacher: Any = None, *, run: int = 0) -> LoadedPolicy:
+    """The policy in a file, or that of `run` in an output folder. No code in the file is run.
+
+    `teacher` is anything that `GymDomain` takes as one, or a domain whose teacher to use.
+    """
+    file = read_policy(policy_paths(Path(path), run)[0])
+    if file.policy.kind != Kind.TEACHER and not math.isfinite(file.policy.theta):
+        warnings.warn(
+            f"The policy in {path} has no known space: it acts in every state, however new, and "
+            "its risk is always 0.",
+            stacklevel=2,
+        )
+    return LoadedPolicy(file, teacher)
+
+
+def _per_observation(batch: Batch, *columns: np.ndarray) -> list[Any]:
+    return [column.item() if batch.single else column for column in columns]
+
+
+def _teacher_of(teacher: Any) -> Any:
+    if isinstance(teacher, GymDomain):
+        return teacher.teacher
+    if isinstance(teacher, EquationDomain):
+        env = teacher.make_env(torch.device("cpu"))
+
+        def teach(observations: torch.Tensor) -> torch.Tensor:
+            return env.teach(observations)  # unbound, or the env's reset() would count as its own
+
+        return teach
+    if isinstance(teacher, Domain):
+        raise PisrlError(
+            f"The teacher of {teacher.name} may depend on its environment's state. Give it as a "
+            "function of observations, or pass its action as teacher_action."
+        )
+    return find_teacher(teacher)

@@ -1,0 +1,91 @@
+"""Finds saved policies, and the domain that they were trained on."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pisrl_torch.custom import references
+from pisrl_torch.custom.blame import blame
+from pisrl_torch.custom.gym_domain import make_gym_domain
+from pisrl_torch.domains import BUILT_IN, make_domain
+from pisrl_torch.domains.base import Domain
+from pisrl_torch.errors import PisrlError
+
+
+def policy_paths(path: Path, run: int | None) -> list[Path]:
+    """`path` itself, or the policy files in that folder: of `run`, or of all runs in order."""
+    path = path.expanduser()
+    if not path.is_dir():
+        return [path]
+    files = {file.stem.removeprefix("policy_"): file for file in path.glob("policy_*.safetensors")}
+    runs = {int(name): file for name, file in files.items() if name.isdecimal()}
+    if not runs:
+        raise PisrlError(
+            f"There is no policy file in {path}. Give the output folder of one finished job, or a "
+            "policy_<run>.safetensors."
+        )
+    if run is not None and run not in runs:
+        raise PisrlError(f"{path} has no policy of run {run}, only of runs {sorted(runs)}.")
+    return [runs[index] for index in sorted(runs) if run in (None, index)]
+
+
+def named_domain(reference: str) -> Domain:
+    """The domain that `file.py:name` is, or makes when it is called."""
+    found = references.load(reference, "--domain")
+    try:
+        domain = found() if callable(found) else found
+    except PisrlError:
+        raise
+    except Exception as error:
+        raise blame(error, f"--domain {reference}") from error
+    if not isinstance(domain, Domain):
+        raise PisrlError(
+            f"--domain {reference} gave a {type(domain).__name__}. Name a Domain, or a class or "
+            "function that makes one."
+        )
+    return domain
+
+
+def recorded_domain(recorded: Any, changes: Mapping[str, Any], trust_code: bool) -> Domain:
+    """The domain whose `domain.*` keys a policy file `recorded`, with the user's `changes`."""
+    keys = dict(recorded) if isinstance(recorded, dict) else {}
+    if changes.get("name", keys.get("name")) != keys.get("name"):
+        keys = {}
+    if changes.keys() & {"id", "entry_point"}:  # either one replaces the other
+        keys |= {"id": None, "entry_point": None}
+    name = {**keys, **changes}.get("name")
+    if name == "gym" and not trust_code:
+        _refuse_recorded_code(keys, changes)
+    options = {key: value for key, value in {**keys, **changes}.items() if key != "name"}
+    if isinstance(keys.get("kwargs"), dict) and isinstance(changes.get("kwargs"), dict):
+        options["kwargs"] = keys["kwargs"] | changes["kwargs"]
+    if name == "gym":
+        return make_gym_domain(**options)
+    if name not in BUILT_IN and "name" not in changes:
+        raise PisrlError(
+            f"The policy's domain, {name!r}, cannot be made from its file. Name a function that "
+            "makes it, as --domain file.py:name."
+        )
+    return make_domain(str(name), **options)
+
+
+def _refuse_recorded_code(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    code = references.named_code(keys)
+    named = {f"domain.{key}": it for key, it in code.items() if key not in changes}
+    # An environment may take the text in a keyword for a module or a file to load.
+    kwargs, changed = keys.get("kwargs"), changes.get("kwargs")
+    for key, value in kwargs.items() if isinstance(kwargs, dict) else ():
+        if _holds_text(value) and not (isinstance(changed, dict) and key in changed):
+            named[f"domain.kwargs.{key}"] = value
+    if named:
+        listed = "".join(f"\n  {f'{key}={it}'!r}" for key, it in named.items())
+        raise PisrlError(
+            f"The policy file names code that scoring it would run:{listed}\n"
+            "If you trust where the file came from, add --trust-code. Or give these keys yourself."
+        )
+
+
+def _holds_text(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_holds_text, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str)
