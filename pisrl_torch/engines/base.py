@@ -16,6 +16,10 @@ class Engine(ABC):
     def play(self, requests: Sequence[Request]) -> list[Episode]:
         """Play one episode for each request. The requests belong to different runs."""
 
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for the start of a job: the engine, its search and its device."""
+
     def state(self) -> Any:
         """Whatever a resumed job needs to play the same episodes, in types a checkpoint holds."""
         return None

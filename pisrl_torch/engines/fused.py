@@ -64,6 +64,9 @@ class FusedEngine(Engine):
         self._noise_std = np.array(domain.noise_std, np.float64)
         self._players: dict[int, Player] = {}
 
+    def describe(self) -> str:
+        return "fused engine on cpu, search=tree (exact)"
+
     def play(self, requests: Sequence[Request]) -> list[Episode]:
         return [self._play_one(request) for request in requests]
 

@@ -3,63 +3,50 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.domains.base import Domain
-from pisrl_torch.engines.actor import Actor, Trace
+from pisrl_torch.domains.base import Domain, Transition
+from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
+from pisrl_torch.engines.tapes import DeviceTape, HostTape
 from pisrl_torch.episode import Episode, Request
 from pisrl_torch.errors import PisrlError
-
-# Asking whether any run is alive makes the host wait for a GPU, so there it is asked seldom.
-STEPS_BETWEEN_GPU_CHECKS = 64
 
 
 class TorchEngine(Engine):
     name = "torch"
     batched = True
 
-    def __init__(self, domain: Domain, device: torch.device, actor: Actor) -> None:
+    def __init__(self, domain: Domain, device: torch.device, actor: Actor, manner: str) -> None:
+        """`manner` names the search, for `describe`."""
         self._spec = domain.spec
         self._device = device
         self._env = domain.make_env(device)
-        self._actor = actor
+        self._actor, self._manner = actor, manner
+
+    def describe(self) -> str:
+        return f"torch engine on {self._device}, {self._manner}"
 
     @torch.no_grad()
     def play(self, requests: Sequence[Request]) -> list[Episode]:
-        env, actor = self._env, self._actor
-        check_every = 1 if self._device.type == "cpu" else STEPS_BETWEEN_GPU_CHECKS
+        env, actor, spec, batch = self._env, self._actor, self._spec, len(requests)
         actor.begin(requests)
-        observation = env.reset([r.run for r in requests], [r.seed for r in requests])
-        observation = observation.to(torch.float32, copy=True)
-        alive = torch.ones(len(requests), dtype=torch.bool, device=self._device)
-        observations, log = [observation], []
-        for step in range(self._spec.horizon):
-            action = actor.act(step, observation, env.teach(observation).float(), alive)
-            result = env.step(action, alive)
-            # Copies, because an environment may write its next step into the same tensors.
-            observation = result.observation.to(torch.float32, copy=True)
-            observations.append(observation)
-            terminal = result.failed | result.finished
-            log.append((alive, result.reward.clone(), result.failed.clone(), terminal))
-            alive = alive & ~(terminal if result.truncated is None else terminal | result.truncated)
-            if (step + 1) % check_every == 0 and not alive.any():
+        first = env.reset([r.run for r in requests], [r.seed for r in requests])
+        self._check_form("reset()", first, batch, spec.observation_size)
+        tape = HostTape(first, spec.horizon) if first.is_cpu else DeviceTape(first)
+        for step in range(spec.horizon):
+            taught = env.teach(tape.observation)
+            if not step:
+                self._check_form("teach()", taught, batch, spec.action_size)
+            action = actor.act(step, tape.observation, taught.float(), tape.alive)
+            result = env.step(action, tape.alive)
+            if not step:
+                self._check_transition(result, batch)
+            if not tape.note(step, result):
                 break
-        played, rewards, failed, terminal = (
-            torch.stack(column, dim=1).cpu() for column in zip(*log, strict=True)
-        )  # each [batch, steps]
-        states = torch.stack(observations, dim=1).cpu()
-        traces = [
-            Trace(
-                states[row, : steps + 1].clone(),
-                rewards[row, :steps].to(torch.float64, copy=True),
-                bool(failed[row, steps - 1]),
-                bool(terminal[row, steps - 1]),
-            )
-            for row, steps in enumerate(played.sum(1).tolist())
-        ]
-        episodes = actor.end(traces)
+        episodes = actor.end(tape.traces())
         for request, episode in zip(requests, episodes, strict=True):
             _check_finite(request.run, "the environment gave an observation", episode.observations)
             _check_finite(request.run, "the environment gave a reward", episode.rewards)
@@ -75,12 +62,38 @@ class TorchEngine(Engine):
     def close(self) -> None:
         self._env.close()
 
+    def _check_transition(self, result: Transition, batch: int) -> None:
+        if not isinstance(result, Transition):
+            raise PisrlError(f"step() gave a {type(result).__name__}. It must give a Transition.")
+        observation, reward, *flags = result
+        self._check_form("step()'s observation", observation, batch, self._spec.observation_size)
+        self._check_form("step()'s reward", reward, batch)
+        for name, flag in zip(Transition._fields[2:], flags, strict=True):
+            if flag is None and name == "truncated":
+                continue
+            self._check_form(f"step()'s {name}", flag, batch)
+            if flag is not None and flag.dtype != torch.bool:
+                raise PisrlError(f"step()'s {name} holds {flag.dtype}. It must hold torch.bool.")
+
+    def _check_form(self, what: str, value: object, *shape: int) -> None:
+        """Compiled code trusts these shapes, and broadcasting would hide a wrong one."""
+        if not isinstance(value, Tensor):
+            found = f"a {type(value).__name__}"
+        elif value.shape != shape or value.device.type != self._device.type:
+            found = f"shape {tuple(value.shape)} on {value.device}"
+        else:
+            return
+        raise PisrlError(
+            f"The environment's {what} gave {found}. For this batch and the domain's spec, it "
+            f"must give a tensor of shape {shape} on {self._device}."
+        )
+
 
 def _check_finite(run: int, what: str, values: Tensor) -> None:
-    bad = ~torch.isfinite(values)
-    if bad.any():
+    finite = np.isfinite(values.numpy())
+    if not finite.all():
         raise PisrlError(
-            f"In run {run}, {what} that is NaN or infinite at step {int(bad.nonzero()[0, 0])}. "
+            f"In run {run}, {what} that is NaN or infinite at step {np.argwhere(~finite)[0, 0]}. "
             "Nothing was learned from that episode. Make the value finite, or end the episode "
             "before it diverges."
         )

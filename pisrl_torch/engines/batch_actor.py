@@ -1,0 +1,99 @@
+"""Acts for all runs at once in torch, on any device and with any batched search."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.engines.actor import Actor, Trace
+from pisrl_torch.engines.batch_rule import Decision, Table, decide, make_rules, stack_present
+from pisrl_torch.episode import Episode, Request
+from pisrl_torch.policy import Kind
+from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.exhaustive import KeyTable
+
+
+def shelve(requests: Sequence[Request]) -> list[Shelf]:
+    """The distinct case bases of a batch that hold anything."""
+    shelves: dict[tuple[int, bool], Shelf] = {}
+    for row, request in enumerate(requests):
+        policy = request.plan.policy
+        if policy.cases is not None and len(policy.cases):
+            # A correction also trusts by the case's danger, and a farther case may have less.
+            exact = policy.kind == Kind.CORRECTION
+            shelf = shelves.setdefault(
+                (id(policy.cases), exact), Shelf(policy.cases, [], [], exact)
+            )
+            shelf.rows.append(row)
+            shelf.runs.append(request.run)
+    return list(shelves.values())
+
+
+class BatchActor(Actor):
+    def __init__(
+        self,
+        spec: Spec,
+        device: torch.device,
+        search: Search,
+        rule: Callable[..., Decision] = decide,
+    ) -> None:
+        """`rule` is `decide`, or a compiled form of it."""
+        self._spec, self._device, self._search, self._decide = spec, device, search, rule
+        self._guests: KeyTable  # the cases grown in this episode, by step
+
+    def begin(self, requests: Sequence[Request]) -> None:
+        plans = [request.plan for request in requests]
+        self._rules = make_rules(plans, self._spec, self._device)
+        self._noise = stack_present([plan.noise for plan in plans], self._device)
+        grows = torch.tensor([plan.grow for plan in plans])
+        self._grows = grows.to(self._device) if grows.any() else None
+        self._decisions: list[Decision] = []
+        self._shelves = shelve(requests)
+        if self._shelves:
+            self._search.begin(self._shelves, len(requests))
+
+    def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
+        table, found = self._rules.table, []
+        if table is not None:
+            keys = observation * table.key_scale
+            if self._shelves:
+                rows = self._search.candidates(keys, alive)
+                found.append(rows.where(rows < table.sizes[:, None], -1))
+            if self._grows is not None and step:
+                steps = self._guests.candidates(keys[:, None], step)[:, 0]
+                found.append((table.sizes[:, None] + steps).where(steps >= 0, -1))
+        candidates = torch.cat(found, dim=1) if found else None
+        noise = None if self._noise is None else self._noise[:, step]
+        decision = self._decide(self._rules, observation, taught, candidates, noise)
+        if table is not None and self._grows is not None:
+            self._grow(table, step, observation, decision, self._grows & (decision.cases < 0))
+        self._decisions.append(decision)
+        return decision.actions.clone()  # the environment may change what it is given
+
+    def end(self, traces: Sequence[Trace]) -> list[Episode]:
+        decisions, self._decisions = self._decisions, []
+        columns = [torch.stack(column, dim=1).cpu() for column in zip(*decisions, strict=True)]
+        episodes = []
+        for row, trace in enumerate(traces):
+            own = Decision(*(column[row, : len(trace.rewards)].clone() for column in columns))
+            episodes.append(Episode(**trace._asdict(), **own._asdict()))
+        return episodes
+
+    def state(self) -> Any:
+        return self._search.state()
+
+    def restore(self, state: Any) -> None:
+        self._search.restore(state)
+
+    def _grow(
+        self, table: Table, step: int, observation: Tensor, decision: Decision, wanted: Tensor
+    ) -> None:
+        """Let this step serve as a case for the `wanted` [batch] runs."""
+        keys = observation * table.key_scale
+        if not step:
+            self._guests = KeyTable(keys, self._spec.horizon)
+        self._guests.put(step, keys, wanted)
+        rows = (table.starts + table.sizes + step) * wanted
+        table.states[rows], table.actions[rows] = observation, decision.actions
