@@ -93,8 +93,8 @@ def tradeoff_pictures(system: System) -> list[Picture]:
     figure = failures_against_return(shown, system.teacher_return * episodes, title)
     caption = (
         f"Return summed over the first {episodes:,} improvement episodes, against every failure up "
-        "to then in any phase. Means over runs, with 95% bootstrap bars. No other job beats a "
-        "ringed one in one respect without being worse in the other."
+        "to then in any phase of training. Means over runs, with 95% bootstrap bars. No job beats "
+        "a ringed one in one respect without being worse in the other."
     )
     if short := [job.label for job in system.jobs if reached(job) < episodes]:
         caption += f" Left out, as a run played fewer episodes: {'; '.join(short)}."

@@ -29,17 +29,19 @@ NOT_PLAYED = Cell("\N{EN DASH}")
 def cells(job: Job) -> list[Cell]:
     """One for each heading. They come from episodes.csv: a killed job's summary lags behind it."""
     table = job.folder.episodes
-    final, training = table.of_phase("evaluate"), table.where(table.phase != "evaluate")
+    final = table.of_phase("evaluate")
     runs, episodes = job.grid("improve", "steps").shape
     return [
         *(_mean_return(job, phase) for phase in ("evaluate", "teacher", "value")),
-        *(
-            Cell(f"{part.failed.sum():,}", f"of {len(part):,}") if len(part) else NOT_PLAYED
-            for part in (training, final)
-        ),
+        _failures(table.failed.sum() - final.failed.sum(), len(table) - len(final)),
+        _failures(final.failed.sum(), len(final)),
         Cell(f"{final.teacher_steps.sum() / final.steps.sum():.1%}") if len(final) else NOT_PLAYED,
         Cell(f"{runs:,}", f"{episodes:,}"),
     ]
+
+
+def _failures(failures: int, episodes: int) -> Cell:
+    return Cell(f"{failures:,}", f"of {episodes:,}") if episodes else NOT_PLAYED
 
 
 def _mean_return(job: Job, phase: str) -> Cell:
