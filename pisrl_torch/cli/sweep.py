@@ -2,19 +2,21 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import chdir
+from contextlib import AbstractContextManager, chdir, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from pisrl_torch.cli.arguments import key_of, quoted
 from pisrl_torch.cli.composing import CONFIG, compose, explained, recipe_of
 from pisrl_torch.cli.hints import resume_hint, viewing_hints
+from pisrl_torch.cli.ray_session import ray_session
 from pisrl_torch.cli.sweep_job import ERROR, STOP_FLAG, ladder_has_ended, run_sweep_job
 from pisrl_torch.config.recipe import Settings
 from pisrl_torch.errors import PisrlError
@@ -73,7 +75,7 @@ def _sweep(
         (folder / STOP_FLAG).unlink(missing_ok=True)
         if not all(row.done for row in _rows(folder, jobs, config.ladder)):
             print(f"A sweep of {len(jobs)} jobs in {folder}", file=sys.stderr)
-            _launch(hydra, overrides, folder)
+            _launch(hydra, overrides, config.hydra.launcher, folder)
     rows = _rows(folder, jobs, config.ladder)
     print(f"\n{sweep_table(rows)}\n\n{viewing_hints(folder)}")
     if all(row.done for row in rows):
@@ -113,10 +115,16 @@ def _plan(
     return jobs
 
 
-def _launch(hydra: Hydra, overrides: Sequence[str], folder: Path) -> None:
+def _launch(hydra: Hydra, overrides: Sequence[str], launcher: DictConfig, folder: Path) -> None:
     pinned = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+    session: AbstractContextManager[None] = nullcontext()
+    if launcher._target_.endswith(".RayLauncher"):
+        session = ray_session(cast(Settings, OmegaConf.to_object(launcher.ray.init)))
+        # The session gives Ray's processes a home of their own; jobs get the user's back.
+        pinned.append(f"++hydra.job.env_set.HOME={quoted(Path.home())}")
     try:
-        hydra.multirun(CONFIG, run_sweep_job, pinned)
+        with session:
+            hydra.multirun(CONFIG, run_sweep_job, pinned)
     except Interrupted:
         pass
     except (Exception, SystemExit) as error:  # a worker was killed, say; the others' work stands

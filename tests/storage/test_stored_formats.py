@@ -1,0 +1,38 @@
+"""Files that an earlier version wrote must still open."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from pisrl_torch.cli.train import run
+from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
+
+SAMPLES = Path(__file__).parents[1] / "data" / "formats"
+
+
+def test_a_finished_job_opens():
+    folder = RunFolder(SAMPLES / "finished")
+    final = folder.episodes.of_phase("evaluate")
+    assert folder.summary.phases["evaluate"].mean_return == pytest.approx(final.total_reward.mean())
+    assert folder.replay("final").total_reward == pytest.approx(final.total_reward[0])
+    policy, spec, origin = folder.policy(0)
+    assert policy.cases.states.shape == (final.cases[0], spec.observation_size)
+    assert origin["domain"]["name"] == folder.summary.domain == "car_parking"
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_stopped_job_goes_on(algorithm, tmp_path, capsys):
+    path = shutil.copytree(SAMPLES / "stopped" / algorithm, tmp_path / "job")
+    before = (path / "episodes.csv").read_text()
+    assert run([f"resume={path}", "progress=true"]) == 0
+    assert "going on after 14 episodes" in capsys.readouterr().err
+    assert (path / "episodes.csv").read_text().startswith(before)
+    assert len(RunFolder(path).episodes.of_phase("improve")) == 12
+
+
+def test_a_sweep_goes_on(tmp_path):
+    path = shutil.copytree(SAMPLES / "sweep", tmp_path / "sweep")
+    assert run([f"resume={path}"]) == 0
+    assert [folder.summary.config["seed"] for folder in find_run_folders([path])] == [1, 2]
