@@ -1,0 +1,44 @@
+"""IB1 (section 4.1): store every case of the teacher's, and always act as the nearest one did."""
+
+from typing import Any
+
+import numpy as np
+
+from pisrl_torch.cases import CaseBase
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learners import parameters
+from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.storage.registry import stored
+
+
+@stored
+class Ib1(Learner):
+    """It learns from the teacher's episodes alone, so its improvement episodes only measure it."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.phase = "improve"
+        self.cases = CaseBase(parameters.choose_scale(setup), setup.spec.action_size)
+        if setup.start is not None:
+            if setup.start.kind != Kind.CASES or setup.start.cases is None:
+                raise PisrlError(
+                    "algorithm=ib1 can start only from a policy whose cases hold its actions. "
+                    "Go on with the algorithm that made this policy."
+                )
+            self.cases.add(setup.start.cases.states, setup.start.cases.actions)
+        if setup.demos is not None:
+            self.cases.add(*setup.demos)
+        self.cases.add(parameters.teacher_states(setup), parameters.teacher_actions(setup))
+
+    def policy(self) -> Policy:
+        return Policy(Kind.CASES, self.cases)  # theta is infinite: no state is unknown
+
+    def plan(self, rng: np.random.Generator) -> Plan:
+        return Plan(self.policy())
+
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        return 0
+
+    def details(self) -> dict[str, Any]:
+        return {"stored_cases": len(self.cases)}
