@@ -1,0 +1,27 @@
+"""The parts of the study, in the order of the page."""
+
+from benchmarks.reproduce.parts import (
+    ablations,
+    alternatives,
+    cloning,
+    examples,
+    ladder,
+    noisy_car,
+    risk,
+    starts,
+    targets,
+    winds,
+)
+
+PARTS = {
+    "targets": targets.PART,
+    "winds": winds.PART,
+    "ablations": ablations.PART,
+    "sb3": alternatives.PART,
+    "examples": examples.PART,
+    "cloning": cloning.PART,
+    "risk": risk.PART,
+    "noisy_car": noisy_car.PART,
+    "starts": starts.PART,
+    "ladder": ladder.PART,
+}

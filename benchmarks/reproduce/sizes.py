@@ -1,0 +1,59 @@
+"""How much is run at each size."""
+
+from typing import NamedTuple
+
+SIZES = ("smoke", "quick", "standard", "paper")
+
+# (runs, improvement episodes). `smoke` shows only that everything runs.
+# fmt: off
+TABLE = {
+    #                             smoke    quick       standard    paper
+    # The risk levels and the rivals
+    "compare/car_parking":       ((2, 6), (10, 500),  (10, 500),  (10, 500)),
+    "compare/pole_balancing":    ((2, 3), (3, 300),   (3, 1000),  (10, 12_000)),
+    "compare/helicopter":        ((2, 3), (3, 500),   (4, 1200),  (10, 5000)),
+    "compare/simba":             ((2, 6), (10, 100),  (10, 100),  (10, 100)),
+    # The long runs of pisrl_plus, and on the helicopter of pisrl too
+    "target/car_parking":        ((2, 6), (5, 1500),  (10, 3000), (10, 10_000)),
+    "target/pole_balancing":     ((2, 3), (3, 600),   (5, 1500),  (10, 12_000)),
+    "target/helicopter":         ((2, 3), (3, 1500),  (10, 5000), (10, 5000)),
+    "target/simba":              ((2, 6), (5, 1500),  (10, 3000), (10, 10_000)),
+    # pisrl with nothing set. None leaves the episodes to the domain.
+    "default/car_parking":       ((2, 6), (10, None), (10, None), (10, None)),
+    "default/pole_balancing":    ((2, 3), (3, 300),   (4, None),  (10, None)),
+    "default/helicopter":        ((2, 3), (3, 500),   (4, None),  (10, None)),
+    "default/simba":             ((2, 6), (10, None), (10, None), (10, None)),
+    "cloning":                   ((2, 0), (3, 0),     (5, 0),     (10, 0)),
+    "noisy_car":                 ((2, 6), (5, 500),   (10, 500),  (10, 500)),
+    "ladder":                    ((2, 6), (3, 500),   (5, 500),   (10, 500)),
+    "starts":                    ((2, 3), (2, 400),   (3, 1200),  (10, 5000)),
+    "winds":                     ((1, 3), (1, 1000),  (2, 2000),  (10, 5000)),
+    "ablation/car_parking":      ((2, 6), (4, 500),   (10, 500),  (10, 2000)),
+    "ablation/helicopter":       ((2, 3), (2, 400),   (3, 1000),  (10, 5000)),
+    # A run of Stable-Baselines3 gets a time, not episodes. The second number is of its evaluation.
+    "sb3/car_parking":           ((1, 1), (2, 50),    (3, 100),   (10, 100)),
+    "sb3/helicopter":            ((1, 1), (1, 3),     (1, 5),     (10, 10)),
+    "example/lunar_lander":      ((2, 3), (3, 400),   (5, 1000),  (10, 3000)),
+    "example/pendulum":          ((2, 3), (3, 400),   (5, 1000),  (10, 3000)),
+    "example/reacher":           ((2, 3), (3, 800),   (5, 2000),  (10, 3000)),
+    # The episodes on which each run of an example then meets its teacher
+    "example/against_teacher":   ((1, 2), (1, 50),    (1, 100),   (1, 200)),
+}
+# fmt: on
+
+# The other phases keep their usual lengths, except at the smoke size.
+SMOKE_PHASES = {
+    "teacher_episodes": 3,
+    "clone_episodes": 3,
+    "value_episodes": 2,
+    "evaluation_episodes": 2,
+}
+
+
+class Budget(NamedTuple):
+    runs: int
+    episodes: int | None
+
+
+def budget(size: str, row: str) -> Budget:
+    return Budget(*TABLE[row][SIZES.index(size)])  # type: ignore[arg-type]
