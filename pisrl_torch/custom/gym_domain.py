@@ -61,7 +61,7 @@ class GymDomain(Domain):
         if isinstance(entry_point, str):
             self._entry_point = references.load(entry_point, "domain.entry_point")
         self._failure = Failure(failure, failure_reward, failure_info)
-        self._title = self._id or getattr(self._entry_point, "__name__", "The environment")
+        self._title = str(self._id or getattr(self._entry_point, "__name__", "The environment"))
         given = {"id": id, "teacher": teacher, "entry_point": entry_point, "failure": failure}
         # Plain values from which `make_gym_domain` makes the same domain in any folder.
         self.options: dict[str, Any] = {

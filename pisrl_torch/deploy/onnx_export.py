@@ -114,7 +114,7 @@ def export_onnx(file: PolicyFile, path: Path) -> None:
     sizes = {"inputs": spec.observation_size, "outputs": spec.action_size}
     model = onnx.parser.parse_model(MODEL.format(version=VERSION, body=body, **sizes))
     constants: dict[str, Any] = {"zero": 0.0, "one": 1.0, "second_axis": [1]}
-    constants |= {"low": np.float32(spec.action_low), "high": np.float32(spec.action_high)}
+    constants["low"], constants["high"] = np.array([spec.action_low, spec.action_high], np.float32)
     for _, own in pieces:
         constants |= own
     for name, value in constants.items():

@@ -49,7 +49,9 @@ def _check_members(archive: NpzFile) -> None:
 
 
 def _names(archive: NpzFile, wanted: Wanted) -> list[str]:
-    whole = [name for name in archive.files if plain(name) in WHOLE_ARRAYS.get(wanted.prefix, ())]
+    whole = [
+        name for name in archive.files if plain(name) in WHOLE_ARRAYS.get(wanted.prefix or "", ())
+    ]
     if len(whole) > 1:
         raise PisrlError(f"it has both {whole[0]} and {whole[1]}. Choose with {wanted.key}.")
     return whole or [archive.files[place] for place in wanted.locate(archive.files)]
