@@ -33,8 +33,9 @@ def learning_curves(
 ) -> Figure:
     """Mean return over runs, failed episodes included. Up to eight curves differ in colour."""
     strip_height = 0.17 * len(curves) + 0.1
-    figure = style.new_figure(3.9 + strip_height, title)
-    axes, strip = figure.subplots(2, sharex=True, height_ratios=[3.2, strip_height])
+    height = max(3.2, style.legend_height(curve.label for curve in curves))
+    figure = style.new_figure(0.7 + height + strip_height, title)
+    axes, strip = figure.subplots(2, sharex=True, height_ratios=[height, strip_height])
     longest = max(curve.returns.shape[1] for curve in curves)
     width = window_width(longest)
     entries: list[tuple[Artist, str]] = []

@@ -2,8 +2,9 @@
 
 import io
 import math
+import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -20,7 +21,7 @@ LEARNED = COLOURS[0]
 KNOWN = "#1e8e3e"
 WIDTH = 10.0  # inches
 DPI = 130
-LONGEST_LABEL = 48
+LABEL_WIDTH = 34  # letters in a line of a legend
 LOG_SPAN = 20  # values whose sizes differ by this factor get a logarithmic axis
 
 
@@ -36,18 +37,27 @@ def new_figure(height: float, title: str = "") -> Figure:
     return figure
 
 
-def shorten(text: str, longest: int = LONGEST_LABEL) -> str:
+def shorten(text: str, longest: int) -> str:
     """One printable line. The middle goes, as labels mostly differ at their ends."""
     line = "".join(letter if letter.isprintable() else " " for letter in text)
     half = longest // 2
     return line if len(line) <= longest else f"{line[: half - 1]}…{line[-half:]}"
 
 
+def wrap(label: str) -> str:
+    return textwrap.fill(shorten(label, 2 * LABEL_WIDTH), LABEL_WIDTH, break_on_hyphens=False)
+
+
+def legend_height(labels: Iterable[str]) -> float:
+    """In inches, with room for two short entries more."""
+    return 0.4 + sum(0.21 + 0.15 * wrap(label).count("\n") for label in labels)
+
+
 def set_title(axes: Axes, text: str) -> None:
     axes.set_title(shorten(text, 70), parse_math=False, usetex=False, fontsize=10)
 
 
-def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]], columns: int = 1) -> None:
+def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
     """A legend to the right of `axes`, with each label exactly as given."""
     handles = [handle for handle, _ in entries]
     # Labels are set afterwards: Matplotlib drops those that start with an underscore.
@@ -58,10 +68,9 @@ def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]], columns: int =
         bbox_to_anchor=(1.01, 1),
         frameon=False,
         fontsize=9,
-        ncols=columns,
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=shorten(label, LONGEST_LABEL // columns), parse_math=False, usetex=False)
+        text.set(text=wrap(label), parse_math=False, usetex=False)
 
 
 def draw_teacher(axes: Axes, level: float) -> tuple[Artist, str]:

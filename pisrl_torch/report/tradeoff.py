@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,6 +16,7 @@ from pisrl_torch.report.statistics import Floats, bootstrap_interval, pareto_fro
 
 MARKERS = "o^vsDPX*"
 MOST_NAMES = 16
+HEIGHT = 4.4
 FRONT = "#202124"
 
 
@@ -30,7 +32,7 @@ def failures_against_return(
     totals: Sequence[Totals], teacher: float | None = None, title: str = ""
 ) -> Figure:
     """Means with intervals, and the Pareto front. `teacher` is its return over as many episodes."""
-    figure = style.new_figure(4.4, title)
+    figure = style.new_figure(HEIGHT, title)
     axes = figure.subplots()
     # [job, (mean, low, high)]
     failures = np.array([bootstrap_interval(each.failures) for each in totals])
@@ -47,7 +49,12 @@ def failures_against_return(
         if len(totals) <= MOST_NAMES or (on_front[place] and len(entries) < MOST_NAMES):
             entries.append((point, each.label))
     front = np.unique(np.column_stack([failures[on_front, 0], returns[on_front, 0]]), axis=0)
-    ring = {"marker": "o", "markersize": 15, "markerfacecolor": "none", "linewidth": 1}
+    ring: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 15,
+        "markerfacecolor": "none",
+        "linewidth": 1,
+    }
     (line,) = axes.plot(*front.T, drawstyle="steps-post", color=FRONT, **ring)
     entries.append((line, "Pareto front"))
     shown = [*returns.flat]
@@ -56,6 +63,7 @@ def failures_against_return(
         shown.append(teacher)
     style.tidy(axes)
     style.add_legend(axes, entries)
+    figure.set_figheight(max(HEIGHT, 0.5 + style.legend_height(label for _, label in entries)))
     axes.set_xlabel("failures a run" + _scale_failures(axes, float(np.nanmax(failures))))
     axes.set_ylabel("cumulative return" + style.scale_returns(axes, shown))
     return figure

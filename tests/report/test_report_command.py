@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from pisrl_torch import EvolutionaryOptions, GymDomain, PlusOptions, make_domain
+from pisrl_torch import EvolutionaryOptions, GymDomain, make_domain
 from pisrl_torch.report.command import main
 
 
@@ -63,7 +63,7 @@ def test_a_users_words_stay_text(tmp_path, train_small):
     label = r"</script><img src=x onerror=alert(1)> $\bad{$ {{ 7 * 7 }} é"
     domain = make_domain("simba")
     domain.name = "../<i>helicopter"
-    train_small(domain, tmp_path / "a&b" / "$x$", label=label, algorithm=PlusOptions())
+    train_small(domain, tmp_path / "a&b" / "$x$", label=label)
     page = report(tmp_path, output=tmp_path / "out")
     assert "<img src=x" not in page
     assert "<i>" not in page
@@ -99,6 +99,18 @@ def test_a_damaged_file_costs_only_what_needs_it(sweep):
         assert words in message
         assert words in page
     assert kinds(sweep / "report") == ["failures_against_return", "learning_curves", "who_acted"]
+
+
+def test_a_sorted_table_and_a_lost_file_are_named(sweep):
+    table = sweep / "calm" / "episodes.csv"
+    header, *rows = table.read_text().splitlines(keepends=True)
+    table.write_text(header + "".join(sorted(rows, key=lambda row: float(row.split(",")[3]))))
+    (sweep / "ib1" / "episodes.csv").unlink()
+    (sweep / "wild" / "summary.json").unlink()
+    first, second, third = complaint(sweep).splitlines()
+    assert "out of order" in first
+    assert "no episodes file" in second
+    assert "no summary file" in third
 
 
 def test_bad_input_gets_a_message_and_no_page(sweep):

@@ -57,6 +57,19 @@ def test_labels_are_never_read_as_mathematics_or_dropped():
     assert legend(figure.axes[0]) == [*labels[:2], "two lines 日本語"]
 
 
+@pytest.mark.filterwarnings("error")  # Matplotlib warns when a legend squeezes out the axes
+def test_long_labels_stay_distinct_and_inside_the_picture():
+    labels = [f"risk_sensitive sigma=0.009 theta=0.{i} episodes=5000 seed=1000" for i in range(16)]
+    for figure in (
+        learning_curves([curve([[1, 2]], label) for label in labels[:8]], teacher=1),
+        failures_against_return([Totals(label, np.ones(1), np.ones(1)) for label in labels], 1),
+    ):
+        style.pixels(figure)
+        axes = figure.axes[0]
+        assert [text.replace("\n", " ") for text in legend(axes)[:8]] == labels[:8]
+        assert axes.get_legend().get_window_extent().y0 > axes.get_window_extent().y0 - 40
+
+
 def test_the_front_joins_the_unbeaten_means():
     points = {"bold": ([3, 5], [9, 11]), "beaten": ([6, 6], [8, 8]), "safe": ([0, 0], [1, 3])}
     totals = [Totals(name, *np.array(runs, dtype=float)) for name, runs in points.items()]
