@@ -51,12 +51,14 @@ class Catalogue:
         return self._job("cloning", domain, "pisrl_literal", "clone")
 
     def ib1(self, domain: str) -> Training:
-        stored = {} if self.size == "smoke" else {"teacher_episodes": paper(domain).ib1_episodes}
-        return self._job("cloning", domain, "ib1", "ib1", **stored)
+        stored = (
+            SMOKE_PHASES["teacher_episodes"] if self.size == "smoke" else paper(domain).ib1_episodes
+        )
+        return self._job("cloning", domain, "ib1", "ib1", teacher_episodes=stored)
 
     def heuristics(self, domain: str) -> Training:
         """Equations 5 and 6 need only the teacher's episodes."""
-        brief = {"clone_episodes": 1, "value_episodes": 1, "evaluation_episodes": 1}
+        brief: dict[str, Any] = {"clone_episodes": 1, "value_episodes": 1, "evaluation_episodes": 1}
         return self._job(
             "cloning", domain, "pisrl_literal", "heuristics", theta="auto", eta="auto", **brief
         )

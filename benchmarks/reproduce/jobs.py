@@ -142,7 +142,9 @@ class Training(Job):
     def _settings_in_force(self) -> dict[str, Any]:
         defaults = self.make_domain().defaults if self.domain in BUILT_IN else Defaults()
         given = {key: value for key, value in self.config.items() if value is not None}
-        return asdict(defaults) | given
+        return {
+            key: getattr(defaults, key) for key in ("sigma", "theta", "eta", "episodes")
+        } | given
 
     def _settings(self, root: Path) -> dict[str, Any]:
         """Defaults are spelt out, so that changing one counts as changing the job."""

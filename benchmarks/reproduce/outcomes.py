@@ -72,7 +72,8 @@ class Outcome(report.Job):
     def failures(self) -> Floats:
         """Of every episode before the final evaluation."""
         table = self.folder.episodes
-        return np.bincount(table.run, table.failed & (table.phase != "evaluate"), self.runs)
+        failed = table.failed & (table.phase != "evaluate")
+        return np.bincount(table.run[failed], minlength=self.runs).astype(float)
 
     def failure_rate(self, *phases: str) -> Floats:
         table = self.folder.episodes.where(np.isin(self.folder.episodes.phase, phases))

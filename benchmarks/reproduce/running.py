@@ -1,9 +1,11 @@
 """Runs jobs in a few long-lived processes, the longest first."""
 
 import multiprocessing
+import signal
 import time
-from collections.abc import Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.reproduce.jobs import Job
@@ -26,8 +28,7 @@ def run_jobs(jobs: list[Job], root: Path, workers: int) -> dict[str, str]:
     print(f"{len(jobs) - total} of {len(jobs)} jobs are already finished.", flush=True)
     problems: dict[str, str] = {}
     running: dict[Future[float], Job] = {}
-    # Processes, as short episodes spend their time in Python. They start only when first used.
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+    with _processes(workers) as pool:
         while waiting or running:
             unfinished = {job.name for job in (*waiting, *running.values())}
             ready = [job for job in waiting if unfinished.isdisjoint(n.name for n in job.needs)]
@@ -45,6 +46,28 @@ def run_jobs(jobs: list[Job], root: Path, workers: int) -> dict[str, str]:
                     raise error
                 print(f"[{ended}/{total}] {name}: {outcome}", flush=True)
     return problems
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[ProcessPoolExecutor]:
+    """Not threads, as short episodes spend their time in Python. Each starts when first needed."""
+    others = set(multiprocessing.active_children())
+    context, deaf = multiprocessing.get_context("spawn"), (signal.SIGINT, signal.SIG_IGN)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with ProcessPoolExecutor(workers, context, signal.signal, deaf) as pool:
+        try:
+            yield pool
+        except KeyboardInterrupt:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()  # one that is training saves first
+            raise
+        except BrokenExecutor as error:
+            raise PisrlError(
+                "A worker process died, perhaps for lack of memory. Finished jobs are kept: "
+                "start again, with fewer --workers if need be."
+            ) from error
+        finally:
+            signal.signal(signal.SIGTERM, before)
 
 
 def _run(job: Job, root: Path) -> float:
