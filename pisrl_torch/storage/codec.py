@@ -65,10 +65,8 @@ class _Encoder:
             return ["member", kind.__name__, value.name]
         if isinstance(value, tuple):
             return ["record", kind.__name__, *map(self.refer, value)]
-        state = value.__getstate__()  # for a class with slots, a pair
-        parts = state if isinstance(state, tuple) else (state,)
-        attributes = {name: self.refer(it) for part in parts for name, it in (part or {}).items()}
-        return ["object", kind.__name__, attributes]
+        state = value.__getstate__() if hasattr(value, "__dict__") else _slots(value)
+        return ["object", kind.__name__, {key: self.refer(it) for key, it in (state or {}).items()}]
 
     def _tensor(self, tensor: Tensor) -> list[Any]:
         start = end = int(tensor.storage_offset())
@@ -82,6 +80,11 @@ class _Encoder:
         span = self.spans.setdefault(key, _Span(len(self.spans), tensor, aligned, end))
         span.start, span.end = min(span.start, aligned), max(span.end, end)
         return ["tensor", span.number, start, list(tensor.shape), list(tensor.stride())]
+
+
+def _slots(instance: Any) -> dict[str, Any]:
+    names = (name for cls in type(instance).__mro__ for name in getattr(cls, "__slots__", ()))
+    return {name: getattr(instance, name) for name in names}
 
 
 def encode(value: Any) -> tuple[dict[str, Any], Tensor]:
@@ -145,18 +148,11 @@ class _Decoder:
                 made.update((self.follow(key), self.follow(item)) for key, item in pairs)
             case ["object", name, attributes]:
                 made = self._made[number] = object.__new__(STORED_CLASSES[name])
-                _fill(made, {key: self.follow(item) for key, item in attributes.items()})
+                for key, item in attributes.items():
+                    object.__setattr__(made, key, self.follow(item))  # even if it is frozen
             case _:
                 raise ValueError(f"node {number} is of no known kind")
         return made
-
-
-def _fill(instance: Any, state: dict[str, Any]) -> None:
-    if hasattr(instance, "__setstate__"):
-        instance.__setstate__(state)
-    else:
-        for name, value in state.items():
-            object.__setattr__(instance, name, value)  # gets past a frozen dataclass
 
 
 def decode(graph: dict[str, Any], memory: Tensor) -> Any:

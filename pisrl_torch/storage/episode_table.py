@@ -71,29 +71,44 @@ class EpisodeTable:
         return grid
 
 
-def read_episodes(path: Path, growing: bool = False) -> EpisodeTable:
+def read_episodes(path: Path, runs: int, growing: bool = False) -> EpisodeTable:
     """`growing` says that a job may have been cut off in the middle of the last line."""
     import polars  # slow to import, and training does without it
 
-    names = HEADER.split()[0].split(",")
+    def refusal(fault: str) -> PisrlError:
+        return PisrlError(
+            f"{path} cannot be read: {fault}. Use the file as pisrl_torch wrote it, not as a "
+            "spreadsheet saved it."
+        )
+
+    names = HEADER.strip().split(",")
     types = dict.fromkeys(names, polars.Int64) | {"phase": polars.String, "return": polars.Float64}
     with reading(path, "episodes"):
         content = path.read_bytes()
-    if growing:
-        content = content[: content.rfind(b"\n") + 1] or HEADER.encode()
-    advice = "Use the file as pisrl_torch wrote it, not as a spreadsheet saved it."
+    if growing and HEADER.encode().startswith(content):
+        content = HEADER.encode()
+    elif growing:
+        content = content[: content.rfind(b"\n") + 1]
     try:
-        frame = polars.read_csv(content, schema_overrides=types).select(names)
+        frame = polars.read_csv(content.rstrip(), schema_overrides=types).select(names)
+    except (polars.exceptions.ColumnNotFoundError, polars.exceptions.NoDataError) as error:
+        raise refusal(f"its first line is not {HEADER.strip()}") from error
     except polars.exceptions.PolarsError as error:
-        cause = str(error).splitlines()[0]
-        raise PisrlError(f"{path} cannot be read: {cause}. {advice}") from error
-    sound = polars.all_horizontal(
+        raise refusal(f"{str(error).splitlines()[0]:.100}") from error
+    column = polars.col
+    whole = polars.all_horizontal(
         polars.all().is_not_null(),
         polars.exclude("phase", "return") >= 0,
-        polars.col("phase").is_in(PHASES),
+        column("phase").is_in(PHASES) & column("return").is_finite(),
+        (column("run") < runs) & (column("failed") < 2),
     )
-    if len(unsound := frame.select(sound).to_series().not_().arg_true()):
-        raise PisrlError(f"Line {unsound[0] + 2} of {path} is no whole episode. {advice}")
+    # Sorted or filtered rows would give wrong curves without a sign.
+    in_order = (column("episode") == polars.int_range(polars.len()).over("run", "phase")) & (
+        column("phase").first().over("run") == "teacher"
+    )
+    for check, fault in ((whole, "is no episode of this job"), (in_order, "is out of order")):
+        if len(bad := frame.select(check).to_series().not_().arg_true()):
+            raise refusal(f"line {bad[0] + 2} {fault}")
     columns = dict(zip(Row._fields, (series.to_numpy() for series in frame), strict=True))
     columns |= {"phase": columns["phase"].astype(str), "failed": columns["failed"].astype(bool)}
     return EpisodeTable(**columns)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
@@ -48,7 +49,9 @@ class RunFolder:
 
     @cached_property
     def episodes(self) -> EpisodeTable:
-        table = read_episodes(self.path / EPISODES, growing=not self.finished)
+        table = read_episodes(
+            self.path / EPISODES, len(self.summary.runs), growing=not self.finished
+        )
         if self.finished and len(table) != self.summary.episodes:
             raise PisrlError(
                 f"{self.path / EPISODES} has {len(table)} episodes, but the job played "
@@ -105,7 +108,9 @@ def find_run_folders(paths: Iterable[str | Path]) -> list[RunFolder]:
     for path in (Path(path).expanduser() for path in paths):
         if not path.is_dir():
             raise PisrlError(f"There is no folder {path}. Give a job's or a sweep's output folder.")
-        folders = [file.parent for file in path.rglob(SUMMARY) if file.with_name(EPISODES).exists()]
+        files = (file for name in (JOB, SUMMARY, EPISODES) for file in path.rglob(name))
+        # Any two mark a job that has started, so one that has lost a file is not passed over.
+        folders = [folder for folder, n in Counter(file.parent for file in files).items() if n > 1]
         if not folders:
             raise PisrlError(
                 f"No folder at or under {path} holds both {SUMMARY} and {EPISODES}. "

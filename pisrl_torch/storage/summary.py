@@ -41,7 +41,8 @@ class Summary:
     # config["domain"]["wind"]. None stands for a default.
     config: dict[str, Any]
     spec: dict[str, Any]  # the fields of the domain's `Spec`
-    engine: str
+    engine: str  # fused or torch
+    engine_details: str  # its device and search, in words
     versions: dict[str, str]
     wall_seconds: float
     episodes: int  # of all runs and phases, as are the next two

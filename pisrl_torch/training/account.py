@@ -42,6 +42,7 @@ def summarise(
         config=settings,
         spec=plain(asdict(task.spec)),
         engine=trainer.engine.name,
+        engine_details=trainer.engine.describe(),
         versions=versions(),
         wall_seconds=seconds,
         episodes=tally.episodes,

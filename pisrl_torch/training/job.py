@@ -98,8 +98,8 @@ def _announcement(
     resumed = f", going on after {state.tally.episodes:,} episodes" if state else ""
     return (
         f"{config.algorithm.name} on {domain.describe()}\n"
-        f"runs={config.runs} episodes={trainer.task.episodes} engine={trainer.engine.name} "
-        f"device={config.device}, in {folder.path}{resumed}"
+        f"runs={config.runs} episodes={trainer.task.episodes}, {trainer.engine.describe()}\n"
+        f"Writing to {folder.path}{resumed}"
     )
 
 

@@ -57,8 +57,10 @@ def test_the_half_written_line_of_a_running_job_is_left_out(folder):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace(",", ";"), "cannot be read"),
-        (lambda text: text.replace("0,clone,1,", "0,clone,,"), "Line 12 "),
+        (lambda text: text.replace(",", ";"), "first line is not run,phase"),
+        (lambda text: text.replace("0,clone,1,", "0,clone,,"), "line 12 is no episode"),
+        (lambda text: text.replace("1,value,0,", "2,value,0,"), "is no episode"),
+        (lambda text: text.replace("0,clone,1,", "0,clone,2,"), "line 12 is out of order"),
         (lambda text: text[: text.index("0,evaluate")], "but the job played"),
     ],
 )
@@ -81,6 +83,7 @@ def test_a_newer_or_damaged_summary_is_reported(folder, changes, message):
 def test_jobs_are_found_once_and_in_their_order(original, tmp_path):
     for name in ("10", "2", "deep/1"):
         shutil.copytree(original, tmp_path / name)
+    (tmp_path / "10" / "summary.json").unlink()
     (tmp_path / "empty").mkdir()
     found = find_run_folders([tmp_path, tmp_path / "2"])
     assert [str(folder.path.relative_to(tmp_path)) for folder in found] == ["2", "10", "deep/1"]
