@@ -36,7 +36,7 @@ def make_engine(domain: Domain, config: Config) -> Engine:
             return FusedEngine(domain)
         if config.engine == "fused":
             raise PisrlError(
-                "engine=fused plays only the built-in domains, on the CPU. Use engine=torch or auto."
+                "engine=fused plays only the built-in domains, on the CPU. Use engine=auto."
             )
     return make_torch_engine(domain, config, device)
 

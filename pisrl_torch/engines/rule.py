@@ -8,6 +8,7 @@ from pisrl_torch.compiling import inlined_kernel
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Plan
 from pisrl_torch.policy import Kind
+from pisrl_torch.search.simd import LANES, weigh
 from pisrl_torch.search.tree import Array, Tree, nearest
 from pisrl_torch.search.tree_edit import insert
 
@@ -29,11 +30,11 @@ class Rule(NamedTuple):
     dangers: Array  # [cases]
     slope: Array  # [observation, action]
     inputs: Array  # [(centre, scale), observation] float64, as are the network's other arrays
-    hidden: Array  # [1 + observation, units], the bias first
-    readout: Array  # [action, 1 + observation + units]
+    hidden: Array  # [blocks of units, 1 + observation, LANES], the bias first
+    readout: Array  # [blocks of actions, 1 + observation + units, LANES]
     key: Array  # [observation] scratch
-    features: Array  # [1 + observation + units] scratch
-    proposal: Array  # [action] scratch
+    features: Array  # scratch: 1, the inputs and whole blocks of units
+    proposal: Array  # scratch: whole blocks of actions
 
 
 class Record(NamedTuple):
@@ -48,14 +49,22 @@ class Record(NamedTuple):
     trust: Array
 
 
+def _in_blocks(weights: Array) -> Array:
+    """[inputs, outputs] -> float64 [blocks, inputs, LANES], filled up with zeros."""
+    inputs, outputs = weights.shape
+    padded = np.zeros((inputs, -(-outputs // LANES), LANES))
+    padded.reshape(inputs, -1)[:, :outputs] = weights
+    return np.ascontiguousarray(padded.swapaxes(0, 1))
+
+
 def make_rule(plan: Plan, spec: Spec) -> Rule:
     policy, cases, network = plan.policy, plan.policy.cases, plan.policy.network
     no_vector, no_matrix = np.empty(0, np.float32), np.empty((0, 0), np.float32)
-    inputs = hidden = readout = np.empty((0, 0))
+    inputs, hidden, readout = np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0))
     if network is not None:
         inputs = np.concatenate([network.centre.numpy(), network.scale.numpy()], dtype=np.float64)
-        hidden = np.concatenate([network.bias.numpy(), network.hidden.numpy()], dtype=np.float64)
-        readout = network.readout.numpy().T
+        hidden = _in_blocks(np.concatenate([network.bias.numpy(), network.hidden.numpy()]))
+        readout = _in_blocks(network.readout.numpy())
     return Rule(
         kind=int(policy.kind),
         grow=plan.grow,
@@ -69,11 +78,11 @@ def make_rule(plan: Plan, spec: Spec) -> Rule:
         dangers=no_vector if cases is None else cases.dangers.numpy(),
         slope=no_matrix if policy.slope is None else policy.slope.contiguous().numpy(),
         inputs=inputs,
-        hidden=np.ascontiguousarray(hidden),
-        readout=np.ascontiguousarray(readout, np.float64),
+        hidden=hidden,
+        readout=readout,
         key=np.empty(spec.observation_size, np.float32),
-        features=np.ones(readout.shape[1]),
-        proposal=np.zeros(spec.action_size),
+        features=np.ones(readout.shape[1] + LANES),
+        proposal=np.zeros(spec.action_size + LANES),
     )
 
 
@@ -92,22 +101,15 @@ def make_record(spec: Spec, steps: int) -> Record:
 @inlined_kernel
 def _propose_from_network(rule: Rule, state: Array) -> None:
     inputs = 1 + len(state)
-    features, units = rule.features, rule.features[inputs:]
+    features, units = rule.features, rule.features[inputs : rule.readout.shape[1]]
     for i in range(len(state)):
         features[1 + i] = (state[i] - rule.inputs[0, i]) * rule.inputs[1, i]
-    for unit in range(len(units)):
-        units[unit] = 0.0
-    for i in range(inputs):
-        feature, weights = features[i], rule.hidden[i]
-        for unit in range(len(units)):
-            units[unit] += feature * weights[unit]
+    for block in range(len(rule.hidden)):
+        weigh(features, inputs, rule.hidden, block, features, inputs + block * LANES)
     for unit in range(len(units)):
         units[unit] /= np.sqrt(1.0 + units[unit] * units[unit])
-    for j in range(len(rule.proposal)):
-        total = 0.0
-        for i in range(len(features)):
-            total += features[i] * rule.readout[j, i]
-        rule.proposal[j] = total
+    for block in range(len(rule.readout)):
+        weigh(features, inputs + len(units), rule.readout, block, rule.proposal, block * LANES)
 
 
 @inlined_kernel
@@ -138,8 +140,9 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int) -> None:
         if case >= 0:
             trust = 1.0
             if rule.kind == CORRECTION:
-                ramp = min(1.0, (rule.reach - distance) / (rule.reach - rule.theta))
-                trust = ramp * (1.0 - rule.dangers[case])
+                trust -= rule.dangers[case]
+                if distance > rule.theta:
+                    trust *= (rule.reach - distance) / (rule.reach - rule.theta)
         elif rule.grow:
             insert(tree, rule.key, len(rule.states) + step)
     record.cases[step], record.distances[step], record.trust[step] = case, distance, trust

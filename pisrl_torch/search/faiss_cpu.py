@@ -46,7 +46,7 @@ class Lists:
 
     def __init__(self, axes: int, count: int, probes: int, threads: int | None) -> None:
         # With fewer lists than probes, FAISS would misread the width of the queries' lists.
-        self._index = faiss.IndexIVFFlat(faiss.IndexFlatL2(axes), axes, max(count, probes))
+        self._index: Any = faiss.IndexIVFFlat(faiss.IndexFlatL2(axes), axes, max(count, probes))
         self._index.is_trained, self._index.nprobe = True, probes
         self._threads = threads
 

@@ -1,4 +1,4 @@
-"""Distances to 16 points or boxes at once. LLVM lowers these vectors for the CPU at hand."""
+"""Vector steps that Numba would not find itself. LLVM lowers them for the CPU at hand."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,9 +13,30 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 def _splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    vector = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(vector, value, ir.IntType(32)(0))
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
     return builder.shuffle_vector(first, first, zeros)
+
+
+def _add_product(builder: Any, total: Any, a: Any, b: Any) -> None:
+    bits = 32 if a.type.element == ir.FloatType() else 64
+    multiply_add = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(a.type, [a.type] * 3),
+        f"llvm.fmuladd.v{a.type.count}f{bits}",
+    )
+    builder.store(builder.call(multiply_add, [a, b, builder.load(total)]), total)
+
+
+def _mask(builder: Any, sums: Any, limit: Any) -> Any:
+    within = builder.fcmp_ordered("<=", sums, _splat(builder, limit))
+    return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.load(builder.bitcast(data, _VECTOR.as_pointer()), align=4)
 
 
 def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,9 +51,6 @@ def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[
         )
         row, limit, axes = arguments[1], arguments[3], query.nitems
         vectors = builder.bitcast(table.data, _VECTOR.as_pointer())
-        multiply_add = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
-        )
         total = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
         with cgutils.for_range(builder, axes) as loop:
             axis = builder.add(builder.mul(row, axes), loop.index)
@@ -43,11 +61,10 @@ def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[
             ]
             coordinate = _splat(builder, builder.load(builder.gep(query.data, [loop.index])))
             apart = gap(builder, coordinate, *stored)
-            builder.store(builder.call(multiply_add, [apart, apart, builder.load(total)]), total)
+            _add_product(builder, total, apart, apart)
         sums = builder.load(total)
         builder.store(sums, builder.bitcast(out.data, _VECTOR.as_pointer()), align=4)
-        within = builder.fcmp_ordered("<=", sums, _splat(builder, limit))
-        return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
+        return _mask(builder, sums, limit)
 
     return generate
 
@@ -84,3 +101,71 @@ def lowest_bit(_: Any, mask: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def lanes_within(_: Any, sums: Any, limit: Any) -> Any:
+    """A bit for each of the float32 `sums` [LANES] that is at most `limit`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _mask(builder, _load(context, builder, sums, arguments[0]), arguments[1])
+
+    return types.int64(sums, types.float32), generate
+
+
+@intrinsic
+def least(_: Any, sums: Any) -> Any:
+    """The least of `sums` [LANES]. As none is negative, their bits order them, with NaN last."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(32), LANES)
+        reduce = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(integers.element, [integers]),
+            f"llvm.vector.reduce.umin.v{LANES}i32",
+        )
+        bits = builder.bitcast(_load(context, builder, sums, arguments[0]), integers)
+        return builder.bitcast(builder.call(reduce, [bits]), ir.FloatType())
+
+    return types.float32(sums), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading item `index` of a contiguous array, counted through all its axes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        integer = ir.IntType(32)
+        load = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer]),
+            "llvm.prefetch.p0",
+        )
+        builder.call(load, [address, integer(0), integer(3), integer(1)])  # read, keep, data
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def weigh(_: Any, values: Any, count: Any, blocks: Any, block: Any, out: Any, start: Any) -> Any:
+    """out[start : start + LANES] = values[:count] @ blocks[block], all contiguous and float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source, table, target = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2, 4)
+        )
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        rows = builder.bitcast(table.data, vector.as_pointer())
+        rows = builder.gep(rows, [builder.mul(arguments[3], arguments[1])])
+        total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+        with cgutils.for_range(builder, arguments[1]) as loop:
+            value = _splat(builder, builder.load(builder.gep(source.data, [loop.index])))
+            _add_product(
+                builder, total, value, builder.load(builder.gep(rows, [loop.index]), align=8)
+            )
+        place = builder.bitcast(builder.gep(target.data, [arguments[5]]), vector.as_pointer())
+        builder.store(builder.load(total), place, align=8)
+
+    return types.void(values, types.int64, blocks, types.int64, out, types.int64), generate

@@ -6,7 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisrl_torch.compiling import inlined_kernel
-from pisrl_torch.search.simd import LANES, lowest_bit, scan_boxes, scan_points
+from pisrl_torch.search.simd import (
+    LANES,
+    lanes_within,
+    least,
+    lowest_bit,
+    prefetch,
+    scan_boxes,
+    scan_points,
+)
 
 Array = NDArray[Any]
 
@@ -22,14 +30,17 @@ class Tree(NamedTuple):
     """A slot is node * LANES + lane, or leaf * LANES + lane. Empty lanes lie at infinity."""
 
     header: Array  # [3] the root node, and how many nodes and leaves are in use
-    boxes: Array  # [nodes, axes, (low, high), LANES] float32
-    children: Array  # [nodes, LANES]: a node, ~leaf or EMPTY
+    box_axes: Array  # the axes that boxes bound. Leaving one out can only shorten a distance.
+    boxes: Array  # [nodes, box axes, (low, high), LANES] float32
+    children: Array  # [nodes, LANES]: nodes or ~leaves, never both, and EMPTY
     node_slots: Array  # [nodes]: where each hangs in its parent
     points: Array  # [leaves, axes, LANES] float32
     rows: Array  # [leaves, LANES]: the case's row, or EMPTY
     leaf_slots: Array  # [leaves]
     row_slots: Array  # [rows]: where each case lies
+    projection: Array  # [box axes] float32 scratch
     sums: Array  # [LANES] float32 scratch
+    leaf_sums: Array  # the same
     stack: Array  # [MAX_DEPTH * LANES] scratch
     stack_bounds: Array  # the same size, float32
 
@@ -44,8 +55,50 @@ def _exact_square(tree: Tree, leaf: int, lane: int, query: Array) -> float:
 
 
 @inlined_kernel
-def _limit(square: float) -> np.float32:
+def _limit(square: float | np.float32) -> np.float32:
     return np.float32(min(square * SLACK + 1e-36, LARGEST))
+
+
+@inlined_kernel
+def project(tree: Tree, key: Array) -> None:
+    for i in range(len(tree.box_axes)):
+        tree.projection[i] = key[tree.box_axes[i]]
+
+
+@inlined_kernel
+def _row(tree: Tree, slot: int) -> int:
+    return tree.rows[slot // LANES, slot % LANES]
+
+
+@inlined_kernel
+def _search_leaves(
+    tree: Tree, node: int, mask: int, query: Array, best_slot: int, best: float
+) -> tuple[int, float]:
+    """The best slot and its squared distance, once the leaves in `mask` have been seen."""
+    limit, seen = _limit(best), mask
+    closest = limit
+    while mask:  # no branch hangs on a distance, so the loads of several leaves overlap
+        lane = lowest_bit(mask)
+        mask &= mask - 1
+        scan_points(tree.points, ~tree.children[node, lane], query, limit, tree.leaf_sums)
+        tree.sums[lane] = least(tree.leaf_sums)
+        closest = min(closest, tree.sums[lane])
+    limit = min(limit, _limit(closest))
+    mask = seen & lanes_within(tree.sums, limit)
+    while mask:
+        leaf = ~tree.children[node, lowest_bit(mask)]
+        mask &= mask - 1
+        prefetch(tree.rows, leaf * LANES)
+        points = scan_points(tree.points, leaf, query, limit, tree.leaf_sums)
+        while points:
+            lane = lowest_bit(points)
+            points &= points - 1
+            slot, square = leaf * LANES + lane, _exact_square(tree, leaf, lane, query)
+            if square < best or (
+                square == best and best_slot >= 0 and _row(tree, slot) < _row(tree, best_slot)
+            ):
+                best_slot, best = slot, square
+    return best_slot, best
 
 
 @inlined_kernel
@@ -54,45 +107,41 @@ def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, fl
 
     `hint` is a row that is likely to be near, or -1. It only bounds the search from the start.
     """
-    best_row, best = -1, radius * radius
+    best_slot, best = -1, radius * radius
     if hint >= 0:
         slot = tree.row_slots[hint]
         square = _exact_square(tree, slot // LANES, slot % LANES, query)
         if square < best:
-            best_row, best = hint, square
+            best_slot, best = slot, square
     limit = _limit(best)
+    project(tree, query)
     stack, bounds, sums = tree.stack, tree.stack_bounds, tree.sums
     stack[0], bounds[0], top = tree.header[ROOT], 0.0, 1
     while top > 0:
         top -= 1
         if bounds[top] > limit:
             continue
-        child = stack[top]
-        if child < 0:
-            mask = scan_points(tree.points, ~child, query, limit, sums)
-            while mask:
-                lane = lowest_bit(mask)
-                mask &= mask - 1
-                row = tree.rows[~child, lane]
-                if row != best_row and sums[lane] <= limit:
-                    square = _exact_square(tree, ~child, lane, query)
-                    if square < best or (square == best and row < best_row):
-                        best_row, best, limit = row, square, _limit(square)
-            continue
-        mask = scan_boxes(tree.boxes, child, query, limit, sums)
+        node = stack[top]
+        mask = scan_boxes(tree.boxes, node, tree.projection, limit, sums)
         if not mask:
             continue
-        closest, least = top, limit
+        closest = lowest_bit(lanes_within(sums, least(sums)))
+        if tree.children[node, closest] < 0:
+            best_slot, best = _search_leaves(tree, node, mask, query, best_slot, best)
+            limit = _limit(best)
+            continue
+        mask &= ~(1 << closest)
         while mask:
             lane = lowest_bit(mask)
             mask &= mask - 1
-            bound = sums[lane]
-            stack[top], bounds[top] = tree.children[child, lane], bound
-            closest = top if bound < least else closest
-            least = min(least, bound)
+            stack[top], bounds[top] = tree.children[node, lane], sums[lane]
             top += 1
         # The closest child goes first, as it is the likeliest to tighten the limit.
-        stack[closest], stack[top - 1] = stack[top - 1], stack[closest]
-        bounds[closest], bounds[top - 1] = bounds[top - 1], bounds[closest]
+        stack[top], bounds[top] = tree.children[node, closest], sums[closest]
+        top += 1
     distance = np.sqrt(best)
-    return (best_row, distance) if best_row >= 0 and distance < radius else (-1, np.inf)
+    if best_slot < 0 or not distance < radius:
+        return -1, np.inf
+    row = _row(tree, best_slot)
+    prefetch(tree.row_slots, row)  # it will be the next hint
+    return int(row), distance

@@ -4,7 +4,7 @@ import numpy as np
 
 from pisrl_torch.compiling import inlined_kernel, kernel
 from pisrl_torch.search.simd import LANES, scan_boxes
-from pisrl_torch.search.tree import EMPTY, LARGEST, LEAVES, NODES, ROOT, Array, Tree
+from pisrl_torch.search.tree import EMPTY, LARGEST, LEAVES, NODES, ROOT, Array, Tree, project
 
 LEAF_FILL = 15  # a fresh leaf keeps a lane free, so that a first insertion need not split it
 
@@ -65,8 +65,8 @@ def _hang(tree: Tree, node: int, lane: int, child: int) -> None:
                 low = min(low, tree.boxes[child, axis, 0, inner])
                 high = max(high, tree.boxes[child, axis, 1, inner])
             elif tree.rows[~child, inner] != EMPTY:
-                low = min(low, tree.points[~child, axis, inner])
-                high = max(high, tree.points[~child, axis, inner])
+                low = min(low, tree.points[~child, tree.box_axes[axis], inner])
+                high = max(high, tree.points[~child, tree.box_axes[axis], inner])
         tree.boxes[node, axis, 0, lane], tree.boxes[node, axis, 1, lane] = low, high
 
 
@@ -80,9 +80,9 @@ def _free_lane(lanes: Array) -> int:
 
 @inlined_kernel
 def _position(tree: Tree, child: int, axis: int, lane: int) -> float:
-    """Where a lane of a full leaf or node lies along an axis."""
+    """Where a lane of a full leaf or node lies along a box axis."""
     if child < 0:
-        position = tree.points[~child, axis, lane]
+        position = tree.points[~child, tree.box_axes[axis], lane]
     else:
         position = tree.boxes[child, axis, 0, lane] + tree.boxes[child, axis, 1, lane]
     return position if np.isfinite(position) else 0.0  # an emptied child has no place
@@ -123,6 +123,8 @@ def _split(tree: Tree, child: int) -> None:
 @kernel
 def insert(tree: Tree, key: Array, row: int) -> None:
     """Add a point. Whatever is full on the way down is split first, so no split travels up."""
+    project(tree, key)
+    place = tree.projection
     node = tree.header[ROOT]
     if _free_lane(tree.children[node]) < 0:
         tree.header[ROOT] = _new_node(tree)
@@ -130,7 +132,7 @@ def insert(tree: Tree, key: Array, row: int) -> None:
         _split(tree, node)
         node = tree.header[ROOT]
     while True:
-        scan_boxes(tree.boxes, node, key, LARGEST, tree.sums)
+        scan_boxes(tree.boxes, node, place, LARGEST, tree.sums)
         lane = -1
         for other in range(LANES):
             if tree.children[node, other] != EMPTY and (
@@ -141,12 +143,12 @@ def insert(tree: Tree, key: Array, row: int) -> None:
         if _free_lane(tree.rows[~child] if child < 0 else tree.children[child]) < 0:
             other = _free_lane(tree.children[node])
             _split(tree, child)
-            scan_boxes(tree.boxes, node, key, LARGEST, tree.sums)
+            scan_boxes(tree.boxes, node, place, LARGEST, tree.sums)
             lane = other if tree.sums[other] < tree.sums[lane] else lane
             child = tree.children[node, lane]
-        for axis in range(len(key)):
-            tree.boxes[node, axis, 0, lane] = min(tree.boxes[node, axis, 0, lane], key[axis])
-            tree.boxes[node, axis, 1, lane] = max(tree.boxes[node, axis, 1, lane], key[axis])
+        for axis in range(len(place)):
+            tree.boxes[node, axis, 0, lane] = min(tree.boxes[node, axis, 0, lane], place[axis])
+            tree.boxes[node, axis, 1, lane] = max(tree.boxes[node, axis, 1, lane], place[axis])
         if child < 0:
             _place(tree, ~child, _free_lane(tree.rows[~child]), key, row)
             return
@@ -161,8 +163,8 @@ def remove(tree: Tree, row: int) -> None:
 
 
 @kernel
-def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> None:
-    """Reorder order[start:end] so that `middle` divides it along the axis of greatest variance."""
+def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> int:
+    """Reorder order[start:end] so that `middle` divides it along its widest axis, and name that."""
     stride = 1 + (end - start) // 64
     widest, width = 0, -1.0
     for axis in range(keys.shape[1]):
@@ -189,11 +191,12 @@ def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> 
         elif middle >= left:
             low = left
         else:
-            return
+            break
+    return widest
 
 
-def build(tree: Tree, keys: Array) -> None:
-    """Fill `tree` afresh with `keys` [rows, axes], by median splits."""
+def build(tree: Tree, keys: Array, splits: Array) -> None:
+    """Fill `tree` with `keys` [rows, axes] by median splits, counted in `splits` [axes]."""
     tree.header[:] = 0
     order = np.arange(len(keys))
     leaves = max(1, -(-len(keys) // LEAF_FILL))
@@ -213,7 +216,7 @@ def build(tree: Tree, keys: Array) -> None:
             low, high = halves.pop()
             if high - low > 1:
                 middle = (low + high) // 2
-                _partition(keys, order, cuts[low], cuts[middle], cuts[high])
+                splits[_partition(keys, order, cuts[low], cuts[middle], cuts[high])] += 1
                 halves.append((low, middle))
                 halves.append((middle, high))
         for lane in range(count):

@@ -9,6 +9,7 @@ from torch import Tensor
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.compiling import compile_cached
 from pisrl_torch.search import simd, tree, tree_edit
+from pisrl_torch.search.changes import changed_rows
 from pisrl_torch.search.simd import LANES
 from pisrl_torch.search.tree import LEAVES, MAX_DEPTH, NODES, Array, Tree, nearest
 from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
@@ -16,6 +17,9 @@ from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
 SOURCES = (simd, tree, tree_edit)
 # Upkeep slowly loosens the boxes, so rebuild once this share of the cases has changed.
 REBUILD_SHARE = 0.25
+ENOUGH_TO_JUDGE_AXES = 4000  # cases
+RARE_SPLITS = 0.03  # as a share of those along the most split axis
+CACHE_LINE = 64
 
 
 def _replace(index: Tree, stale: Array, fresh: Array, keys: Array) -> None:
@@ -48,32 +52,50 @@ _compiled_search = compile_cached(_search, *SOURCES, allocates=False)
 _compiled_cover = compile_cached(_cover, *SOURCES, allocates=False)
 
 
-def _aligned(*shape: int) -> Array:
-    """Torch aligns to cache lines, where NumPy would let every other vector straddle two."""
-    return torch.empty(shape, dtype=torch.float32).numpy()
+def _aligned(*shape: int, dtype: type = np.float32) -> Array:
+    """Starts on a cache line, or every other vector would straddle two.
+
+    NumPy's memory, unlike torch's, comes in huge pages where it is large.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _allocate(axes: int, nodes: int, leaves: int, rows: int) -> Tree:
+def _allocate(axes: int, box_axes: Array, nodes: int, leaves: int, rows: int) -> Tree:
     return Tree(
         header=np.zeros(3, np.int64),
-        boxes=_aligned(nodes, axes, 2, LANES),
-        children=np.empty((nodes, LANES), np.int64),
-        node_slots=np.empty(nodes, np.int64),
+        box_axes=box_axes,
+        boxes=_aligned(nodes, len(box_axes), 2, LANES),
+        children=_aligned(nodes, LANES, dtype=np.int32),
+        node_slots=np.empty(nodes, np.int32),
         points=_aligned(leaves, axes, LANES),
-        rows=np.empty((leaves, LANES), np.int64),
-        leaf_slots=np.empty(leaves, np.int64),
-        row_slots=np.empty(rows, np.int64),
+        rows=_aligned(leaves, LANES, dtype=np.int32),
+        leaf_slots=np.empty(leaves, np.int32),
+        row_slots=np.empty(rows, np.int32),
+        projection=np.empty(len(box_axes), np.float32),
         sums=_aligned(LANES),
+        leaf_sums=_aligned(LANES),
         stack=np.empty(MAX_DEPTH * LANES, np.int64),
-        stack_bounds=_aligned(MAX_DEPTH * LANES),
+        stack_bounds=np.empty(MAX_DEPTH * LANES, np.float32),
     )
 
 
 def _built(keys: Array) -> Tree:
-    leaves = len(keys) // LEAF_FILL + 1
-    index = _allocate(keys.shape[1], leaves // 4 + MAX_DEPTH, leaves, len(keys))
-    _compiled_build(index, keys)
-    return index
+    rows, axes = keys.shape
+    leaves = rows // LEAF_FILL + 1
+    index = _allocate(axes, np.arange(axes), leaves // 4 + MAX_DEPTH, leaves, rows)
+    splits = np.zeros(axes, np.int64)
+    _compiled_build(index, keys, splits)
+    if rows < ENOUGH_TO_JUDGE_AXES:
+        return index
+    # Along an axis that was hardly ever split all boxes overlap, so its bounds rule nothing out.
+    kept = np.flatnonzero(splits >= RARE_SPLITS * splits.max())
+    nodes = index.header[NODES]
+    boxes = _aligned(len(index.boxes), len(kept), 2, LANES)
+    boxes[:nodes] = index.boxes[:nodes, kept]
+    return index._replace(box_axes=kept, boxes=boxes, projection=index.projection[: len(kept)])
 
 
 def _with_room(index: Tree, rows: int, insertions: int) -> Tree:
@@ -87,7 +109,7 @@ def _with_room(index: Tree, rows: int, insertions: int) -> Tree:
     if all(need <= have for need, have in zip(needed, held, strict=True)):
         return index
     sizes = (max(need + need // 4, have) for need, have in zip(needed, held, strict=True))
-    larger = _allocate(index.points.shape[1], *sizes)
+    larger = _allocate(index.points.shape[1], index.box_axes, *sizes)
     for name in Tree._fields:
         old = getattr(index, name)
         used = {"boxes": nodes, "points": leaves}.get(name, len(old))
@@ -110,12 +132,9 @@ class TreeIndex:
         if cases is not self._cases:
             self._rebuild(cases)
             return
-        shared = min(len(serials), len(known))
-        changed = np.flatnonzero(serials[:shared] != known[:shared])
-        if len(changed) == 0 and len(serials) == len(known):
+        stale, fresh = changed_rows(known, serials)
+        if len(stale) == len(fresh) == 0:
             return
-        stale = np.concatenate([changed, np.arange(shared, len(known))])
-        fresh = np.concatenate([changed, np.arange(shared, len(serials))])
         self._changes += max(len(stale), len(fresh))
         if self._changes > REBUILD_SHARE * len(serials):
             self._rebuild(cases)

@@ -60,7 +60,7 @@ def every_plan(domain):
     cases.add(states[::2], actions[::2], dangers=torch.rand(len(states), generator=_rng())[::2])
     theta = float(torch.cdist(cases.keys(), states[1::2] * scale).amin(0).quantile(0.8))
     slope = 0.01 * normals(rng, spec.observation_size, spec.action_size) * scale[:, None]
-    small, large = (network(rng, states, spec.action_size, units, 0.002) for units in (0, 7))
+    small, large = (network(rng, states, spec.action_size, units, 0.002) for units in (0, 21))
     plans = [
         Plan(TEACHER, noise(0.1)),
         Plan(Policy(Kind.CASES, cases, theta)),

@@ -1,4 +1,4 @@
-"""What a machine without a GPU can show about device=cuda, with torch's meta device in its place."""
+"""What can be shown about device=cuda without a GPU, with torch's meta device in its place."""
 
 import sys
 from collections import Counter
@@ -45,12 +45,10 @@ class Traffic(TorchDispatchMode):
                 return torch.ones(args[0].shape, dtype=args[0].dtype)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
         assert len({tensor.device for tensor in tensors if tensor.dim()}) <= 1, operation
-        if torch.Tag.pointwise in operation.tags and not operation._schema.is_mutable:
-            if any(tensor.is_meta for tensor in tensors):  # their meta kernels are very slow
-                stand_ins = [
-                    torch.ones_like(a, device=CPU) if torch.is_tensor(a) else a for a in args
-                ]
-                return torch.empty_like(operation(*stand_ins, **kwargs), device=META)
+        pointwise = torch.Tag.pointwise in operation.tags and not operation._schema.is_mutable
+        if pointwise and any(tensor.is_meta for tensor in tensors):  # slow kernels, so go round
+            stand_ins = [torch.ones_like(a, device=CPU) if torch.is_tensor(a) else a for a in args]
+            return torch.empty_like(operation(*stand_ins, **kwargs), device=META)
         return operation(*args, **kwargs)
 
 
