@@ -1,6 +1,5 @@
 """The command line, tidied up for Hydra's grammar."""
 
-from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +24,8 @@ class Arguments:
     overrides: list[str]
     multirun: bool = False
     resume: Path | None = None
-    only_asks: bool = False  # for help, the config or the like
+    help: bool = False
+    asks_hydra: bool = False  # for the composed config, its own help or the like
 
     @property
     def several_values(self) -> list[str]:
@@ -58,11 +58,8 @@ def parse_arguments(words: Sequence[str]) -> Arguments:
         if not (extra := Path(flags.config_dir).resolve()).is_dir():
             raise PisrlError(f"--config-dir: there is no folder {extra}. Check the path.")
         overrides.append(f"hydra.searchpath=[{quoted(f'file://{extra}')}]")
-    return Arguments(overrides, flags.multirun, resume, _only_asks(flags))
-
-
-def _only_asks(flags: Namespace) -> bool:
-    return any((flags.help, flags.hydra_help, flags.cfg, flags.info, flags.shell_completion))
+    asks_hydra = any((flags.hydra_help, flags.cfg, flags.info, flags.shell_completion))
+    return Arguments(overrides, flags.multirun, resume, flags.help, asks_hydra)
 
 
 def _folder(text: str) -> Path | None:

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from string import Template
+from textwrap import indent
 from typing import Any, cast
 
 from hydra import initialize_config_dir
@@ -88,11 +90,21 @@ def explained() -> Iterator[None]:
         raise PisrlError(message) from error
 
 
+def help_text(hydra: Hydra, overrides: Sequence[str]) -> str:
+    """Hydra's own way to fill the template takes a second longer, as it lists all of its groups."""
+    config = compose(hydra, overrides, RunMode.MULTIRUN)
+    options = {group: hydra.config_loader.get_group_options(group) for group in CHOICES}
+    choices = "".join(f"  {group}: {', '.join(names)}\n" for group, names in options.items())
+    settings = indent(OmegaConf.to_yaml(_plain(config)), "  ")
+    template = Template(config.hydra.help.template)
+    return template.substitute(APP_CONFIG_GROUPS=choices, CONFIG=settings)
+
+
 def _plain(config: DictConfig) -> Settings:
     with explained():
         keys = [str(key) for key in config if key not in NOT_OF_THE_JOB]
         values: dict[str, Any] = {key: config[key] for key in keys}
-        settings = {
+        settings: Settings = {
             key: OmegaConf.to_container(it, resolve=True) if OmegaConf.is_config(it) else it
             for key, it in values.items()
         }

@@ -32,9 +32,12 @@ def run(words: Sequence[str]) -> int:
     """Returns the exit status."""
     try:
         arguments = parse_arguments(words)
-        if arguments.only_asks:
-            return _answer()
+        if arguments.asks_hydra:
+            return _ask_hydra()
         with composing.started_hydra() as app:
+            if arguments.help:
+                print(composing.help_text(app, arguments.overrides))
+                return 0
             if arguments.resume is not None:
                 return _resume(app, arguments.resume, arguments.overrides)
             return _start(app, arguments)
@@ -45,8 +48,8 @@ def run(words: Sequence[str]) -> int:
         return 128 + signal.SIGINT
 
 
-def _answer() -> int:
-    """--help, --cfg, --info and shell completion are Hydra's own."""
+def _ask_hydra() -> int:
+    """--cfg, --info and shell completion are Hydra's own."""
     composing.register_nodes()
     with composing.explained():
         hydra.main(str(composing.CONF), composing.CONFIG, composing.VERSION_BASE)(print)()

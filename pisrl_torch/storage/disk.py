@@ -9,6 +9,8 @@ from typing import Any
 
 from pisrl_torch.errors import PisrlError
 
+MALFORMED = (OSError, AttributeError, LookupError, TypeError, ValueError)
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
@@ -57,7 +59,7 @@ def damaged(path: Path, kind: str) -> PisrlError:
 @contextmanager
 def reading(path: Path, kind: str, *more_errors: type[Exception]) -> Iterator[None]:
     """Turns whatever a missing or malformed file leads to into a message."""
-    malformed = (OSError, AttributeError, LookupError, TypeError, ValueError, *more_errors)
+    malformed: tuple[type[Exception], ...] = (*MALFORMED, *more_errors)
     try:
         if not path.is_file():
             raise PisrlError(f"There is no {kind} file at {path}. Check the path.")

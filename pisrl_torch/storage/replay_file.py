@@ -8,16 +8,15 @@ from pisrl_torch.storage.disk import reading
 from pisrl_torch.storage.files import read_container, write_container
 
 VERSION = 1
-FLAGS = ("failed", "terminal")
 
 
 def write_replay(path: Path, episode: Episode) -> None:
     tensors = {field.name: getattr(episode, field.name) for field in fields(episode)}
-    flags = {name: bool(tensors.pop(name)) for name in FLAGS}
+    flags = {name: bool(tensors.pop(name)) for name in ("failed", "terminal")}
     write_container(path, "replay", VERSION, flags, tensors)
 
 
 def read_replay(path: Path) -> Episode:
     header, tensors = read_container(path, "replay", VERSION)
     with reading(path, "replay"):
-        return Episode(**tensors, **{name: header[name] for name in FLAGS})
+        return Episode(**tensors, failed=header["failed"], terminal=header["terminal"])
