@@ -52,8 +52,9 @@ class Lists:
 
     def add(self, keys: Keys, lists: Rows | int, first_id: int = 0) -> None:
         homes = np.broadcast_to(lists, len(keys)).astype(np.int64)
+        ids = first_id + np.arange(len(keys))  # named, as FAISS drops its own reference too soon
         with _threads(1):
-            add_preassigned(self._index, keys, homes, first_id + np.arange(len(keys)))
+            add_preassigned(self._index, keys, homes, ids)
 
     def search(self, keys: Keys, lists: Rows, count: int) -> Rows:
         """The ids [n, count] nearest to `keys` [n, axes] within `lists` [n, probes]."""
