@@ -125,5 +125,11 @@ def over(episodes: int, outcome: Outcome, finding: Finding) -> Finding:
     return Finding(finding.ours, f"needs {episodes:,} episodes", None)
 
 
+def flight_total(outcome: Outcome, value: float) -> Finding:
+    """The helicopter's over 5000 episodes. It only ever falls, so a shorter run can miss it."""
+    found = at_least(outcome.total, value)
+    return over(5000, outcome, found) if found.holds else found
+
+
 def _point(outcome: Outcome) -> str:
     return f"({number(outcome.failures.mean(), 3)}, {number(outcome.total.mean())})"

@@ -19,7 +19,7 @@ class EvolutionaryOptions(Options):
     mutation: float = 2.0  # a gene's full step, in units of the automatic sigma
     mutated_share: float = 0.03  # of a child's genes
     crossover: float = 0.5  # the chance that a child has two parents
-    retreat: float = 0.7  # mutations shrink by this factor when a child fails; 1 for never
+    retreat: float = 0.6  # mutations shrink by this factor when a child fails; 1 for never
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -26,8 +26,8 @@ HIDDEN_STEP = 0.2  # of the weights into a hidden unit, whose inputs are standar
 UNIT_STEP = 3.0  # of those out of it, against a linear weight's: a unit's output is bounded
 # Mutations start at a share of their full size, and grow with each child that does not fail.
 FIRST_BOLDNESS = 0.3
-LEAST_BOLDNESS = 0.05
-GROWTH = 1.01
+LEAST_BOLDNESS = 0.01
+GROWTH = 1.003
 
 
 @stored
@@ -72,7 +72,10 @@ class Evolutionary(Learner):
             self.returns[leader] += (total - self.returns[leader]) / self.trials[leader]
             return 0
         change = self.options.retreat if episode.failed else GROWTH
-        self.boldness = min(max(change * self.boldness, LEAST_BOLDNESS), 1.0)
+        self.boldness = min(change * self.boldness, 1.0)
+        if self.boldness < LEAST_BOLDNESS:
+            # Even near copies fail, so the parents are at fault, and only long steps lead away.
+            self.boldness = FIRST_BOLDNESS
         child = _genome(cast(Network, plan.policy.network))
         if len(self.genomes) < self.options.population:
             self.genomes = torch.cat([self.genomes, child[None]])

@@ -76,3 +76,9 @@ def test_a_failure_outweighs_doubt_and_a_short_run_decides_no_total():
     assert findings.all_of(a=open_, b=no).holds is False
     assert findings.over(10, point("", 0, 0), yes).holds is True
     assert findings.over(5000, point("", 0, 0), yes).holds is None
+
+
+def test_a_short_flight_can_miss_a_total_but_not_meet_it():
+    assert findings.flight_total(point("", 0, -9), -5).holds is False
+    assert findings.flight_total(point("", 0, -1), -5).holds is None
+    assert findings.flight_total(point("", 0, -1, episodes=5000), -5).holds is True

@@ -91,7 +91,7 @@ def test_imitation_bends_where_the_teacher_does():
 
 
 def test_evolution_starts_at_the_teacher_and_climbs():
-    rows, _ = learn(Ledge(), EvolutionaryOptions(), 150)
+    rows, _ = learn(Ledge(), EvolutionaryOptions(), 300)
     assert returns(rows, "improve")[0] == pytest.approx(3, abs=0.01)
     assert returns(rows, "evaluate").mean() > 4.5  # of 6
 
@@ -106,7 +106,7 @@ def test_evolution_retreats_from_failures():
         rows, _ = learn(make_domain("car_parking"), EvolutionaryOptions(retreat=retreat), 400)
         return sum(row.failed for row in rows)
 
-    assert failures(0.7) < failures(1.0) / 2
+    assert failures(0.6) < failures(1.0) / 2
 
 
 def test_equation_7():

@@ -144,9 +144,6 @@ def _pole(study: Study, on: Contest) -> None:
 def _helicopter(study: Study, on: Contest) -> None:
     add, results, long = study.claims.add, study.results, study.catalogue.long_pisrl()
 
-    def total(outcome: Outcome, reported: float) -> Finding:
-        return test.over(5000, outcome, test.at_least(outcome.total, reported))
-
     def crash_times() -> Finding:
         ours, theirs = (np.nonzero(it.failed == 1)[1] for it in (on["high"], on.evolution))
         if not (len(ours) and len(theirs)):
@@ -155,13 +152,13 @@ def _helicopter(study: Study, on: Contest) -> None:
         return Finding(f"{first:.0f} and {second:.0f}", "median episode", bool(first < second))
 
     _low_and_medium_are_safe(study, on)
-    add("High risk totals -7.57e7", lambda: total(results[long], -7.57e7))
+    add("High risk totals -7.57e7", lambda: test.flight_total(results[long], -7.57e7))
     add(
         "High risk totals -7.57e7, with the algorithm as printed",
-        lambda: total(on.literal, -7.57e7),
+        lambda: test.flight_total(on.literal, -7.57e7),
     )
-    add("Medium risk totals -1.801e8", lambda: total(on["medium"], -1.801e8))
-    add("Evolution totals -7.13e7", lambda: total(on.evolution, -7.13e7))
+    add("Medium risk totals -1.801e8", lambda: test.flight_total(on["medium"], -1.801e8))
+    add("Evolution totals -7.13e7", lambda: test.flight_total(on.evolution, -7.13e7))
     add(
         "Evolution has the highest total",
         lambda: test.largest(on.evolution.total, [it.total for it in on.levels() + on.sensitive()]),

@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.reproduce import findings as test
 from benchmarks.reproduce.catalogue import TITLES, Catalogue, paper
 from benchmarks.reproduce.findings import Finding, estimate
+from benchmarks.reproduce.headline import headline
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.outcomes import Outcome, reference
@@ -29,8 +30,9 @@ def write(study: Study) -> list[str]:
     catalogue = study.catalogue
     leaders = [catalogue.plus("helicopter", "target"), catalogue.long_pisrl()]
     others = [catalogue.literal("helicopter"), catalogue.evolutionary("helicopter")]
-    title = "Helicopter: return and crashes while learning"
-    blocks = [study.curves("headline", title, study.results.finished(leaders + others))]
+    blocks = []
+    if shown := study.results.finished(leaders + others):
+        blocks.append(study.picture("headline", "Helicopter: return and crashes", headline(shown)))
     blocks.append(_overview(study))
     blocks.append(
         "The share of the gap is `(final - teacher) / (best - teacher)`, with the reference "
@@ -69,7 +71,7 @@ def _pisrl_on_the_helicopter(study: Study) -> None:
     results, add, job = study.results, study.targets.add, study.catalogue.long_pisrl()
     add(
         "Helicopter, sigma 9e-3: total return at least the paper's -7.57e7",
-        lambda: test.over(5000, results[job], test.at_least(results[job].total, -7.57e7)),
+        lambda: test.flight_total(results[job], -7.57e7),
     )
     add(
         "Helicopter, sigma 9e-3: final return at least -13,940",
@@ -112,7 +114,7 @@ def _plus_on_the_helicopter(study: Study) -> None:
     )
     add(
         "Helicopter: total return better than -1e7",
-        lambda: test.over(5000, results[job], test.at_least(results[job].total, -1e7)),
+        lambda: test.flight_total(results[job], -1e7),
     )
     add("Helicopter: no crash in any run, in any phase", lambda: never_fails(results[job]))
     add(f"Helicopter: better than -1,000 in episodes {EARLY - WINDOW + 1} to {EARLY}", early)
