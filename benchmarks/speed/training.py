@@ -1,0 +1,116 @@
+"""Whole training episodes: planning, playing, learning and the upkeep of the index."""
+
+import itertools
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import gymnasium
+
+from benchmarks.speed.bases import (
+    HELICOPTER,
+    PAPER,
+    RUNS,
+    SIGMA,
+    TENFOLD,
+    THETA,
+    clone,
+    exploring_runs,
+)
+from benchmarks.speed.slices import step_seconds
+from benchmarks.speed.timing import (
+    CORES,
+    at_least,
+    at_most,
+    findings_table,
+    microseconds,
+    side_by_side,
+)
+from examples import pendulum as swing_up
+from pisrl_torch.config.algorithms import PlusOptions
+from pisrl_torch.config.training import Config
+from pisrl_torch.domains.base import Domain
+from pisrl_torch.engines.fused import FusedEngine
+from pisrl_torch.episode import Plan, Request
+from pisrl_torch.policy import TEACHER, Policy
+from pisrl_torch.training.trainer import Trainer
+
+Work = Callable[[], int]  # returns how many steps it played
+
+
+def _improving(
+    stack: ExitStack, domain: Domain, start: Policy | None = None, **settings: Any
+) -> Work:
+    """One improvement episode for each run of a job that has been brought to that phase."""
+    config = Config(seed=1000, episodes=10**6, value_episodes=3, **settings)
+    trainer = stack.enter_context(Trainer(domain, config, start=start))
+    while any(run.phase(trainer.task) != "improve" for run in trainer.runs):
+        trainer.advance()
+    return lambda: sum(row.steps for row in trainer.advance())
+
+
+def _playing(requests: Callable[[], list[Request]]) -> Work:
+    engine = FusedEngine(HELICOPTER)
+    return lambda: sum(len(engine.play([request])[0]) for request in requests())
+
+
+def fused() -> str:
+    seeds, frozen = itertools.count(), exploring_runs(RUNS)
+    with ExitStack() as stack:
+
+        def job(size: int, threads: int) -> Work:
+            sizes = {"runs": RUNS, "eta": size, "threads": threads}
+            return _improving(stack, HELICOPTER, clone(size), theta=THETA, sigma=SIGMA, **sizes)
+
+        contenders = {
+            "teacher": _playing(
+                lambda: [Request(r, next(seeds), Plan(TEACHER)) for r in range(RUNS)]
+            ),
+            "playing": _playing(lambda: frozen),
+            "one": job(PAPER, 1),
+            "two": job(PAPER, CORES),
+            "tenfold": job(TENFOLD, 1),
+            "plus": _improving(stack, HELICOPTER, algorithm=PlusOptions(), runs=RUNS, threads=1),
+        }
+        cost = side_by_side(contenders, rounds=20)
+    flat = step_seconds(HELICOPTER, frozen, 200, search="flat")
+    return findings_table(
+        [
+            microseconds("teacher alone, one core", cost["teacher"]),
+            microseconds(f"playing without learning, {PAPER:,} cases, one core", cost["playing"]),
+            microseconds(f"`pisrl`, {PAPER:,} cases, one core", cost["one"]),
+            microseconds(f"`pisrl`, {PAPER:,} cases, two cores", cost["two"]),
+            microseconds(f"`pisrl`, {TENFOLD:,} cases, one core", cost["tenfold"]),
+            microseconds("`pisrl_plus`, its own cases, one core", cost["plus"]),
+            microseconds(f"torch engine, `search=flat`, {PAPER:,} cases, two cores", flat),
+            at_least("fused `pisrl` against that torch engine, speed", flat / cost["two"], 200),
+            at_most("`pisrl` against the teacher alone, cost", cost["one"] / cost["teacher"], 3),
+            at_least("two cores against one, speed", cost["one"] / cost["two"], 1.8),
+            at_most("ten times the cases, cost", cost["tenfold"] / cost["one"], 3),
+        ]
+    )
+
+
+def pendulum() -> str:
+    env, seeds, counts = gymnasium.make("Pendulum-v1"), itertools.count(), (1, Config().runs, RUNS)
+
+    def bare() -> int:
+        observation, steps, over = env.reset(seed=next(seeds))[0], 0, False
+        while not over:
+            observation, _, terminated, truncated, _ = env.step(swing_up.act(observation))
+            steps, over = steps + 1, terminated or truncated
+        return steps
+
+    with ExitStack() as stack:
+        jobs = {
+            runs: _improving(
+                stack, swing_up.domain(), runs=runs, teacher_episodes=10, clone_episodes=20
+            )
+            for runs in counts
+        }
+        cost = side_by_side({0: bare, **jobs}, rounds=30)
+    shares = [
+        at_least(f"training at `runs={runs}` against that, speed", cost[0] / cost[runs], 0.5)
+        for runs in counts
+    ]
+    return findings_table([microseconds("bare environment and teacher", cost[0]), *shares])

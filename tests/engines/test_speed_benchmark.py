@@ -1,0 +1,43 @@
+"""The benchmark's bookkeeping. Nothing here depends on how long anything takes."""
+
+import pytest
+
+from benchmarks.speed import timing
+from benchmarks.speed.__main__ import PAGE, SECTIONS
+from benchmarks.speed.page import with_section
+
+
+def test_a_figure_is_marked_against_its_target():
+    findings = [timing.at_least("gain", 199.0, 200), timing.at_most("cost", 2.5, 3)]
+    assert timing.findings_table(findings).splitlines()[2:] == [
+        "| gain | 199x | at least 200x | **missed** |",
+        "| cost | 2.5x | at most 3x | met |",
+    ]
+
+
+def test_contenders_are_timed_by_the_unit_after_a_warm_up(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: clock[0])
+
+    def work(units, *durations):
+        left = iter(durations)
+
+        def call():
+            clock[0] += next(left)
+            return units
+
+        return call
+
+    contenders = {"a": work(2, 99, 1, 3), "b": work(1, 99, 5, 5)}
+    assert timing.side_by_side(contenders, rounds=2) == {"a": 1.0, "b": 5.0}
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_a_section_rewrites_only_its_own_part_of_the_page(name):
+    page = PAGE.read_text("utf-8")
+    once = with_section(page, name, "first figures")
+    twice = with_section(once, name, "second figures")
+    assert twice == once.replace("first figures", "second figures") != once
+    assert twice.count("<!--") == page.count("<!--") == 2 * len(SECTIONS)
+    with pytest.raises(ValueError, match="lacks the marks"):
+        with_section("", name, "figures")
