@@ -14,6 +14,7 @@ from pisrl_torch.custom.failure import Failure
 from pisrl_torch.custom.spaces import flatten
 from pisrl_torch.custom.teachers import Teacher
 from pisrl_torch.domains.base import BatchedEnv, Spec, Transition
+from pisrl_torch.engines.view import View
 from pisrl_torch.errors import PisrlError
 
 Env = gymnasium.Env[Any, Any]
@@ -22,6 +23,8 @@ SEEDS = 2**31  # many environments hand their seed to a generator that takes no 
 
 class GymBatch(BatchedEnv):
     """Each run keeps its own environment and teacher, so no run can disturb another."""
+
+    copies_its_inputs = True  # so the engine need not
 
     def __init__(
         self,
@@ -39,6 +42,7 @@ class GymBatch(BatchedEnv):
         self._on_cpu = device.type == "cpu"
         self._flat = (spec.observation_size,)
         self._envs: dict[int, Env] = {}
+        self._action_view = View()
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._runs, self._step = list(runs), 0
@@ -71,7 +75,7 @@ class GymBatch(BatchedEnv):
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         # A copy, as an environment may keep or change the array that it is given.
-        actions = (action if self._on_cpu else action.cpu()).numpy().copy()
+        actions = self._action_view.of(action if self._on_cpu else action.cpu()).copy()
         if not self._plain_actions:
             space = self._space
             # Clipped again, since a bound may lie between two float32 values.

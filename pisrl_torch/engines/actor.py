@@ -26,7 +26,10 @@ class Actor(ABC):
 
     @abstractmethod
     def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
-        """Float32 actions [batch, action] for float32 observations and the teacher's actions."""
+        """Float32 actions [batch, action] for float32 observations and the teacher's actions.
+
+        They are only lent: the caller must neither change them nor keep them past the step.
+        """
 
     @abstractmethod
     def end(self, traces: Sequence[Trace]) -> list[Episode]: ...

@@ -70,7 +70,7 @@ class BatchActor(Actor):
         if table is not None and self._grows is not None:
             self._grow(table, step, observation, decision, self._grows & (decision.cases < 0))
         self._decisions.append(decision)
-        return decision.actions.clone()  # the environment may change what it is given
+        return decision.actions
 
     def end(self, traces: Sequence[Trace]) -> list[Episode]:
         decisions, self._decisions = self._decisions, []

@@ -36,12 +36,16 @@ class TorchEngine(Engine):
         first = env.reset([r.run for r in requests], [r.seed for r in requests])
         self._check_form("reset()", first, batch, spec.observation_size)
         tape = HostTape(first, spec.horizon) if first.is_cpu else DeviceTape(first)
+        # Any other environment may keep or change what it is given, so it gets copies.
+        lend = getattr(env, "copies_its_inputs", False)
         for step in range(spec.horizon):
-            taught = env.teach(tape.observation)
+            taught = env.teach(tape.observation if lend else tape.observation.clone())
             if not step:
                 self._check_form("teach()", taught, batch, spec.action_size)
-            action = actor.act(step, tape.observation, taught.float(), tape.alive)
-            result = env.step(action, tape.alive)
+            if taught.dtype is not torch.float32:
+                taught = taught.float()
+            action = actor.act(step, tape.observation, taught, tape.alive)
+            result = env.step(action if lend else action.clone(), tape.alive)
             if not step:
                 self._check_transition(result, batch)
             if not tape.note(step, result):

@@ -20,7 +20,7 @@ STEPS_BETWEEN_CHECKS = 64
 
 
 class Tape(ABC):
-    observation: Tensor  # [batch, observation] float32: the latest
+    observation: Tensor  # [batch, observation] float32: the latest, perhaps overwritten in place
     alive: Tensor  # [batch] bool
 
     @abstractmethod
@@ -78,7 +78,7 @@ class DeviceTape(Tape):
 
 
 class HostTape(Tape):
-    """Works in NumPy, as a dozen torch calls cost as much as a step of a small environment."""
+    """Works in NumPy, whose calls cost far less than torch's."""
 
     def __init__(self, observation: Tensor, horizon: int) -> None:
         batch = len(observation)
@@ -89,15 +89,16 @@ class HostTape(Tape):
         self._failed, self._terminal = np.zeros((2, batch), np.bool_)
         self._alive, self._all_clear = np.ones(batch, np.bool_), bytes(batch)
         self._result: Transition | None = None
-        self.observation = torch.from_numpy(self._observations[0])
+        self._latest = self._observations[0].copy()
+        self.observation = torch.from_numpy(self._latest)
         self.alive = torch.from_numpy(self._alive)
 
     def note(self, step: int, result: Transition) -> bool:
         if result is not self._result:
             self._result = result
             self._views = [part.detach().numpy() for part in result if part is not None]
-        self._observations[step + 1], self._rewards[step], *flags = self._views
-        self.observation = torch.from_numpy(self._observations[step + 1])
+        observation, self._rewards[step], *flags = self._views
+        self._latest[:] = self._observations[step + 1] = observation
         for flag in flags:
             if flag.tobytes() != self._all_clear:
                 return self._close(step, *flags)

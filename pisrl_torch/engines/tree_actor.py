@@ -13,6 +13,7 @@ from pisrl_torch.domains.base import Spec
 from pisrl_torch.engines.actor import Actor, Trace
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.rule import Record, Rule, decide
+from pisrl_torch.engines.view import View
 from pisrl_torch.episode import Episode, Request
 from pisrl_torch.search.tree import Array, Tree
 from pisrl_torch.search.tree_index import SOURCES
@@ -54,23 +55,31 @@ class TreeActor(Actor):
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._players: dict[int, Player] = {}
+        self._seen, self._taught, self._alive = View(), View(), View()
 
     def begin(self, requests: Sequence[Request]) -> None:
+        self._playing: list[Player] = []
+        self._seats: list[Seat] = []
+        readers: dict[int, int] = {}  # runs that only read a case base share the first one's tree
         for request in requests:
-            if request.run not in self._players:
-                self._players[request.run] = Player(self._spec)
-        self._playing = [self._players[request.run] for request in requests]
-        self._seats = [self._players[request.run].begin(request.plan) for request in requests]
+            plan, run = request.plan, request.run
+            if plan.policy.cases is not None and not plan.grow:
+                run = readers.setdefault(id(plan.policy.cases), run)
+            if run not in self._players:
+                self._players[run] = Player(self._spec)
+            self._playing.append(self._players[run])
+            self._seats.append(self._players[run].begin(plan))
         self._compiled_seats = _compiled_first_seat(self._seats[0])
         for seat in self._seats[1:]:
             _compiled_add_seat(self._compiled_seats, seat)
+        self._actions = np.zeros((len(requests), self._spec.action_size), np.float32)
+        self._action_tensor = torch.from_numpy(self._actions)
 
     def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
-        teachings = np.ascontiguousarray(taught.numpy())
-        actions = np.zeros(teachings.shape, np.float32)
-        seats = self._compiled_seats
-        _compiled_act(seats, step, observation.numpy(), teachings, alive.numpy(), actions)
-        return torch.from_numpy(actions)
+        teachings = np.ascontiguousarray(self._taught.of(taught))
+        seen, living = self._seen.of(observation), self._alive.of(alive)
+        _compiled_act(self._compiled_seats, step, seen, teachings, living, self._actions)
+        return self._action_tensor
 
     def end(self, traces: Sequence[Trace]) -> list[Episode]:
         episodes = []

@@ -22,7 +22,7 @@ from pisrl_torch.search.changes import Rows, changed_rows
 Keys = NDArray[np.float32]
 
 CANDIDATES = 4  # float32 may misorder the nearest few
-PROBES = 12
+PROBES = 8
 SMALLEST_DIVIDED = 2000  # cases; a smaller base is one list, which makes its search exact
 SMALLEST_THREADED = 20_000  # distances a call; fewer are not worth waking a thread for
 

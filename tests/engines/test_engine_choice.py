@@ -19,7 +19,7 @@ from pisrl_torch.policy import TEACHER, Kind, Policy
 
 
 class Counting(Domain, BatchedEnv):
-    """Writes each step into the same tensors. Run i is cut short at step i + 1."""
+    """Writes over its own tensors and those it is given. Run i is cut short at step i + 1."""
 
     name, spec = "counting", Spec(1, (-1.0,), (1.0,), 4)
 
@@ -34,7 +34,7 @@ class Counting(Domain, BatchedEnv):
         return self.count
 
     def teach(self, observation):
-        return self.replaced.get("taught", observation / 2)
+        return self.replaced.get("taught", observation.div_(2))
 
     def step(self, action, alive):
         action.zero_()

@@ -63,6 +63,13 @@ def test_exact_searches_hold_the_first_nearest_case_through_changes(name, points
                 assert cases is empty or hits(found, cases, queries).all()
 
 
+def test_flat_search_finds_every_part_of_a_large_base():
+    cases = change(np.random.default_rng(0), CaseBase(torch.ones(3), 1), 300_000)
+    rows = torch.tensor([0, 1, 2, 150_000, 299_999])
+    (found,) = ask(make_search("flat", CPU), [cases], cases.keys(rows))
+    assert torch.equal(found[:, 0], rows)
+
+
 def test_ivf_keeps_its_recall_through_changes_without_fitting_again(monkeypatch):
     fits, fit = [], faiss_cpu._fit
     monkeypatch.setattr(faiss_cpu, "_fit", lambda cases: fits.append(len(cases)) or fit(cases))
