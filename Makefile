@@ -24,7 +24,6 @@ reproduce: .venv/installed-sb3
 
 benchmark: install
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.job_costs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -21,6 +21,7 @@ template: |-
     demos             a CSV or NPZ log of control to take the first cases from
     start_from        a policy file to start from
     engine, device    auto, fused or torch; cpu or cuda
+    ladder            true ends a serial sweep once a run has reached max_failures
     hydra.run.dir     the output folder (hydra.sweep.dir for a sweep); by default in outputs/
 
   Choices
