@@ -135,7 +135,8 @@ def logging() -> str:
 
 def _seconds_to_first_episode() -> float:
     with _scratch() as folder:
-        rows, began, sightings = folder / "job" / EPISODES, time.perf_counter(), []
+        rows, began = folder / "job" / EPISODES, time.perf_counter()
+        sightings: list[float] = []
 
         def watch(_: int) -> None:
             if not sightings and rows.exists() and rows.read_bytes().count(b"\n") > 1:

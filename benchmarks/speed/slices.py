@@ -10,8 +10,9 @@ from unittest.mock import patch
 
 from benchmarks.speed.timing import CORES
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains.equations import EquationDomain, EquationEnv
+from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.engines.choice import make_engine
+from pisrl_torch.engines.tapes import HostTape
 from pisrl_torch.episode import Request
 
 
@@ -23,13 +24,13 @@ def step_seconds(
     config = Config(engine="torch", runs=len(requests), threads=CORES, **settings)
     plans = [r.plan for r in requests]
     plans = [p if p.noise is None else replace(p, noise=p.noise[:steps]) for p in plans]
-    ticks, teach = [], EquationEnv.teach
+    ticks, note = [], HostTape.note
 
     def ticking(*arguments: Any) -> Any:
         ticks.append(time.perf_counter())
-        return teach(*arguments)
+        return note(*arguments)
 
-    with patch.object(EquationEnv, "teach", ticking):
+    with patch.object(HostTape, "note", ticking):
         engine = make_engine(sliced, config)
         engine.play([replace(r, plan=plan) for r, plan in zip(requests, plans, strict=True)])
     return statistics.median(after - before for before, after in pairwise(ticks)) / len(requests)

@@ -3,7 +3,7 @@
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains.base import Domain
+from pisrl_torch.domains.base import BatchedEnv, Domain
 from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
@@ -11,7 +11,7 @@ from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.batch_rule import decide
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.engines.stepped import TorchEngine
-from pisrl_torch.engines.torch_compile import compile_equations, compiled
+from pisrl_torch.engines.torch_compile import CompiledEnv, compiled
 from pisrl_torch.engines.tree_actor import TreeActor
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.search.base import Search
@@ -57,12 +57,15 @@ def make_torch_engine(domain: Domain, config: Config, device: torch.device) -> T
         rule = compiled(decide, dynamic=True) if config.compile else decide
         actor = BatchActor(domain.spec, device, make_search(name, device, config.threads), rule)
         parts = ["the action rule"]
+    env: BatchedEnv
+    if config.compile and isinstance(domain, EquationDomain):
+        env, parts = CompiledEnv(domain, device, config.runs), ["the physics", *parts]
+    else:
+        env = domain.make_env(device)
     manner = SEARCH_TITLES[name]
     if config.compile:
-        if isinstance(domain, EquationDomain):
-            domain, parts = compile_equations(domain, config.runs), ["the physics", *parts]
         manner += f", torch.compile on {' and '.join(parts) or 'nothing, as the tree needs none'}"
-    return TorchEngine(domain, device, actor, manner)
+    return TorchEngine(domain.spec, env, device, actor, manner)
 
 
 def make_search(name: str, device: torch.device, threads: int | None = None) -> Search:

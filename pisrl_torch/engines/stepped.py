@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.domains.base import Domain, Transition
+from pisrl_torch.domains.base import BatchedEnv, Spec, Transition
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.tapes import DeviceTape, HostTape
@@ -19,11 +19,11 @@ class TorchEngine(Engine):
     name = "torch"
     batched = True
 
-    def __init__(self, domain: Domain, device: torch.device, actor: Actor, manner: str) -> None:
+    def __init__(
+        self, spec: Spec, env: BatchedEnv, device: torch.device, actor: Actor, manner: str
+    ) -> None:
         """`manner` names the search, for `describe`."""
-        self._spec = domain.spec
-        self._device = device
-        self._env = domain.make_env(device)
+        self._spec, self._env, self._device = spec, env, device
         self._actor, self._manner = actor, manner
 
     def describe(self) -> str:

@@ -1,14 +1,14 @@
 """`compile=true`: torch.compile for the built-in physics and for the batched action rule."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pisrl_torch.domains.equations import Components, EquationDomain, Outcome
+from pisrl_torch.domains.base import Transition
+from pisrl_torch.domains.equations import EquationDomain, EquationEnv
 from pisrl_torch.errors import PisrlError
 
 BACKEND = "inductor"
@@ -29,43 +29,42 @@ def compiled(function: Callable[..., Any], dynamic: bool) -> Callable[..., Any]:
     return call
 
 
-def compile_equations(domain: EquationDomain, runs: int) -> EquationDomain:
-    """The same domain, for the torch engine alone.
+class CompiledEnv(EquationEnv):
+    """A compiled call has a high fixed cost, so one call steps, observes and asks the teacher.
 
-    Compiling takes minutes, so it must happen once. Components therefore go in as one matrix,
-    which hides how they alias, and a batch that has shrunk is padded back to `runs` columns.
+    Compiling can take minutes, so it must happen once. The state is therefore one matrix, which
+    hides how its components alias, and a batch that has shrunk is padded back to `width` rows.
     """
-    equations = domain.equations
 
-    def matrix(components: Components) -> Tensor:
-        return pad(torch.stack(tuple(components)), (0, max(0, runs - len(components[0]))))
+    def __init__(self, domain: EquationDomain, device: torch.device, width: int) -> None:
+        super().__init__(domain, device)
+        self._width, equations = width, domain.equations
 
-    def by_components(function: Callable[..., Components]) -> Callable[..., Components]:
-        return lambda values: function(matrix(values))[:, : len(values[0])].unbind()
+        def advance(
+            state: Tensor, action: Tensor, noise: Tensor, given: Tensor
+        ) -> tuple[Tensor, ...]:
+            after, *outcome = equations.step(
+                state.unbind(), action.double().unbind(1), noise.unbind(), given.unbind()
+            )
+            observation = torch.stack(equations.observe(after), dim=1).float()
+            taught = torch.stack(equations.teacher(observation.double().unbind(1)), dim=1)
+            return torch.stack(after), taught.float(), observation, *outcome
 
-    def observe(state: Tensor) -> Tensor:
-        return torch.stack(equations.observe(state.unbind()))
+        self._advance = compiled(advance, dynamic=False)
 
-    def teacher(observation: Tensor) -> Tensor:
-        return torch.stack(equations.teacher(observation.unbind()))
+    def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
+        self._batch, self._spare = len(seeds), max(0, self._width - len(seeds))
+        observation = super().reset(runs, [*seeds, *[0] * self._spare]).float()
+        self._state, self._taught = torch.stack(self._state), super().teach(observation)
+        return observation[: self._batch]
 
-    def advance(*matrices: Tensor) -> tuple[Tensor, ...]:
-        state, *results = equations.step(*(values.unbind() for values in matrices))
-        return torch.stack(state), *results
+    def teach(self, observation: Tensor) -> Tensor:
+        return self._taught[: self._batch]
 
-    fast_advance = compiled(advance, dynamic=False)
-
-    def step(
-        state: Components, action: Components, noise: Components, given: Components
-    ) -> Outcome:
-        results = fast_advance(matrix(state), matrix(action), matrix(noise), torch.stack(given))
-        after, reward, failed, finished = (part[..., : len(action[0])] for part in results)
-        return after.unbind(), reward, failed, finished
-
-    fast = replace(
-        equations,
-        observe=by_components(compiled(observe, dynamic=False)),
-        teacher=by_components(compiled(teacher, dynamic=False)),
-        step=step,
-    )
-    return replace(domain, equations=fast)
+    def step(self, action: Tensor, alive: Tensor) -> Transition:
+        noise = self._noise[self._step] * self._noise_std[:, None]
+        self._state, self._taught, *result = self._advance(
+            self._state, pad(action, (0, 0, 0, self._spare)), noise, self._schedule[self._step]
+        )
+        self._step += 1
+        return Transition(*(part[: self._batch] for part in result))

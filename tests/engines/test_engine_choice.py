@@ -10,6 +10,7 @@ from engine_kit import assert_same, engine, every_plan, short
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.config.training import Config
+from pisrl_torch.domains import BUILT_IN
 from pisrl_torch.domains.base import BatchedEnv, Domain, Spec, Transition
 from pisrl_torch.engines import torch_compile
 from pisrl_torch.engines.choice import make_engine
@@ -103,15 +104,16 @@ def test_a_misbehaving_environment_is_named(replaced, words, search):
         teach(Counting(**replaced), search)
 
 
-def test_compiling_happens_once_for_any_batch_and_changes_nothing(monkeypatch):
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_compiling_happens_once_for_any_batch_and_changes_nothing(name, monkeypatch):
     graphs = []
     monkeypatch.setattr(torch_compile, "BACKEND", lambda graph, _: graphs.append(graph) or graph)
-    domain = short("pole_balancing", 30)
+    domain = short(name, 12)
     requests = every_plan(domain)
     fast = engine(domain, "tree", compile=True, runs=len(requests))
     for batch in (requests, requests[:3], requests[-1:]):
         assert_same(fast.play(batch), engine(domain, "fused").play(batch))
-    assert len(graphs) == 3  # observe, teacher and step
+    assert len(graphs) == 1
 
 
 def test_the_compiled_rule_is_one_graph_that_serves_a_changed_case_base(monkeypatch):
