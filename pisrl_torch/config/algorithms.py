@@ -1,8 +1,9 @@
 """The options of the three PI-SRL learners. docs/algorithms.md explains each."""
 
 from dataclasses import dataclass
+from typing import Literal
 
-from pisrl_torch.config.checks import check_number
+from pisrl_torch.config.checks import check_count, check_number
 from pisrl_torch.config.options import Options
 from pisrl_torch.storage.registry import stored
 
@@ -26,11 +27,57 @@ class LiteralOptions(Options):
 
 @stored
 @dataclass(frozen=True, kw_only=True)
-class PisrlOptions(LiteralOptions):
+class PisrlOptions(Options):
     name = "pisrl"
+    learner = "pisrl_torch.learners.repaired:Repaired"
+
+    # The repairs
+    critic: bool = True
+    traces: bool = True
+    partial_steps: bool = True
+    shared_steps: bool = True
+    slopes: bool = True
+    inheritance: bool = True
+    steady_gate: bool = True
+    fading_uses: bool = True
+    retreat: bool = True
+
+    gamma: float | Literal["auto"] = "auto"
+    trace: float | Literal["auto"] = "auto"  # lambda
+    alpha: float = 0.1  # the step of a case's value
+    step: float = 0.02  # the share of helpful noise that the case itself keeps
+    rate: float = 0.7  # of the shared steps
+    gate: float = 0.05  # without steady_gate
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_credit(self.gamma, self.trace, self.rate)
+        check_number("algorithm.alpha", self.alpha, most=1)
+        check_number("algorithm.step", self.step, most=1)
+        check_number("algorithm.gate", self.gate)
 
 
 @stored
 @dataclass(frozen=True, kw_only=True)
-class PlusOptions(LiteralOptions):
+class PlusOptions(Options):
     name = "pisrl_plus"
+    learner = "pisrl_torch.learners.plus.learner:Plus"
+
+    guard: bool = True  # false lets the correction act everywhere; it is there to be measured
+    fade: float = 3.0  # the correction is gone at this many thetas from the nearest case
+    units: int = 32  # hidden ones, beside the correction's linear part
+    gamma: float | Literal["auto"] = "auto"
+    trace: float | Literal["auto"] = "auto"  # lambda
+    rate: float = 0.7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_credit(self.gamma, self.trace, self.rate)
+        check_number("algorithm.fade", self.fade, least=1, above=True)
+        check_count("algorithm.units", self.units, 0)
+
+
+def _check_credit(gamma: object, trace: object, rate: object) -> None:
+    check_number("algorithm.gamma", gamma, most=1, or_auto=True)
+    check_number("algorithm.trace", trace, most=1, or_auto=True)
+    check_number("algorithm.rate", rate)

@@ -30,6 +30,11 @@ def inverse_spread(states: Tensor) -> Tensor:
     return torch.where(varies, 1 / spread, 1.0)
 
 
+def generous_scale(states: Tensor) -> Tensor:
+    """[observation]. An axis that the teacher holds nearly still is scaled by its size instead."""
+    return 1 / torch.maximum(1 / inverse_spread(states), 0.1 * states.mean(0).abs())
+
+
 def natural_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
     low, high = action_bounds(setup.spec)
@@ -73,3 +78,22 @@ def choose_eta(setup: Setup, scale: Tensor, theta: float) -> int:
     if eta == "auto":
         return case_limit([e.states * scale for e in setup.teacher_episodes], theta)
     return int(eta)
+
+
+def mean_length(setup: Setup) -> float:
+    return sum(map(len, setup.teacher_episodes)) / len(setup.teacher_episodes)
+
+
+def choose_gamma(setup: Setup, gamma: float | str) -> float:
+    """Look to the end of episodes that have one, and well within those that are cut short."""
+    if gamma != "auto":
+        return float(gamma)
+    have_an_end = 2 * sum(e.terminal for e in setup.teacher_episodes) > len(setup.teacher_episodes)
+    return 1 - 1 / min(max(mean_length(setup) * (2 if have_an_end else 0.4), 5), 300)
+
+
+def choose_trace(setup: Setup, trace: float | str) -> float:
+    """Long episodes give data enough to rely less on the critic."""
+    if trace != "auto":
+        return float(trace)
+    return 1 - 1 / min(max(mean_length(setup) / 300, 7), 30)

@@ -1,0 +1,39 @@
+"""Explored steps, gathered until there are enough for an update."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.storage.registry import stored
+
+BATCH_STEPS = 400
+
+
+@stored
+class Steps(NamedTuple):
+    states: Tensor  # [n, observation]
+    noise: Tensor  # [n, action], in sigmas; 0 where the teacher acted alone
+    advantages: Tensor  # [n]
+
+
+@stored
+class Batch:
+    def __init__(self) -> None:
+        self.episodes: list[Steps] = []
+
+    @property
+    def is_full(self) -> bool:
+        return sum(len(steps.states) for steps in self.episodes) >= BATCH_STEPS
+
+    def add(self, episode: Episode, noise: Tensor, sigma: Tensor, advantages: Tensor) -> Steps:
+        in_sigmas = noise[: len(episode)] / sigma.clamp(min=1e-30) * (episode.trust > 0)[:, None]
+        self.episodes.append(Steps(episode.states, in_sigmas, advantages))
+        return self.episodes[-1]
+
+    def take(self) -> Steps:
+        episodes, self.episodes = self.episodes, []
+        if len(episodes) == 1:
+            return episodes[0]
+        return Steps(*map(torch.cat, zip(*episodes, strict=True)))

@@ -1,0 +1,1 @@
+"""`pisrl_plus`: a smooth correction to the teacher, which acts only near the cases."""

@@ -1,0 +1,86 @@
+"""Exploration that tunes itself: wider while all is calm, narrower after a near miss."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.storage.registry import stored
+
+WORTH = 0.015  # what one action's noise may cost a step, in standard deviations of the advantage
+GROWTH = 0.02  # an episode
+FASTEST_CHANGE = 0.15  # an update
+SPREADS = 3.0  # the widest sigma, in standard deviations of the teacher's action
+WIDEST = 0.12
+NARROWEST_CAP = 0.002
+STEADY_START = 0.01
+AFTER_FAILURE = 0.5
+AFTER_NEAR_MISS = 0.8
+RECOVERY = 0.02  # a calm episode, before any failure
+LEAST_CAUTION = 0.1
+REMEMBERED = 30  # episodes
+
+
+@stored
+class Exploration:
+    def __init__(self, setup: Setup) -> None:
+        low, high = parameters.action_bounds(setup.spec)
+        span, spread = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
+        # An action that the teacher holds still says nothing of how touchy it is.
+        steady = spread < 1e-6 * span
+        self.widest = torch.where(
+            steady, WIDEST * span, (SPREADS * spread).clamp(NARROWEST_CAP * span, WIDEST * span)
+        )
+        self.width = torch.where(steady, STEADY_START * span, parameters.natural_sigma(setup))
+        if setup.config.sigma not in (None, "auto"):
+            self.width = self.widest = parameters.choose_sigma(setup)
+        self.narrowest = self.width / 3
+        self.caution = 1.0
+        self.failures = self.near_misses = 0
+        self.teacher_failure_rate = float(np.mean([e.failed for e in setup.teacher_episodes]))
+        self.episodes, self.last_failure = 0, -REMEMBERED  # counted in safe episodes
+        self.returns: list[float] = []  # of the recent ones
+        self.shares: list[float] = []  # the teacher's, in each of them
+
+    @property
+    def sigma(self) -> Tensor:
+        """[action]"""
+        return self.width * self.caution
+
+    def after_safe_episode(self, episode: Episode) -> bool:
+        """Say whether it was calm. A near miss is a return or a need for the teacher that lies
+        far out of the usual."""
+        total, share = episode.total_reward, 1 - float(episode.trust.mean())
+        calm = len(self.returns) < 5 or (
+            total >= min(*self.returns, rules.usual_floor(self.returns, 8))
+            and share <= max(*self.shares, 2 * float(np.median(self.shares)) + 0.1)
+        )
+        self.returns = [*self.returns, total][-REMEMBERED:]
+        self.shares = [*self.shares, share][-REMEMBERED:]
+        self.episodes += 1
+        own_failures = max(self.failures - self.teacher_failure_rate * self.episodes, 0)
+        self.near_misses += not calm
+        self._scale(1 + RECOVERY / (1 + own_failures) if calm else AFTER_NEAR_MISS)
+        return calm
+
+    def after_failure(self) -> bool:
+        """Say whether it came too soon after the last to be put down to the teacher or to luck."""
+        gap = self.episodes - self.last_failure
+        self.failures, self.last_failure = self.failures + 1, self.episodes
+        self._scale(AFTER_FAILURE)
+        return gap < REMEMBERED and (gap + 1) * self.teacher_failure_rate < 0.2
+
+    def tune(self, noise: Tensor, advantages: Tensor, episodes: int) -> None:
+        """Widen each action's noise [n, action], given in sigmas, until it costs WORTH.
+
+        Where larger noise went with smaller `advantages` [n], that slope is its cost.
+        """
+        cost = -((noise.square() - 1) * (noise != 0)).T @ advantages / (2 * len(noise))
+        pace = min(GROWTH * episodes, FASTEST_CHANGE / 3)
+        change = pace * (1 - cost / (WORTH * self.caution**2)).clamp(-4, 4)
+        self.width = (self.width * change.exp()).clamp(self.narrowest, self.widest)
+
+    def _scale(self, factor: float) -> None:
+        self.caution = min(max(self.caution * factor, LEAST_CAUTION), 1.0)

@@ -1,0 +1,107 @@
+"""Where the correction may act: cases that grow from calm episodes and carry danger marks."""
+
+from numbers import Integral, Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.cases import CaseBase
+from pisrl_torch.episode import Episode
+from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.search.tree_index import cover
+from pisrl_torch.storage.registry import stored
+
+FIRST_CASES = 300  # an automatic theta covers the teacher's states with about this many
+MOST_CASES = 2000
+USE_MEMORY = 0.99  # what is left of a use after an episode
+MARKED_STEPS = 10  # before a failure
+FORGIVENESS = 0.97  # what is left of a danger mark after a safe visit
+MOST_NEW_CASES = 200  # from one episode
+UNKNOWN_SHARE = 0.05
+WIDENING = 0.04
+
+
+def covering_radius(keys: Tensor) -> float:
+    """The radius at which about FIRST_CASES of `keys` [n, observation] make all of them known."""
+    keys = keys[:: -(-len(keys) // 10_000)]
+    wanted = min(FIRST_CASES, max(len(keys) // 4, 1))
+    small, large = 1e-3, 10.0 * keys.shape[1] ** 0.5  # keys have unit spread on each axis
+    while large > 1.05 * small:
+        middle = (small * large) ** 0.5
+        if len(cover(keys, middle)) > wanted:
+            small = middle
+        else:
+            large = middle
+    return large
+
+
+@stored
+class KnownSpace:
+    def __init__(self, setup: Setup) -> None:
+        config, states, start = setup.config, parameters.teacher_states(setup), setup.start
+        self.eta = config.eta if isinstance(config.eta, Integral) else MOST_CASES
+        self.theta_is_fixed = isinstance(config.theta, Real)
+        if start is not None and start.cases is not None:
+            self.cases, self.theta = start.cases.copy(), start.theta
+        else:
+            self.cases = CaseBase(parameters.generous_scale(states), setup.spec.action_size)
+            self.theta = covering_radius(states * self.cases.scale)
+        if isinstance(config.theta, Real):
+            self.theta = float(config.theta)
+        if setup.demos is not None:  # first, as the oldest cases are the first to make room
+            self._add_apart(*setup.demos, beside_old=True)
+        self._add_apart(states, parameters.teacher_actions(setup), beside_old=True)
+        rules.evict_least_used(self.cases, self.eta)
+
+    def restore(self, cases: CaseBase, theta: float) -> None:
+        """Go back to an earlier known space, but keep today's danger marks."""
+        today, self.cases, self.theta = self.cases, cases.copy(), theta
+        self.cases.remove((self.cases.dangers > 0).nonzero()[:, 0])
+        marked = today.dangers > 0
+        self.cases.add(
+            today.states[marked],
+            today.actions[marked],
+            dangers=today.dangers[marked],
+            uses=today.uses[marked],
+        )
+
+    def learn(self, episode: Episode, calm: bool) -> None:
+        self._count_visits(episode)
+        if not calm:
+            return
+        steps = np.flatnonzero(episode.distances.numpy() >= self.theta)
+        if len(steps) == 0:
+            return
+        chosen = torch.from_numpy(steps[:: -(-len(steps) // MOST_NEW_CASES)])
+        self._add_apart(episode.states[chosen], episode.teacher_actions[chosen])
+        crowded = len(self.cases) > self.eta and len(steps) > UNKNOWN_SHARE * len(episode)
+        if crowded and not self.theta_is_fixed:
+            self.theta *= 1 + WIDENING * len(steps) / len(episode)
+        rules.evict_least_used(self.cases, self.eta)
+
+    def mark_failure(self, episode: Episode) -> None:
+        """The last states before a failure become cases, the more dangerous the later they came."""
+        count = min(MARKED_STEPS, len(episode))
+        dangers = torch.arange(MARKED_STEPS - count + 1, MARKED_STEPS + 1) / MARKED_STEPS
+        states, actions = episode.states[-count:], episode.teacher_actions[-count:]
+        self.cases.add(states, actions, dangers=dangers, uses=dangers / (1 - USE_MEMORY))
+        rules.evict_least_used(self.cases, self.eta)
+
+    def _add_apart(self, states: Tensor, actions: Tensor, beside_old: bool = False) -> None:
+        """Add the states that lie theta from each other and, if asked, from the old cases."""
+        old = self.cases.keys(slice(None if beside_old else 0))
+        rows = cover(torch.cat([old, states * self.cases.scale]), self.theta) - len(old)
+        rows = rows[rows >= 0]
+        self.cases.add(states[rows], actions[rows], uses=torch.ones(len(rows)))
+
+    def _count_visits(self, episode: Episode) -> None:
+        """Once an episode, or the cases on the way in would lose to those at the journey's end."""
+        visited = np.zeros(len(self.cases) + 1, np.bool_)
+        visited[episode.cases.numpy()] = True  # -1, for no case, lands in the spare last place
+        uses, dangers = self.cases.uses.numpy(), self.cases.dangers.numpy()
+        uses *= USE_MEMORY
+        uses += visited[:-1] + dangers  # a marked case is not forgotten for being avoided
+        if not episode.failed:
+            dangers[visited[:-1]] *= FORGIVENESS

@@ -1,0 +1,175 @@
+"""The learner: explore, step the correction, grow the known space, verify."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.config.algorithms import PlusOptions
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.batch import Batch
+from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.plus.exploration import Exploration
+from pisrl_torch.learners.plus.known_space import KnownSpace
+from pisrl_torch.learners.plus.verification import Trial, Verifier
+from pisrl_torch.learners.smooth import SmoothChange, blank_network
+from pisrl_torch.network import Network
+from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.storage.registry import stored
+
+LARGEST_ADVANTAGE = 6.0  # in standard deviations
+STRAYING_COST = 1.0  # of handing all control to the teacher, in the same
+AVERAGED_SHARE = 0.1  # of all updates so far
+EXPLORING_PER_TRIAL_EPISODE = 9
+PATIENCE = 2  # lost trials in a row
+EVERYWHERE = 1e12  # a theta that makes every state known
+NO_GAIN = (
+    "No trial was clearly better than the teacher, so the saved policy is the teacher itself. "
+    "More episodes may find a gain, or the teacher may be near the best already."
+)
+
+
+@stored
+class Plus(Learner):
+    def __init__(self, setup: Setup) -> None:
+        self.phase = "improve"
+        self.options = cast(PlusOptions, setup.config.algorithm)
+        self.horizon = setup.spec.horizon
+        self.trace = parameters.choose_trace(setup, self.options.trace)
+        gamma = parameters.choose_gamma(setup, self.options.gamma)
+        self.critic = Critic(gamma, setup.teacher_episodes, setup.rng)
+        self.start = _network_to_start_from(setup)
+        self.known = KnownSpace(setup)
+        cases = self.known.cases
+        self.average = self.start or blank_network(
+            cases.states, cases.scale, setup.spec.action_size, self.options.units, setup.rng
+        )
+        self.correction = SmoothChange(self.average)
+        self.exploration = Exploration(setup)
+        lived = [e for e in setup.teacher_episodes if not e.failed] or setup.teacher_episodes
+        nothing = replace(self.average, readout=torch.zeros_like(self.average.readout))
+        self.verifier = Verifier(Trial.of(lived, self.critic), self._frozen(nothing))
+        self.trial_episodes = 2 if parameters.mean_length(setup) >= 1000 else 5
+        self.candidate = self._frozen(self.start) if self.start else None
+        self.trial: Trial | None = None
+        self.batch = Batch()
+        self.advantage_spread = 0.0
+        self.explored = 0  # episodes since the last trial
+        self.updates = self.rollbacks = self.lost_trials = 0
+
+    def policy(self) -> Policy:
+        if self.start is not None and self.candidate is not None:
+            return self.candidate  # the user's own, until its trial is over
+        return self.verifier.champion if self.verifier.beats_teacher else TEACHER
+
+    def plan(self, rng: np.random.Generator) -> Plan:
+        if self.candidate is not None:
+            return Plan(self.candidate)
+        noise = rules.gaussian_noise(self.exploration.sigma, self.horizon, rng)
+        return Plan(self._guarded(self.correction.network), noise)
+
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        if plan.noise is not None:
+            self._explore(plan.noise, episode)
+        elif not episode.failed:
+            self._try_out(episode)
+        if episode.failed:
+            self._recover_from(episode)
+        self.critic.remember(episode, rng)
+        updated = self.batch.is_full
+        if updated:
+            self._update()
+        if self.explored >= EXPLORING_PER_TRIAL_EPISODE * self.trial_episodes:
+            self.candidate, self.explored = self._frozen(self.average), 0
+        return int(updated)
+
+    def details(self) -> dict[str, Any]:
+        details = {
+            "sigma": self.exploration.sigma.tolist(),
+            "theta": self.known.theta,
+            "eta": self.known.eta,
+            "near_misses": self.exploration.near_misses,
+            "rollbacks": self.rollbacks,
+        }
+        return details | ({"note": NO_GAIN} if self.policy() is TEACHER else {})
+
+    def _guarded(self, network: Network) -> Policy:
+        theta = self.known.theta if self.options.guard else EVERYWHERE
+        return Policy(Kind.CORRECTION, self.known.cases, theta, self.options.fade, network=network)
+
+    def _frozen(self, network: Network) -> Policy:
+        return replace(self._guarded(network), cases=self.known.cases.copy())
+
+    def _explore(self, noise: Tensor, episode: Episode) -> None:
+        # Without this cost the correction winds up against the guard, and drags the known space
+        # along until it meets a limit that no reward warned of.
+        strayed = rules.discounted_sums(1 - episode.trust, self.trace).float() * (1 - self.trace)
+        advantages = self.critic.advantages(episode, self.trace)
+        advantages -= STRAYING_COST * self.advantage_spread * strayed
+        self.batch.add(episode, noise, self.exploration.sigma, advantages)
+        self.explored += 1
+        if not episode.failed:
+            calm = self.exploration.after_safe_episode(episode)
+            if self.options.guard:
+                self.known.learn(episode, calm)
+
+    def _update(self) -> None:
+        episodes = len(self.batch.episodes)
+        states, noise, advantages = self.batch.take()
+        spread = float(advantages.std()) + 1e-30
+        usual = self.advantage_spread or spread
+        self.advantage_spread = usual * min(max(spread / usual, 0.5), 2.0) ** 0.3
+        advantages = (advantages - advantages.mean()) / max(spread, self.advantage_spread)
+        advantages.clamp_(-LARGEST_ADVANTAGE, LARGEST_ADVANTAGE)
+        scores, sigma = noise * advantages[:, None], self.exploration.sigma
+        self.correction.step(states, scores, self.known.cases.states, sigma, self.options.rate)
+        self.exploration.tune(noise, advantages, episodes)
+        self.updates += 1
+        weight = 1 / (1 + AVERAGED_SHARE * self.updates)
+        readout = self.average.readout.lerp(self.correction.network.readout, weight)
+        self.average = replace(self.average, readout=readout)
+
+    def _try_out(self, episode: Episode) -> None:
+        trial = Trial.of([episode], self.critic)
+        self.trial = trial if self.trial is None else self.trial.joined(trial)
+        if len(self.trial.returns) < self.trial_episodes:
+            return
+        assert self.candidate is not None
+        crowned = self.verifier.judge(self.candidate, self.trial, self.critic.values)
+        self.lost_trials = 0 if crowned else self.lost_trials + 1
+        if not crowned and (self.start is not None or self.lost_trials >= PATIENCE):
+            self._roll_back()
+        self.start = self.candidate = self.trial = None
+
+    def _recover_from(self, failure: Episode) -> None:
+        if self.exploration.after_failure():
+            self.verifier.depose(self.critic.values)
+        self._roll_back()
+        if self.options.guard:
+            self.known.mark_failure(failure)
+
+    def _roll_back(self) -> None:
+        champion = self.verifier.champion
+        assert champion.network is not None and champion.cases is not None
+        self.average = self.correction.network = champion.network
+        if self.options.guard:
+            self.known.restore(champion.cases, champion.theta)
+        self.start = self.candidate = self.trial = None
+        self.rollbacks += 1
+        self.lost_trials = 0
+
+
+def _network_to_start_from(setup: Setup) -> Network | None:
+    if setup.start is None or setup.start.kind == Kind.TEACHER:
+        return None
+    if setup.start.kind != Kind.CORRECTION:
+        raise PisrlError(
+            "algorithm=pisrl_plus can start only from a policy that pisrl_plus made. "
+            "Go on with the algorithm that made this policy."
+        )
+    return setup.start.network

@@ -1,0 +1,104 @@
+"""Trials without noise decide which policy is kept, and whether it beats the teacher."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.learners.critic import Critic, ValueFunction
+from pisrl_torch.policy import Policy
+from pisrl_torch.storage.registry import stored
+
+KEPT_TRIALS = 16
+KEPT_CHAMPIONS = 4
+REJECTION = 2.5  # standard errors
+PROOF = 2.0
+
+
+@stored
+@dataclass(frozen=True)
+class Trial:
+    """Episodes of one policy."""
+
+    starts: Tensor  # [episodes, observation]
+    returns: Tensor  # [episodes] float64
+
+    @classmethod
+    def of(cls, episodes: list[Episode], critic: Critic) -> "Trial":
+        returns = torch.stack([critic.step_cost.rewards(e).sum() for e in episodes])
+        return cls(torch.stack([e.observations[0] for e in episodes]), returns)
+
+    def joined(self, other: "Trial") -> "Trial":
+        return Trial(
+            torch.cat([self.starts, other.starts]), torch.cat([self.returns, other.returns])
+        )
+
+
+def without_luck(trials: list[Trial], values: ValueFunction) -> list[Tensor]:
+    """Each trial's returns, less the part that an easy or hard start explains."""
+    ease = [values(trial.starts).double() for trial in trials]
+    x = torch.cat([e - e.mean() for e in ease])
+    y = torch.cat([trial.returns - trial.returns.mean() for trial in trials])
+    slope = float((x @ y / (x @ x + 1e-12)).clamp(0, 10))
+    return [trial.returns - slope * e for trial, e in zip(trials, ease, strict=True)]
+
+
+def _spread(groups: list[Tensor]) -> float:
+    """The standard deviation within the groups."""
+    squares = sum(float((group - group.mean()).square().sum()) for group in groups)
+    return math.sqrt(squares / max(sum(len(group) - 1 for group in groups), 1))
+
+
+@stored
+class Verifier:
+    def __init__(self, teacher: Trial, first: Policy) -> None:
+        self.teacher = teacher
+        self.champions = [first]  # the first corrects nothing, and always stays
+        self.passed: list[Trial] = []  # the champion's, last, and its forerunners'
+        self.best: Trial | None = None  # the bar stays here, so that small losses cannot add up
+        self.beats_teacher = False
+
+    @property
+    def champion(self) -> Policy:
+        return self.champions[-1]
+
+    def judge(self, candidate: Policy, trial: Trial, values: ValueFunction) -> bool:
+        """Crown `candidate` unless its trial is clearly worse than the best or the teacher's."""
+        trials = [self.teacher, self.best or self.teacher, *self.passed, trial]
+        teacher, best, *recent = without_luck(trials, values)
+        spread = _spread(recent[-4:])
+        for bar in (teacher, best):
+            error = spread * math.sqrt(1 / len(recent[-1]) + 1 / len(bar))
+            if recent[-1].mean() < bar.mean() - REJECTION * error:
+                return False
+        if recent[-1].mean() > best.mean():
+            self.best = trial
+        self.champions = [self.champions[0], *self.champions[1:][1 - KEPT_CHAMPIONS :], candidate]
+        self.passed = [*self.passed, trial][-KEPT_TRIALS:]
+        self._compare_with_teacher(values)
+        return True
+
+    def depose(self, values: ValueFunction) -> None:
+        """Give the crown back to the champion's forerunner."""
+        if len(self.champions) > 1:
+            self.champions.pop()
+        self.passed = self.passed[:-1] if len(self.champions) > 1 else []
+        self.best = self.passed[-1] if self.passed else None
+        self._compare_with_teacher(values)
+
+    def _compare_with_teacher(self, values: ValueFunction) -> None:
+        """One trial is short, so the last few, of like policies, may also speak together."""
+        teacher, *recent = without_luck([self.teacher, *self.passed], values)
+        counts = (1, 2, 4, 8, 16) if recent else ()
+        self.beats_teacher = any(_is_above(recent[-count:], teacher) for count in counts)
+
+
+def _is_above(groups: list[Tensor], teacher: Tensor) -> bool:
+    ours = torch.cat(groups)
+    error = math.hypot(
+        max(_spread(groups), _spread([teacher])) / math.sqrt(len(ours)),
+        _spread([teacher]) / math.sqrt(len(teacher)),
+    )
+    return bool(ours.mean() - teacher.mean() > PROOF * error)

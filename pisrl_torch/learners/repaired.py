@@ -1,0 +1,128 @@
+"""`pisrl`: Figure 8 with the repairs that make it learn. Each can be switched off."""
+
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.config.algorithms import PisrlOptions
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.batch import Batch
+from pisrl_torch.learners.cloning import CaseLearner
+from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.smooth import SmoothChange, blank_network
+from pisrl_torch.search.tree_index import cover
+from pisrl_torch.storage.registry import stored
+
+UNITS = 24
+USE_MEMORY = 0.99  # what is left of a use after an episode
+RECENT_RETURNS = 30
+RETREAT = 0.2  # of all shared steps so far
+
+
+@stored
+class Repaired(CaseLearner):
+    def __init__(self, setup: Setup) -> None:
+        self.options = cast(PisrlOptions, setup.config.algorithm)
+        super().__init__(setup, parameters.choose_gamma(setup, self.options.gamma))
+        self.trace = parameters.choose_trace(setup, self.options.trace) * self.options.traces
+        self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng)
+        states = parameters.teacher_states(setup)
+        scale, actions = parameters.generous_scale(states), setup.spec.action_size
+        self.shared = SmoothChange(blank_network(states, scale, actions, UNITS, setup.rng))
+        self.batch = Batch()
+        self.returns: list[float] = []  # the recent ones
+        self.best: float | None = None
+        if self.options.slopes and self.slope is None:
+            self.slope = rules.local_slope(
+                states, parameters.teacher_actions(setup), self.cases.scale, self.theta
+            )
+
+    def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        assert plan.noise is not None
+        if self.options.fading_uses:
+            self.cases.uses.mul_(USE_MEMORY)
+        rules.count_uses(self.cases, episode.cases)
+        if self.options.critic:
+            self.critic.remember(episode, rng)
+        if episode.failed and self.options.retreat and self.shared.fisher is not None:
+            change = -RETREAT * self.shared.network.readout
+            self.shared.add(change)
+            self._share(change)
+        if not self._is_good(episode):
+            return 0
+        returns = rules.discounted_sums(episode.rewards, self.gamma).float()
+        advantages = self._advantages(episode, returns)
+        self._add_cases(episode, returns)
+        updates = self._update_visited(episode, plan.noise, returns, advantages)
+        if self.options.shared_steps:
+            self.batch.add(episode, plan.noise, self.sigma, advantages)
+            if self.batch.is_full:
+                self._step_together()
+        rules.evict_least_used(self.cases, self.eta)
+        return updates
+
+    def _is_good(self, episode: Episode) -> bool:
+        total = episode.total_reward
+        if not self.options.steady_gate:
+            best = total if self.best is None else self.best
+            self.best = max(best, total)
+            return total >= best or rules.passes_gate(total, best, self.options.gate)
+        if episode.failed:
+            return False
+        self.returns = [*self.returns, total][-RECENT_RETURNS:]
+        return total >= rules.usual_floor(self.returns, 4)
+
+    def _advantages(self, episode: Episode, returns: Tensor) -> Tensor:
+        """[steps]: line 32."""
+        if self.options.critic:
+            return self.critic.advantages(episode, self.trace)
+        values = torch.cat([self.cases.values, torch.zeros(1)])[episode.cases]
+        values = torch.cat([torch.where(episode.cases >= 0, values, returns), torch.zeros(1)])
+        deltas = rules.td_errors(episode.rewards, values, self.gamma)
+        return rules.discounted_sums(deltas, self.gamma * self.trace).float()
+
+    def _update_visited(
+        self, episode: Episode, noise: Tensor, returns: Tensor, advantages: Tensor
+    ) -> int:
+        """Lines 32 to 35. Where a case is met twice, NumPy lets the last visit stand."""
+        rows = episode.cases.numpy()
+        known = np.flatnonzero(rows >= 0)
+        values = self.cases.values.numpy()
+        values[rows[known]] += self.options.alpha * (returns.numpy()[known] - values[rows[known]])
+        better = known[advantages.numpy()[known] > 0]
+        share = self.options.step if self.options.partial_steps else 1.0
+        self.cases.actions.numpy()[rows[better]] += np.float32(share) * noise.numpy()[better]
+        return len(better)
+
+    def _add_cases(self, episode: Episode, returns: Tensor) -> None:
+        """Line 37, leaving out states that another new case makes known."""
+        unknown = (episode.cases < 0).nonzero()[:, 0]
+        if len(unknown) == 0:
+            return
+        steps = unknown[cover(episode.states[unknown] * self.cases.scale, self.theta)]
+        actions = episode.teacher_actions[steps]
+        if self.options.inheritance:
+            actions = actions + self.shared.network(episode.states[steps])
+        self.cases.add(
+            episode.states[steps], actions, values=returns[steps], uses=torch.ones(len(steps))
+        )
+
+    def _step_together(self) -> None:
+        states, noise, advantages = self.batch.take()
+        scores = noise * (advantages - advantages.median()).sign()[:, None]
+        rate = self.options.rate
+        self._share(self.shared.step(states, scores, self.cases.states, self.sigma, rate))
+
+    def _share(self, change: Tensor) -> None:
+        """Add a smooth change, given as a readout, to every case's action."""
+        for start in range(0, len(self.cases), 4096):
+            rows = slice(start, start + 4096)
+            self.cases.actions[rows].addmm_(
+                self.shared.network.features(self.cases.states[rows]), change
+            )
+        if self.slope is not None:
+            self.slope = self.slope + self.shared.slope_of(change)

@@ -1,0 +1,85 @@
+"""A smooth change of the actions, and the natural-gradient step that finds it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.network import Network
+from pisrl_torch.seeding import normals
+from pisrl_torch.storage.registry import stored
+
+UNIT_STEEPNESS = 1.5
+LINEAR_DAMPING = 0.01
+UNIT_DAMPING = 0.03
+CASE_WEIGHT = 0.03  # in the metric, so that a step stays small in known states that are rarely met
+METRIC_MEMORY = 4000  # steps
+LONGEST_STEP = 1.0  # in sigmas
+
+
+def blank_network(
+    states: Tensor, scale: Tensor, actions: int, units: int, rng: np.random.Generator
+) -> Network:
+    """Zero everywhere. Its fixed units bend at some of `states` [n, observation]."""
+    axes = states.shape[1]
+    hidden = normals(rng, axes, units)
+    for unit in range(units):
+        # Most units watch one axis or two, since a random direction blurs them all together.
+        watched = ([unit // 3 % axes], list(rng.permutation(axes)[:2]), range(axes))[unit % 3]
+        hidden[[axis not in watched for axis in range(axes)], unit] = 0
+    hidden *= UNIT_STEEPNESS / hidden.norm(dim=0)
+    centre = states.mean(0, keepdim=True)
+    bends = (states[rng.integers(len(states), size=units)] - centre) * scale
+    bias = -(bends * hidden.T).sum(1)[None]
+    readout = torch.zeros(1 + axes + units, actions)
+    return Network(centre, scale[None].clone(), hidden, bias, readout)
+
+
+def _second_moments(features: Tensor) -> Tensor:
+    return (features.T @ features).double() / len(features)
+
+
+def _some(rows: Tensor, count: int) -> Tensor:
+    return rows[:: max(len(rows) // count, 1)]
+
+
+@stored
+class SmoothChange:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.fisher: Tensor | None = None  # [features, features], of the recent steps
+
+    def step(
+        self, states: Tensor, scores: Tensor, known: Tensor, sigma: Tensor, rate: float
+    ) -> Tensor:
+        """Move the actions at `states` [n, observation] along `scores` [n, action].
+
+        A score is the noise, in sigmas, times its advantage. `known` holds the cases' states.
+        Returns the change of the readout.
+        """
+        features = self.network.features(states)
+        moments = _second_moments(_some(features, 1000))
+        weight = min(0.3, len(states) / METRIC_MEMORY)
+        self.fisher = moments if self.fisher is None else self.fisher.lerp(moments, weight)
+        everywhere = _second_moments(self.network.features(_some(known, 300)))
+        metric = self.fisher + CASE_WEIGHT * everywhere
+        metric.diagonal()[1 : 1 + states.shape[1]] += LINEAR_DAMPING
+        metric.diagonal()[1 + states.shape[1] :] += UNIT_DAMPING
+        gradient = (features.T @ scores).double() / len(states)
+        direction = torch.linalg.solve(metric, gradient)
+        length = float((direction * gradient).sum().clamp(min=1e-30).sqrt())
+        change = direction.float() * sigma * min(rate, LONGEST_STEP / length)
+        self.add(change)
+        return change
+
+    def add(self, change: Tensor) -> None:
+        self.network = replace(self.network, readout=self.network.readout + change)
+
+    def slope_of(self, change: Tensor) -> Tensor:
+        """[observation, action]: the straight line nearest to a readout, over the recent steps."""
+        assert self.fisher is not None
+        linear = 1 + self.network.scale.shape[1]
+        moments = self.fisher[:linear, :linear] + 1e-6 * torch.eye(linear)
+        through_units = torch.linalg.solve(moments, self.fisher[:linear, linear:]).float()
+        return (change[:linear] + through_units @ change[linear:])[1:] * self.network.scale.T
