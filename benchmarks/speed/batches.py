@@ -55,7 +55,8 @@ def _ivf_against_flat() -> list[Finding]:
         )
 
     def timed(name: str) -> int:
-        return len(ask(name, batches[::8]))
+        # A flat scan costs the same for any state, so a share of them is enough.
+        return len(ask(name, batches[::8] if name == "flat" else batches))
 
     cost = side_by_side({name: partial(timed, name) for name in searches}, rounds=3)
     cases, tree = case_base(PAPER), TreeIndex(queries.shape[1])

@@ -24,7 +24,8 @@ Keys = NDArray[np.float32]
 CANDIDATES = 4  # float32 may misorder the nearest few
 PROBES = 8
 SMALLEST_DIVIDED = 2000  # cases; a smaller base is one list, which makes its search exact
-SMALLEST_THREADED = 20_000  # distances a call; fewer are not worth waking a thread for
+# Distances a call. On a busy machine, waiting for a second thread can take milliseconds.
+SMALLEST_THREADED = 200_000
 
 
 @contextmanager
@@ -48,6 +49,7 @@ class Lists:
         # With fewer lists than probes, FAISS would misread the width of the queries' lists.
         self._index: Any = faiss.IndexIVFFlat(faiss.IndexFlatL2(axes), axes, max(count, probes))
         self._index.is_trained, self._index.nprobe = True, probes
+        self._index.parallel_mode = 3  # over queries; by default this call uses one thread
         self._threads = threads
 
     def add(self, keys: Keys, lists: Rows | int, first_id: int = 0) -> None:
