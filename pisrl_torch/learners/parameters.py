@@ -8,6 +8,9 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.rules import case_limit, mean_step_distance
 
+STILL = 1e-6  # of an action's range
+FIRST=0.6
+
 
 def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
     return torch.tensor(spec.action_low).float(), torch.tensor(spec.action_high).float()
@@ -38,8 +41,9 @@ def generous_scale(states: Tensor) -> Tensor:
 def natural_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
     low, high = action_bounds(setup.spec)
-    spread = teacher_actions(setup).std(dim=0, correction=0)
-    return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
+    spread = teacher_actions(setup).std(dim=0, correction=0) / (high - low)
+    # An action that the teacher holds still says nothing of how touchy it is.
+    return torch.where(spread < STILL, 0.01, (FIRST * spread).clamp(1e-4, 0.05)) * (high - low)
 
 
 def choose_sigma(setup: Setup) -> Tensor:
@@ -84,16 +88,30 @@ def mean_length(setup: Setup) -> float:
     return sum(map(len, setup.teacher_episodes)) / len(setup.teacher_episodes)
 
 
+def has_an_end(setup: Setup) -> bool:
+    """Whether the task is a journey that ends by itself, not a state to hold until time is up."""
+    return 2 * sum(e.terminal for e in setup.teacher_episodes) > len(setup.teacher_episodes)
+
+
 def choose_gamma(setup: Setup, gamma: float | str) -> float:
     """Look to the end of episodes that have one, and well within those that are cut short."""
     if gamma != "auto":
         return float(gamma)
-    have_an_end = 2 * sum(e.terminal for e in setup.teacher_episodes) > len(setup.teacher_episodes)
-    return 1 - 1 / min(max(mean_length(setup) * (2 if have_an_end else 0.4), 5), 300)
+    return 1 - 1 / min(max(mean_length(setup) * (2 if has_an_end(setup) else 0.4), 5), 300)
 
 
 def choose_trace(setup: Setup, trace: float | str) -> float:
-    """Long episodes give data enough to rely less on the critic."""
+    """Rely more on the critic where real ends anchor it, and the way to them is short."""
     if trace != "auto":
         return float(trace)
-    return 1 - 1 / min(max(mean_length(setup) / 300, 7), 30)
+    return 1 - 1 / (min(max(mean_length(setup) / 12, 4), 20) if has_an_end(setup) else 20)
+
+
+def choose_feedback_brake(setup: Setup) -> float:
+    """How many times more slowly than its constant part a smooth change learns the rest.
+
+    While a state is held far from where it should be, that offset drowns what the data say about
+    feedback gains, and gains learned at full pace go unstable.
+    """
+    return BRAKE_END if has_an_end(setup) else BRAKE
+BRAKE_END=1.0; BRAKE=4.0

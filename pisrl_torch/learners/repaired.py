@@ -32,7 +32,8 @@ class Repaired(CaseLearner):
         self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng)
         states = parameters.teacher_states(setup)
         scale, actions = parameters.generous_scale(states), setup.spec.action_size
-        self.shared = SmoothChange(blank_network(states, scale, actions, UNITS, setup.rng))
+        network = blank_network(states, scale, actions, UNITS, setup.rng)
+        self.shared = SmoothChange(network, parameters.choose_feedback_brake(setup))
         self.batch = Batch()
         self.returns: list[float] = []  # the recent ones
         self.best: float | None = None
@@ -107,9 +108,10 @@ class Repaired(CaseLearner):
         actions = episode.teacher_actions[steps]
         if self.options.inheritance:
             actions = actions + self.shared.network(episode.states[steps])
-        self.cases.add(
-            episode.states[steps], actions, values=returns[steps], uses=torch.ones(len(steps))
-        )
+        # A newcomer that starts from nothing is evicted before it can be used.
+        usual = self.options.fading_uses and len(self.cases) > 0
+        uses = torch.full((len(steps),), float(self.cases.uses.mean()) if usual else 0.0)
+        self.cases.add(episode.states[steps], actions, values=returns[steps], uses=uses)
 
     def _step_together(self) -> None:
         states, noise, advantages = self.batch.take()

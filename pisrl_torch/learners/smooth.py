@@ -46,8 +46,9 @@ def _some(rows: Tensor, count: int) -> Tensor:
 
 @stored
 class SmoothChange:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, brake: float) -> None:
         self.network = network
+        self.brake = brake  # how many times more slowly than the constant the rest is changed
         self.fisher: Tensor | None = None  # [features, features], of the recent steps
 
     def step(
@@ -62,8 +63,11 @@ class SmoothChange:
         moments = _second_moments(_some(features, 1000))
         weight = min(0.3, len(states) / METRIC_MEMORY)
         self.fisher = moments if self.fisher is None else self.fisher.lerp(moments, weight)
-        everywhere = _second_moments(self.network.features(_some(known, 300)))
-        metric = self.fisher + CASE_WEIGHT * everywhere
+        # Centred, or a shift of the action would be cheaper when done as a slope that spares the
+        # older cases, and such a slope is positive feedback.
+        everywhere = self.network.features(_some(known, 300))
+        metric = self.fisher + CASE_WEIGHT * _second_moments(everywhere - everywhere.mean(0))
+        metric += (self.brake - 1) * (self.fisher - self.fisher[:, :1] * self.fisher[:1])
         metric.diagonal()[1 : 1 + states.shape[1]] += LINEAR_DAMPING
         metric.diagonal()[1 + states.shape[1] :] += UNIT_DAMPING
         gradient = (features.T @ scores).double() / len(states)

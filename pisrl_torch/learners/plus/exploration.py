@@ -14,8 +14,6 @@ GROWTH = 0.02  # an episode
 FASTEST_CHANGE = 0.15  # an update
 SPREADS = 3.0  # the widest sigma, in standard deviations of the teacher's action
 WIDEST = 0.12
-NARROWEST_CAP = 0.002
-STEADY_START = 0.01
 AFTER_FAILURE = 0.5
 AFTER_NEAR_MISS = 0.8
 RECOVERY = 0.02  # a calm episode, before any failure
@@ -27,15 +25,14 @@ REMEMBERED = 30  # episodes
 class Exploration:
     def __init__(self, setup: Setup) -> None:
         low, high = parameters.action_bounds(setup.spec)
-        span, spread = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
-        # An action that the teacher holds still says nothing of how touchy it is.
-        steady = spread < 1e-6 * span
-        self.widest = torch.where(
-            steady, WIDEST * span, (SPREADS * spread).clamp(NARROWEST_CAP * span, WIDEST * span)
-        )
-        self.width = torch.where(steady, STEADY_START * span, parameters.natural_sigma(setup))
+        spread = parameters.teacher_actions(setup).std(dim=0, correction=0)
+        self.limit = WIDEST * (high - low)
+        self.width = parameters.natural_sigma(setup)
         if setup.config.sigma not in (None, "auto"):
-            self.width = self.widest = parameters.choose_sigma(setup)
+            self.width = self.limit = parameters.choose_sigma(setup)
+        still = spread < parameters.STILL * (high - low)
+        self.widest = torch.where(still, self.limit, self.width)
+        self.allow(spread)
         self.narrowest = self.width / 3
         self.caution = 1.0
         self.failures = self.near_misses = 0
@@ -64,6 +61,10 @@ class Exploration:
         self.near_misses += not calm
         self._scale(1 + RECOVERY / (1 + own_failures) if calm else AFTER_NEAR_MISS)
         return calm
+
+    def allow(self, spread: Tensor) -> None:
+        """Noise may reach a few times the `spread` [action] of a controller that proved safe."""
+        self.widest = torch.maximum(self.widest, SPREADS * spread).clamp(max=self.limit)
 
     def after_failure(self) -> bool:
         """Say whether it came too soon after the last to be put down to the teacher or to luck."""

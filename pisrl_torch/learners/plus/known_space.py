@@ -18,6 +18,7 @@ MOST_CASES = 2000
 USE_MEMORY = 0.99  # what is left of a use after an episode
 MARKED_STEPS = 10  # before a failure
 FORGIVENESS = 0.97  # what is left of a danger mark after a safe visit
+FAINT = 0.05
 MOST_NEW_CASES = 200  # from one episode
 UNKNOWN_SHARE = 0.05
 WIDENING = 0.04
@@ -68,7 +69,7 @@ class KnownSpace:
         )
 
     def learn(self, episode: Episode, calm: bool) -> None:
-        self._count_visits(episode)
+        self._note_visits(episode)
         if not calm:
             return
         steps = np.flatnonzero(episode.distances.numpy() >= self.theta)
@@ -86,7 +87,7 @@ class KnownSpace:
         count = min(MARKED_STEPS, len(episode))
         dangers = torch.arange(MARKED_STEPS - count + 1, MARKED_STEPS + 1) / MARKED_STEPS
         states, actions = episode.states[-count:], episode.teacher_actions[-count:]
-        self.cases.add(states, actions, dangers=dangers, uses=dangers / (1 - USE_MEMORY))
+        self.cases.add(states, actions, dangers=dangers, uses=torch.full((count,), 2.0))
         rules.evict_least_used(self.cases, self.eta)
 
     def _add_apart(self, states: Tensor, actions: Tensor, beside_old: bool = False) -> None:
@@ -96,12 +97,12 @@ class KnownSpace:
         rows = rows[rows >= 0]
         self.cases.add(states[rows], actions[rows], uses=torch.ones(len(rows)))
 
-    def _count_visits(self, episode: Episode) -> None:
-        """Once an episode, or the cases on the way in would lose to those at the journey's end."""
-        visited = np.zeros(len(self.cases) + 1, np.bool_)
-        visited[episode.cases.numpy()] = True  # -1, for no case, lands in the spare last place
+    def _note_visits(self, episode: Episode) -> None:
+        """`uses` tells how lately a case was met. A count would favour where the policy was."""
+        rows = episode.cases.numpy()
         uses, dangers = self.cases.uses.numpy(), self.cases.dangers.numpy()
         uses *= USE_MEMORY
-        uses += visited[:-1] + dangers  # a marked case is not forgotten for being avoided
-        if not episode.failed:
-            dangers[visited[:-1]] *= FORGIVENESS
+        uses[rows[rows >= 0]] = 1
+        marked = np.flatnonzero(dangers)
+        dangers[marked[uses[marked] == 1]] *= FORGIVENESS
+        uses[marked[dangers[marked] > FAINT]] = 2  # it is not forgotten for being avoided

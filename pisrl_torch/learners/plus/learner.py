@@ -49,7 +49,7 @@ class Plus(Learner):
         self.average = self.start or blank_network(
             cases.states, cases.scale, setup.spec.action_size, self.options.units, setup.rng
         )
-        self.correction = SmoothChange(self.average)
+        self.correction = SmoothChange(self.average, parameters.choose_feedback_brake(setup))
         self.exploration = Exploration(setup)
         lived = [e for e in setup.teacher_episodes if not e.failed] or setup.teacher_episodes
         nothing = replace(self.average, readout=torch.zeros_like(self.average.readout))
@@ -141,6 +141,8 @@ class Plus(Learner):
             return
         assert self.candidate is not None
         crowned = self.verifier.judge(self.candidate, self.trial, self.critic.values)
+        if crowned:
+            self.exploration.allow(episode.actions.std(dim=0, correction=0))
         self.lost_trials = 0 if crowned else self.lost_trials + 1
         if not crowned and (self.start is not None or self.lost_trials >= PATIENCE):
             self._roll_back()
