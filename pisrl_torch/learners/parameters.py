@@ -10,6 +10,7 @@ from pisrl_torch.learners.rules import case_limit, mean_step_distance
 
 STILL = 1e-6  # of an action's range
 FIRST=0.6
+BRAKE = 4.0
 
 
 def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
@@ -113,5 +114,4 @@ def choose_feedback_brake(setup: Setup) -> float:
     While a state is held far from where it should be, that offset drowns what the data say about
     feedback gains, and gains learned at full pace go unstable.
     """
-    return BRAKE_END if has_an_end(setup) else BRAKE
-BRAKE_END=1.0; BRAKE=4.0
+    return min(max(mean_length(setup) / 50, 1.0), BRAKE) if has_an_end(setup) else BRAKE

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.learners.critic import Critic, ValueFunction
+from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.values import ValueFunction
 from pisrl_torch.policy import Policy
 from pisrl_torch.storage.registry import stored
 
