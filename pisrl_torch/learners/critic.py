@@ -33,7 +33,9 @@ class Critic:
         self.memory = torch.empty(0)  # [transitions, (start, end, reward, discount)]
         self.fresh = [self._transitions(episode, rng) for episode in episodes]
         states = torch.cat([e.states for e in episodes])
-        self.feature_steps = FEATURE_STEPS if len(states) < 1000 * len(episodes) else FEATURE_STEPS_LONG
+        self.feature_steps = (
+            FEATURE_STEPS if len(states) < 1000 * len(episodes) else FEATURE_STEPS_LONG
+        )
         learned = LearnedFeatures.random(states.mean(0), generous_scale(states), rng)
         self.values = fit_values(self._memorise(), learned)
         self._refit(rng)

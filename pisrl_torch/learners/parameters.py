@@ -8,8 +8,6 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.rules import case_limit, mean_step_distance
 
-STILL = 1e-6  # of an action's range
-FIRST=0.6
 BRAKE = 4.0
 
 
@@ -42,9 +40,8 @@ def generous_scale(states: Tensor) -> Tensor:
 def natural_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
     low, high = action_bounds(setup.spec)
-    spread = teacher_actions(setup).std(dim=0, correction=0) / (high - low)
-    # An action that the teacher holds still says nothing of how touchy it is.
-    return torch.where(spread < STILL, 0.01, (FIRST * spread).clamp(1e-4, 0.05)) * (high - low)
+    spread = teacher_actions(setup).std(dim=0, correction=0)
+    return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
 
 
 def choose_sigma(setup: Setup) -> Tensor:

@@ -9,11 +9,17 @@ from pisrl_torch.learners import parameters, rules
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.storage.registry import stored
 
+# Sigma starts from, and stays within, multiples of how much a safe controller's action varies.
+FIRST_SPREADS = 1.3
+MOST_SPREADS = 3.0
+# As shares of an action's range:
+FIRST_SHARES = (1e-4, 0.05)
+FIRST_SHARE_IF_STILL = 0.01  # an action that the teacher holds still tells nothing of itself
+MOST_SHARE = 0.12
+
 WORTH = 0.015  # what one action's noise may cost a step, in standard deviations of the advantage
-GROWTH = 0.02  # an episode
-FASTEST_CHANGE = 0.15  # an update
-SPREADS = 3.0  # the widest sigma, in standard deviations of the teacher's action
-WIDEST = 0.12
+GROWTH = 0.03  # an episode
+FASTEST_GROWTH = 0.05  # an update
 AFTER_FAILURE = 0.5
 AFTER_NEAR_MISS = 0.8
 RECOVERY = 0.02  # a calm episode, before any failure
@@ -23,14 +29,17 @@ REMEMBERED = 30  # episodes
 
 @stored
 class Exploration:
+    """Sigma is each action's width, which follows its cost, times one factor of caution."""
+
     def __init__(self, setup: Setup) -> None:
         low, high = parameters.action_bounds(setup.spec)
-        spread = parameters.teacher_actions(setup).std(dim=0, correction=0)
-        self.limit = WIDEST * (high - low)
-        self.width = parameters.natural_sigma(setup)
+        span, spread = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
+        still = spread <= 1e-6 * span
+        usual = (FIRST_SPREADS * spread).clamp(FIRST_SHARES[0] * span, FIRST_SHARES[1] * span)
+        self.width = torch.where(still, FIRST_SHARE_IF_STILL * span, usual)
+        self.limit = MOST_SHARE * span
         if setup.config.sigma not in (None, "auto"):
             self.width = self.limit = parameters.choose_sigma(setup)
-        still = spread < parameters.STILL * (high - low)
         self.widest = torch.where(still, self.limit, self.width)
         self.allow(spread)
         self.narrowest = self.width / 3
@@ -64,7 +73,7 @@ class Exploration:
 
     def allow(self, spread: Tensor) -> None:
         """Noise may reach a few times the `spread` [action] of a controller that proved safe."""
-        self.widest = torch.maximum(self.widest, SPREADS * spread).clamp(max=self.limit)
+        self.widest = torch.maximum(self.widest, MOST_SPREADS * spread).clamp(max=self.limit)
 
     def after_failure(self) -> bool:
         """Say whether it came too soon after the last to be put down to the teacher or to luck."""
@@ -79,7 +88,7 @@ class Exploration:
         Where larger noise went with smaller `advantages` [n], that slope is its cost.
         """
         cost = -((noise.square() - 1) * (noise != 0)).T @ advantages / (2 * len(noise))
-        pace = min(GROWTH * episodes, FASTEST_CHANGE / 3)
+        pace = min(GROWTH * episodes, FASTEST_GROWTH)
         change = pace * (1 - cost / (WORTH * self.caution**2)).clamp(-4, 4)
         self.width = (self.width * change.exp()).clamp(self.narrowest, self.widest)
 
