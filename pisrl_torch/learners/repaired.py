@@ -13,6 +13,7 @@ from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.cloning import CaseLearner
 from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.storage.registry import stored
@@ -38,7 +39,7 @@ class Repaired(CaseLearner):
         self.returns: list[float] = []  # the recent ones
         self.best: float | None = None
         if self.options.slopes and self.slope is None:
-            self.slope = rules.local_slope(
+            self.slope = local_slope(
                 states, parameters.teacher_actions(setup), self.cases.scale, self.theta
             )
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.compiling import compile_cached
-from pisrl_torch.search.tree_index import TreeIndex, cover
 from pisrl_torch.seeding import normals
 
 
@@ -89,21 +88,3 @@ def usual_floor(returns: list[float], deviations: float) -> float:
     """The median, less so many median absolute deviations. One lucky return does not move it."""
     usual = float(np.median(returns))
     return usual - deviations * float(np.median(np.abs(np.array(returns) - usual)))
-
-
-def local_slope(states: Tensor, actions: Tensor, scale: Tensor, theta: float) -> Tensor:
-    """[observation, action]: how `actions` [n, action] vary between `states` that share a case."""
-    keys = states * scale
-    centres = cover(keys, theta)
-    cases = CaseBase(scale, actions.shape[1])
-    cases.add(states[centres], actions[centres])
-    index = TreeIndex(states.shape[1])
-    index.follow(cases)
-    rows, _ = index.search(keys)
-    moves, changes = (
-        (states - cases.states[rows]).double(),
-        (actions - cases.actions[rows]).double(),
-    )
-    moments = moves.T @ moves
-    moments.diagonal().mul_(1 + 1e-4).add_(1e-12)
-    return torch.linalg.solve(moments, moves.T @ changes).float()
