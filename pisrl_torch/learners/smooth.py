@@ -11,9 +11,9 @@ from pisrl_torch.seeding import normals
 from pisrl_torch.storage.registry import stored
 
 UNIT_STEEPNESS = 1.5
-LINEAR_DAMPING = 0.01
-UNIT_DAMPING = 0.03
-CASE_WEIGHT = 0.03  # in the metric, so that a step stays small in known states that are rarely met
+LINEAR_DAMPING = 0.03
+UNIT_DAMPING = 0.05
+CASE_WEIGHT = 0.3  # in the metric, so that a step stays small in known states that are rarely met
 METRIC_MEMORY = 4000  # steps
 LONGEST_STEP = 1.0  # in sigmas
 
