@@ -24,13 +24,13 @@ STAMP = "reproduce.json"
 STAMP_VERSION = 1
 # Rough seconds an episode, by which the longest jobs are started first.
 EPISODE_SECONDS = {
-    "helicopter": 0.012,
-    "pole_balancing": 0.015,
-    "car_parking": 0.0015,
-    "simba": 0.0015,
-    "lunar_lander": 0.025,
+    "helicopter": 0.021,
+    "pole_balancing": 0.016,
+    "car_parking": 0.0035,
+    "simba": 0.004,
+    "lunar_lander": 0.03,
     "pendulum": 0.02,
-    "reacher": 0.006,
+    "reacher": 0.01,
 }
 
 

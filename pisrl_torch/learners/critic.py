@@ -36,7 +36,7 @@ class Critic:
         self.feature_steps = (
             FEATURE_STEPS if len(states) < 1000 * len(episodes) else FEATURE_STEPS_LONG
         )
-        learned = LearnedFeatures.random(states.mean(0), generous_scale(states), rng)
+        learned = LearnedFeatures.random(states.mean(0), generous_scale(episodes), rng)
         self.values = fit_values(self._memorise(), learned)
         self._refit(rng)
         self._refit(rng)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.domains.base import Spec
+from pisrl_torch.episode import Episode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.rules import case_limit, mean_step_distance
@@ -32,9 +33,17 @@ def inverse_spread(states: Tensor) -> Tensor:
     return torch.where(varies, 1 / spread, 1.0)
 
 
-def generous_scale(states: Tensor) -> Tensor:
-    """[observation]. An axis that the teacher holds nearly still is scaled by its size instead."""
-    return 1 / torch.maximum(1 / inverse_spread(states), 0.1 * states.mean(0).abs())
+def generous_scale(episodes: list[Episode]) -> Tensor:
+    """[observation]: like `inverse_spread`, but with room on axes that the teacher holds still.
+
+    A small spread may show only that the teacher left an axis alone, the more so if all episodes
+    repeat the same values there. Its size is then a guide to how far it may move.
+    """
+    states = torch.cat([episode.states for episode in episodes])
+    spread, shortest = 1 / inverse_spread(states), min(map(len, episodes))
+    across = torch.stack([e.states[:shortest] for e in episodes]).std(0, correction=0).mean(0)
+    room = torch.where(across < 0.3 * spread, 200, 4)
+    return 1 / (0.1 * states.mean(0).abs()).clamp(spread, room * spread)
 
 
 def natural_sigma(setup: Setup) -> Tensor:

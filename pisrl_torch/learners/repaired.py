@@ -32,16 +32,14 @@ class Repaired(CaseLearner):
         self.trace = parameters.choose_trace(setup, self.options.trace) * self.options.traces
         self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng)
         states = parameters.teacher_states(setup)
-        scale, actions = parameters.generous_scale(states), setup.spec.action_size
+        scale, actions = parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
         network = blank_network(states, scale, actions, UNITS, setup.rng)
         self.shared = SmoothChange(network, parameters.choose_feedback_brake(setup))
         self.batch = Batch()
         self.returns: list[float] = []  # the recent ones
         self.best: float | None = None
         if self.options.slopes and self.slope is None:
-            self.slope = local_slope(
-                states, parameters.teacher_actions(setup), self.cases.scale, self.theta
-            )
+            self.slope = local_slope(setup.teacher_episodes, self.cases.scale, self.theta)
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         assert plan.noise is not None

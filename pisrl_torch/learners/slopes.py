@@ -4,14 +4,17 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
+from pisrl_torch.episode import Episode
 from pisrl_torch.learners.parameters import generous_scale
 from pisrl_torch.search.tree_index import TreeIndex, cover
 
 RIDGE = 0.003  # keeps axes that hardly move from getting wild slopes
 
 
-def local_slope(states: Tensor, actions: Tensor, scale: Tensor, theta: float) -> Tensor:
-    """[observation, action], from `states` [n, observation] and the teacher's `actions` there."""
+def local_slope(episodes: list[Episode], scale: Tensor, theta: float) -> Tensor:
+    """[observation, action], from the teacher's episodes."""
+    states = torch.cat([episode.states for episode in episodes])
+    actions = torch.cat([episode.actions for episode in episodes])
     keys = states * scale
     centres = cover(keys, theta)
     cases = CaseBase(scale, actions.shape[1])
@@ -19,7 +22,7 @@ def local_slope(states: Tensor, actions: Tensor, scale: Tensor, theta: float) ->
     index = TreeIndex(states.shape[1])
     index.follow(cases)
     rows, _ = index.search(keys)
-    even = generous_scale(states).double()
+    even = generous_scale(episodes).double()
     moves, changes = (states - cases.states[rows]) * even, (actions - cases.actions[rows]).double()
     moments = moves.T @ moves
     moments.diagonal().add_(RIDGE * float(moments.diagonal().mean()) + 1e-12)

@@ -226,7 +226,7 @@ class Job:
             "layout": self._layout,
         }
         path = folder.snapshot_path(episodes) if snapshot else folder.policy_path(run.index)
-        write_policy(path, run.policy(), task.spec, origin)
+        write_policy(path, run.snapshot() if snapshot else run.policy(), task.spec, origin)
 
     def _write_summary(self, status: Status) -> None:
         seconds = time.perf_counter() - self._began

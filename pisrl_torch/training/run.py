@@ -79,6 +79,12 @@ class Run:
     def policy(self) -> Policy:
         return TEACHER if self.learner is None else self.learner.policy()
 
+    def snapshot(self) -> Policy:
+        """The policy with today's known space, even while the teacher is still the one to keep."""
+        if self.learner is None or self.policy() is not TEACHER:
+            return self.policy()
+        return self.learner.plan(generator(0)).policy
+
     def request(self, task: Task) -> Request:
         """The next episode to play. Asking changes nothing."""
         if self.learner is None or self.phase(task) == "evaluate":

@@ -47,7 +47,9 @@ class KnownSpace:
         if start is not None and start.cases is not None:
             self.cases, self.theta = start.cases.copy(), start.theta
         else:
-            self.cases = CaseBase(parameters.generous_scale(states), setup.spec.action_size)
+            self.cases = CaseBase(
+                parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
+            )
             self.theta = covering_radius(states * self.cases.scale)
         if isinstance(config.theta, Real):
             self.theta = float(config.theta)

@@ -122,8 +122,8 @@ class Plus(Learner):
         episodes = len(self.batch.episodes)
         states, noise, advantages = self.batch.take()
         spread = float(advantages.std()) + 1e-30
-        usual = self.advantage_spread or spread
-        self.advantage_spread = usual * min(max(spread / usual, 0.5), 2.0) ** 0.3
+        usual = min(self.advantage_spread or spread, 2 * spread)
+        self.advantage_spread = usual * min(spread / usual, 2.0) ** 0.3
         advantages = (advantages - advantages.mean()) / max(spread, self.advantage_spread)
         advantages.clamp_(-LARGEST_ADVANTAGE, LARGEST_ADVANTAGE)
         scores, sigma = noise * advantages[:, None], self.exploration.sigma
