@@ -1,0 +1,60 @@
+"""Systems at the edge of what the learners' statistics can take."""
+
+import math
+
+import pytest
+import torch
+from learner_kit import Outcome
+
+from pisrl_torch import PisrlOptions, PlusOptions
+from pisrl_torch.domains.base import BatchedEnv, Domain, Spec, Transition
+from pisrl_torch.seeding import generator, normals
+
+
+class Odd(Domain, BatchedEnv):
+    name = "odd"
+
+    def __init__(self, axes=2, horizon=12, size=1.0, pay=1.0, fail_above=math.inf, still=False):
+        self.spec = Spec(axes, (0.0,), (3.0,), horizon)
+        self.size, self.pay, self.fail_above, self.still = size, pay, fail_above, still
+
+    def make_env(self, device):
+        return self
+
+    def reset(self, runs, seeds):
+        self.x = torch.stack([normals(generator(s), self.spec.observation_size) for s in seeds])
+        self.x[:, 1:] *= not self.still
+        return self.size * self.x
+
+    def teach(self, observation):
+        return torch.zeros(len(observation), 1)  # on its lower bound
+
+    def step(self, action, alive):
+        self.x = 0.9 * self.x
+        failed = self.x[:, 0] > self.fail_above
+        return Transition(self.size * self.x, self.pay * action[:, 0], failed, failed & False)
+
+
+@pytest.mark.parametrize("options", [PisrlOptions(), PlusOptions()], ids=lambda o: o.name)
+@pytest.mark.parametrize(
+    "oddity",
+    [
+        {"horizon": 1},
+        {"axes": 60},
+        {"size": 1e9, "pay": 1e12},
+        {"size": 1e-9, "pay": 1e-12},
+        {"pay": 0.0},
+        {"still": True},
+        {"fail_above": 1.0},
+        {"fail_above": -math.inf},
+    ],
+    ids=str,
+)
+def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity):
+    episodes = 500 if oddity.get("horizon") else 80
+    brief = {"teacher_episodes": 8, "clone_episodes": 5, "value_episodes": 2}
+    job = Outcome(Odd(**oddity), options, episodes=episodes, evaluation_episodes=3, **brief)
+    assert all(0 <= row.total_reward < math.inf for row in job.rows)
+    learned = job.learner.plan(generator(0)).policy
+    assert learned.cases.actions.isfinite().all()
+    assert (learned.slope if learned.network is None else learned.network.readout).isfinite().all()
