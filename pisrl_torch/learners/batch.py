@@ -23,14 +23,12 @@ class Batch:
     def __init__(self) -> None:
         self.episodes: list[Steps] = []
 
-    @property
-    def is_full(self) -> bool:
-        return sum(len(steps.states) for steps in self.episodes) >= BATCH_STEPS
+    def is_full(self, least: int = 0) -> bool:
+        return sum(len(steps.states) for steps in self.episodes) >= max(least, BATCH_STEPS)
 
-    def add(self, episode: Episode, noise: Tensor, sigma: Tensor, advantages: Tensor) -> Steps:
+    def add(self, episode: Episode, noise: Tensor, sigma: Tensor, advantages: Tensor) -> None:
         in_sigmas = noise[: len(episode)] / sigma.clamp(min=1e-30) * (episode.trust > 0)[:, None]
         self.episodes.append(Steps(episode.states, in_sigmas, advantages))
-        return self.episodes[-1]
 
     def take(self) -> Steps:
         episodes, self.episodes = self.episodes, []

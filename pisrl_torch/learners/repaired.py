@@ -21,6 +21,7 @@ from pisrl_torch.storage.registry import stored
 UNITS = 24
 USE_MEMORY = 0.99  # what is left of a use after an episode
 RECENT_RETURNS = 30
+CASES_PER_STEP = 10  # a shared step touches every case, so a large base waits for more steps
 RETREAT = 0.2  # of all shared steps so far
 
 
@@ -60,7 +61,7 @@ class Repaired(CaseLearner):
         updates = self._update_visited(episode, plan.noise, returns, advantages)
         if self.options.shared_steps:
             self.batch.add(episode, plan.noise, self.sigma, advantages)
-            if self.batch.is_full:
+            if self.batch.is_full(len(self.cases) // CASES_PER_STEP):
                 self._step_together()
         rules.evict_least_used(self.cases, self.eta)
         return updates

@@ -15,6 +15,7 @@ LINEAR_DAMPING = 0.03
 UNIT_DAMPING = 0.05
 CASE_WEIGHT = 0.3  # in the metric, so that a step stays small in known states that are rarely met
 METRIC_MEMORY = 4000  # steps
+WITHDRAWAL = 0.02  # the weight of the states to withdraw from, against all others
 LONGEST_STEP = 1.0  # in sigmas
 
 
@@ -63,19 +64,20 @@ class SmoothChange:
         moments = _second_moments(_some(features, 1000))
         weight = min(0.3, len(states) / METRIC_MEMORY)
         self.fisher = moments if self.fisher is None else self.fisher.lerp(moments, weight)
-        # Centred, or a shift of the action would be cheaper when done as a slope that spares the
-        # older cases, and such a slope is positive feedback.
-        everywhere = self.network.features(_some(known, 300))
-        metric = self.fisher + CASE_WEIGHT * _second_moments(everywhere - everywhere.mean(0))
-        metric += (self.brake - 1) * (self.fisher - self.fisher[:, :1] * self.fisher[:1])
-        metric.diagonal()[1 : 1 + states.shape[1]] += LINEAR_DAMPING
-        metric.diagonal()[1 + states.shape[1] :] += UNIT_DAMPING
         gradient = (features.T @ scores).double() / len(states)
-        direction = torch.linalg.solve(metric, gradient)
+        direction = torch.linalg.solve(self._metric(known), gradient)
         length = float((direction * gradient).sum().clamp(min=1e-30).sqrt())
         change = direction.float() * sigma * min(rate, LONGEST_STEP / length)
         self.add(change)
         return change
+
+    def withdraw(self, states: Tensor, known: Tensor) -> None:
+        """Shrink the change at `states` [n, observation], as far as that costs little elsewhere."""
+        if self.fisher is None:
+            return
+        there = WITHDRAWAL * _second_moments(self.network.features(states))
+        readout = self.network.readout.double()
+        self.add(-torch.linalg.solve(self._metric(known) + there, there @ readout).float())
 
     def add(self, change: Tensor) -> None:
         self.network = replace(self.network, readout=self.network.readout + change)
@@ -87,3 +89,15 @@ class SmoothChange:
         moments = self.fisher[:linear, :linear] + 1e-6 * torch.eye(linear)
         through_units = torch.linalg.solve(moments, self.fisher[:linear, linear:]).float()
         return (change[:linear] + through_units @ change[linear:])[1:] * self.network.scale.T
+
+    def _metric(self, known: Tensor) -> Tensor:
+        """[features, features]: what a change of the readout costs."""
+        assert self.fisher is not None
+        # Centred, or a shift of the action would be cheaper when done as a slope that spares the
+        # older cases, and such a slope is positive feedback.
+        everywhere = self.network.features(_some(known, 300))
+        metric = self.fisher + CASE_WEIGHT * _second_moments(everywhere - everywhere.mean(0))
+        metric += (self.brake - 1) * (self.fisher - self.fisher[:, :1] * self.fisher[:1])
+        metric.diagonal()[1 : 1 + known.shape[1]] += LINEAR_DAMPING
+        metric.diagonal()[1 + known.shape[1] :] += UNIT_DAMPING
+        return metric

@@ -154,3 +154,14 @@ def test_only_an_undisturbed_axis_is_scaled_by_its_size():
     columns = [[normals(rng, 51), 1 + drift, 300 + normals(rng, 51)] for _ in range(20)]
     scale = parameters.generous_scale([episode(torch.stack(c, 1).tolist()) for c in columns])
     assert (1 / scale).tolist() == pytest.approx([1, 0.1, 4], rel=0.06)
+
+
+def test_withdrawing_from_far_states_spares_the_usual_ones():
+    states = normals(generator(0), 200, 1)
+    change = SmoothChange(blank_network(states, torch.ones(1), 1, 0, generator(0)), 1)
+    change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0)
+    change.add(column([1.0, 0.1]))
+    change.withdraw(column([50.0]), states)
+    at_home, far_out = change.network(column([0.0, 50.0]))[:, 0].tolist()
+    assert at_home == pytest.approx(1, abs=0.05)
+    assert abs(far_out) < 0.3  # from 6

@@ -15,7 +15,7 @@ from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.critic import Critic
 from pisrl_torch.learners.plus.exploration import Exploration
-from pisrl_torch.learners.plus.known_space import KnownSpace
+from pisrl_torch.learners.plus.known_space import MARKED_STEPS, KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.network import Network
@@ -81,7 +81,7 @@ class Plus(Learner):
         if episode.failed:
             self._recover_from(episode)
         self.critic.remember(episode, rng)
-        updated = self.batch.is_full
+        updated = self.batch.is_full()
         if updated:
             self._update()
         if self.explored >= EXPLORING_PER_TRIAL_EPISODE * self.trial_episodes:
@@ -152,6 +152,8 @@ class Plus(Learner):
         if self.exploration.after_failure():
             self.verifier.depose(self.critic.values)
         self._roll_back()
+        self.correction.withdraw(failure.states[-MARKED_STEPS:], self.known.cases.states)
+        self.average = self.correction.network
         if self.options.guard:
             self.known.mark_failure(failure)
 
