@@ -5,7 +5,11 @@ from pathlib import Path
 
 import psutil
 
+from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.learners.critic import MEMORY, REFIT_SHARE
+from pisrl_torch.learners.plus.known_space import MOST_CASES
+from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
 from pisrl_torch.training.run import Task
 
 RUN_BYTES = 100_000  # a run's objects, whatever its sizes
@@ -22,7 +26,15 @@ def estimate_bytes(task: Task) -> int:
     if eta == "auto":  # Equation 6 draws on the teacher's steps
         eta = episodes * spec.horizon
     cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
-    saved = max(episodes * episode, cases * (observation + action + 28))
+    copies, critic = 1, 0
+    if isinstance(config.algorithm, PlusOptions):
+        cases, copies = (
+            config.eta if isinstance(config.eta, int) else MOST_CASES,
+            KEPT_CHAMPIONS + 3,
+        )
+    if isinstance(config.algorithm, PisrlOptions | PlusOptions):
+        critic = round((1 + REFIT_SHARE) * MEMORY * (2 * observation + 8))
+    saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
     tree = config.device == "cpu" and config.search in ("auto", "tree")
     index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)
     return config.runs * (RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index)
