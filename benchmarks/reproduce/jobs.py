@@ -20,6 +20,7 @@ from pisrl_torch.storage.run_folder import RunFolder
 
 PROJECT = Path(__file__).resolve().parents[2]
 SEED = 1000  # everything was tuned on seeds below 100
+SECOND_SEED = 2000  # for jobs whose results on the first led to a change in the learner
 STAMP = "reproduce.json"
 STAMP_VERSION = 1
 # Rough seconds an episode, by which the longest jobs are started first.
@@ -92,6 +93,7 @@ class Training(Job):
     options: dict[str, Any] = field(default_factory=dict)  # of the algorithm
     domain_options: dict[str, Any] = field(default_factory=dict)
     start: Start | None = None
+    seed: int = SEED
 
     @property
     def needs(self) -> tuple[Job, ...]:
@@ -120,7 +122,7 @@ class Training(Job):
     def run(self, root: Path) -> None:
         config = Config(
             algorithm=ALGORITHMS[self.algorithm](**self.options),
-            seed=SEED,
+            seed=self.seed,
             label=self.label,
             threads=1,  # the cores go to different jobs
             pictures=False,
@@ -149,7 +151,7 @@ class Training(Job):
     def _settings(self, root: Path) -> dict[str, Any]:
         """Defaults are spelt out, so that changing one counts as changing the job."""
         settings = self._settings_in_force() | {
-            "seed": SEED,
+            "seed": self.seed,
             "algorithm": asdict(ALGORITHMS[self.algorithm](**self.options)),
             "domain": self.domain_options if self.domain in BUILT_IN else digest(self._example),
         }

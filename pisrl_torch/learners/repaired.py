@@ -22,6 +22,8 @@ UNITS = 24
 USE_MEMORY = 0.99  # what is left of a use after an episode
 RECENT_RETURNS = 30
 CASES_PER_STEP = 10  # a shared step touches every case, so a large base waits for more steps
+# Later shared steps shrink. A sign hardly feels rare states, so the actions there would drift.
+FULL_STEPS = 1200
 RETREAT = 0.2  # of all shared steps so far
 
 
@@ -37,6 +39,7 @@ class Repaired(CaseLearner):
         network = blank_network(states, scale, actions, UNITS, setup.rng)
         self.shared = SmoothChange(network, parameters.choose_feedback_brake(setup))
         self.batch = Batch()
+        self.steps_taken = 0  # shared ones
         self.returns: list[float] = []  # the recent ones
         self.best: float | None = None
         if self.options.slopes and self.slope is None:
@@ -116,7 +119,8 @@ class Repaired(CaseLearner):
     def _step_together(self) -> None:
         states, noise, advantages = self.batch.take()
         scores = noise * (advantages - advantages.median()).sign()[:, None]
-        rate = self.options.rate
+        self.steps_taken += 1
+        rate = self.options.rate * min(1.0, FULL_STEPS / self.steps_taken) ** 2
         self._share(self.shared.step(states, scores, self.cases.states, self.sigma, rate))
 
     def _share(self, change: Tensor) -> None:
