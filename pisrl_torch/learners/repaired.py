@@ -1,5 +1,6 @@
 """`pisrl`: Figure 8 with the repairs that make it learn. Each can be switched off."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.cloning import CaseLearner
 from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.sharing import add_outputs
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.search.tree_index import cover
@@ -125,10 +127,7 @@ class Repaired(CaseLearner):
 
     def _share(self, change: Tensor) -> None:
         """Add a smooth change, given as a readout, to every case's action."""
-        for start in range(0, len(self.cases), 4096):
-            rows = slice(start, start + 4096)
-            self.cases.actions[rows].addmm_(
-                self.shared.network.features(self.cases.states[rows]), change
-            )
+        network = replace(self.shared.network, readout=change)
+        add_outputs(network, self.cases.states, self.cases.actions)
         if self.slope is not None:
             self.slope = self.slope + self.shared.slope_of(change)

@@ -79,7 +79,9 @@ def evict_least_used(cases: CaseBase, eta: int) -> None:
     if excess <= 0:
         return
     uses = cases.uses.numpy()
-    candidates = np.flatnonzero(uses <= np.partition(uses, excess - 1)[excess - 1])
+    candidates = np.flatnonzero(uses == uses.min())  # a partition is slow among many equals
+    if len(candidates) < excess:
+        candidates = np.flatnonzero(uses <= np.partition(uses, excess - 1)[excess - 1])
     order = np.lexsort((cases.serials.numpy()[candidates], uses[candidates]))
     cases.remove(torch.from_numpy(candidates[order[:excess]]))
 

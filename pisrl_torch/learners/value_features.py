@@ -14,6 +14,9 @@ WIDTH = 64
 MINIBATCH = 256
 RATE = 5e-3
 
+Layers = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
+_through_silu = torch.ops.aten.silu_backward.default
+
 
 @stored
 @dataclass(frozen=True)
@@ -33,7 +36,10 @@ class LearnedFeatures:
 
     def __call__(self, observations: Tensor) -> Tensor:
         """[n, observation] -> [n, WIDTH]"""
-        return _hidden(self.weights, (observations - self.centre) * self.scale)
+        first, first_bias, second, second_bias, _ = _layers(self.weights)
+        z = (observations - self.centre) * self.scale
+        middle = silu(torch.addmm(first_bias, z, first), inplace=True)
+        return silu(torch.addmm(second_bias, middle, second), inplace=True)
 
     def fitted(
         self, observations: Tensor, targets: Tensor, steps: int, rng: np.random.Generator
@@ -44,20 +50,38 @@ class LearnedFeatures:
         """
         z = (observations - self.centre) * self.scale
         targets = (targets - targets.mean()) / (targets.std() + 1e-30)
-        weights = self.weights.clone().requires_grad_()
-        mean, square = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        weights = self.weights.clone()
+        gradient, mean, square = torch.zeros(3, *weights.shape)
+        layers, slopes = _layers(weights), _layers(gradient)
         picks = torch.from_numpy(rng.integers(len(z), size=(steps, MINIBATCH)))
-        with torch.enable_grad():
-            for step, rows in enumerate(picks, 1):
-                errors = _hidden(weights, z[rows]) @ weights[-1] - targets[rows]
-                (gradient,) = torch.autograd.grad(errors.var(), weights)
-                mean.lerp_(gradient, 0.1)
-                square.lerp_(gradient.square(), 1 / min(step, 100))
-                rate = RATE * (1 - step / (steps + 1))
-                weights.data.addcdiv_(mean, square.sqrt() + 1e-8, value=-rate)
-        return replace(self, weights=weights.detach())
+        for step, (inputs, wanted) in enumerate(zip(z[picks], targets[picks], strict=True), 1):
+            _backpropagate(layers, inputs, wanted, slopes)
+            mean.lerp_(gradient, 0.1)
+            square.lerp_(gradient.square(), 1 / min(step, 100))
+            rate = RATE * (1 - step / (steps + 1))
+            weights.addcdiv_(mean, square.sqrt().add_(1e-8), value=-rate)
+        return replace(self, weights=weights)
 
 
-def _hidden(weights: Tensor, z: Tensor) -> Tensor:
-    first, first_bias, second, second_bias, _ = weights.split([z.shape[1], 1, WIDTH, 1, 1])
-    return silu(torch.addmm(second_bias, silu(torch.addmm(first_bias, z, first)), second))
+def _layers(weights: Tensor) -> Layers:
+    """Views: a matrix and a bias for each of two layers, and the readout."""
+    axes = len(weights) - WIDTH - 3
+    return weights[:axes], weights[axes], weights[axes + 1 : -2], weights[-2], weights[-1]
+
+
+def _backpropagate(layers: Layers, z: Tensor, targets: Tensor, out: Layers) -> None:
+    """Write the gradient of the errors' variance to `out`. Autograd takes twice as long."""
+    first, first_bias, second, second_bias, readout = layers
+    early = torch.addmm(first_bias, z, first)
+    middle = silu(early)
+    late = torch.addmm(second_bias, middle, second)
+    hidden = silu(late)
+    errors = torch.addmv(targets, hidden, readout, beta=-1)
+    errors.sub_(errors.mean()).mul_(2 / (len(z) - 1))
+    at_late = _through_silu(torch.outer(errors, readout), late)
+    at_early = _through_silu(at_late @ second.T, early)
+    torch.mm(z.T, at_early, out=out[0])
+    torch.sum(at_early, 0, out=out[1])
+    torch.mm(middle.T, at_late, out=out[2])
+    torch.sum(at_late, 0, out=out[3])
+    torch.mv(hidden.T, errors, out=out[4])
