@@ -65,7 +65,7 @@ class PlusOptions(Options):
 
     guard: bool = True  # false lets the correction act everywhere; it is there to be measured
     fade: float = 3.0  # the correction is gone at this many thetas from the nearest case
-    units: int = 32  # hidden ones, beside the correction's linear part
+    units: int | Literal["auto"] = "auto"  # hidden ones, beside the correction's linear part
     gamma: float | Literal["auto"] = "auto"
     trace: float | Literal["auto"] = "auto"  # lambda
     rate: float = 0.7
@@ -74,7 +74,7 @@ class PlusOptions(Options):
         super().__post_init__()
         _check_credit(self.gamma, self.trace, self.rate)
         check_number("algorithm.fade", self.fade, least=1, above=True)
-        check_count("algorithm.units", self.units, 0)
+        check_count("algorithm.units", self.units, 0, or_auto=True)
 
 
 def _check_credit(gamma: object, trace: object, rate: object) -> None:

@@ -15,7 +15,7 @@ from pisrl_torch.custom.blame import blame
 from pisrl_torch.custom.failure import Failure, FailureFunction
 from pisrl_torch.custom.gym_batch import Env, GymBatch
 from pisrl_torch.custom.teachers import find_teacher
-from pisrl_torch.domains.base import Domain, Spec
+from pisrl_torch.domains.base import Defaults, Domain, Spec
 from pisrl_torch.errors import PisrlError
 
 
@@ -79,6 +79,8 @@ class GymDomain(Domain):
                 tuple(self._actions.high.ravel().tolist()),
                 max_steps or _time_limit(env, self._title),
             )
+            # Short episodes cost less, and tell less.
+            self.defaults = Defaults(episodes=min(max(600_000 // self.spec.horizon, 1000), 3000))
             # Saved with a policy, so that it can act in the environment's own shapes.
             self.layout = {
                 "observation": spaces.shapes(env.observation_space),

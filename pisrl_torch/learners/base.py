@@ -11,6 +11,7 @@ from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.policy import Policy
+from pisrl_torch.seeding import generator
 
 
 class Demonstrations(NamedTuple):
@@ -52,6 +53,10 @@ class Learner(ABC):
     @abstractmethod
     def policy(self) -> Policy:
         """The policy to evaluate and keep if learning ended now."""
+
+    def explorer(self) -> Policy:
+        """The policy that explores, which holds today's known space."""
+        return self.plan(generator(0)).policy
 
     @abstractmethod
     def details(self) -> dict[str, Any]:

@@ -6,14 +6,18 @@ from torch import Tensor
 
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners import rules
-from pisrl_torch.learners.parameters import generous_scale
+from pisrl_torch.learners.parameters import generous_scale, has_an_end
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.value_features import LearnedFeatures
 from pisrl_torch.learners.values import Transitions, fit_values
 from pisrl_torch.storage.registry import stored
 
 MEMORY = 8000  # transitions
-REFIT_SHARE = 0.2  # of the memory that is new
+# Of the memory that is new. Refits are most of the cost of learning, and a policy changes fastest
+# at first, so they grow rarer. Not so on a journey to an end, where that cost return and failures.
+FIRST_REFIT_SHARE = 0.2
+LAST_REFIT_SHARE = 1.0
+FREQUENT_REFITS = 20
 TRANSITIONS_PER_EPISODE = 250  # at most, so that the memory spans many episodes
 LOOKAHEAD = 10  # steps that a transition covers
 FEATURE_STEPS = 60  # at each refit
@@ -24,6 +28,8 @@ FEATURE_STEPS_LONG = 15  # long episodes bring refits often
 class Critic:
     def __init__(self, gamma: float, episodes: list[Episode], rng: np.random.Generator) -> None:
         self.gamma = gamma
+        self.refits = 0
+        self.last_share = FIRST_REFIT_SHARE if has_an_end(episodes) else LAST_REFIT_SHARE
         self.step_cost = StepCost(episodes)
         lived = [e for e in episodes if not e.failed] or episodes
         returns = torch.cat([rules.discounted_sums(e.rewards, gamma) for e in lived])
@@ -44,7 +50,8 @@ class Critic:
     def remember(self, episode: Episode, rng: np.random.Generator) -> None:
         self.step_cost.watch(episode)
         self.fresh.append(self._transitions(episode, rng))
-        if sum(map(len, self.fresh)) >= REFIT_SHARE * len(self.memory):
+        share = min(FIRST_REFIT_SHARE * max(self.refits / FREQUENT_REFITS, 1), self.last_share)
+        if sum(map(len, self.fresh)) >= share * len(self.memory):
             self._refit(rng)
 
     def advantages(self, episode: Episode, trace: float) -> Tensor:
@@ -80,6 +87,7 @@ class Critic:
         return Transitions(starts, ends, *self.memory[:, -2:].T.contiguous())
 
     def _refit(self, rng: np.random.Generator) -> None:
+        self.refits += 1
         seen = self._memorise()
         targets = seen.rewards + seen.discounts * self.values(seen.ends)
         learned = self.values.learned.fitted(seen.starts, targets, self.feature_steps, rng)

@@ -95,23 +95,32 @@ def mean_length(setup: Setup) -> float:
     return sum(map(len, setup.teacher_episodes)) / len(setup.teacher_episodes)
 
 
-def has_an_end(setup: Setup) -> bool:
+def has_an_end(episodes: list[Episode]) -> bool:
     """Whether the task is a journey that ends by itself, not a state to hold until time is up."""
-    return 2 * sum(e.terminal for e in setup.teacher_episodes) > len(setup.teacher_episodes)
+    return 2 * sum(e.terminal for e in episodes) > len(episodes)
 
 
 def choose_gamma(setup: Setup, gamma: float | str) -> float:
     """Look to the end of episodes that have one, and well within those that are cut short."""
     if gamma != "auto":
         return float(gamma)
-    return 1 - 1 / min(max(mean_length(setup) * (2 if has_an_end(setup) else 0.4), 5), 300)
+    lengths = 2 if has_an_end(setup.teacher_episodes) else 0.4
+    return 1 - 1 / min(max(mean_length(setup) * lengths, 5), 300)
 
 
 def choose_trace(setup: Setup, trace: float | str) -> float:
     """Rely more on the critic where real ends anchor it, and the way to them is short."""
     if trace != "auto":
         return float(trace)
-    return 1 - 1 / (min(max(mean_length(setup) / 12, 4), 20) if has_an_end(setup) else 20)
+    ends = has_an_end(setup.teacher_episodes)
+    return 1 - 1 / (min(max(mean_length(setup) / 12, 4), 20) if ends else 20)
+
+
+def choose_units(setup: Setup, units: int | str) -> int:
+    """Each unit has a weight to learn for every action, so a lone action can afford more."""
+    if units != "auto":
+        return int(units)
+    return 64 if setup.spec.action_size == 1 else 32
 
 
 def choose_feedback_brake(setup: Setup) -> float:
@@ -120,4 +129,5 @@ def choose_feedback_brake(setup: Setup) -> float:
     While a state is held far from where it should be, that offset drowns what the data say about
     feedback gains, and gains learned at full pace go unstable.
     """
-    return min(max(mean_length(setup) / 50, 1.0), BRAKE) if has_an_end(setup) else BRAKE
+    ends = has_an_end(setup.teacher_episodes)
+    return min(max(mean_length(setup) / 50, 1.0), BRAKE) if ends else BRAKE

@@ -7,7 +7,7 @@ import psutil
 
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners.critic import MEMORY, REFIT_SHARE
+from pisrl_torch.learners.critic import LAST_REFIT_SHARE, MEMORY
 from pisrl_torch.learners.plus.known_space import MOST_CASES
 from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
 from pisrl_torch.training.run import Task
@@ -33,7 +33,7 @@ def estimate_bytes(task: Task) -> int:
             KEPT_CHAMPIONS + 3,
         )
     if isinstance(config.algorithm, PisrlOptions | PlusOptions):
-        critic = round((1 + REFIT_SHARE) * MEMORY * (2 * observation + 8))
+        critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
     saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
     tree = config.device == "cpu" and config.search in ("auto", "tree")
     index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)

@@ -83,7 +83,7 @@ class Run:
         """The policy with today's known space, even while the teacher is still the one to keep."""
         if self.learner is None or self.policy() is not TEACHER:
             return self.policy()
-        return self.learner.plan(generator(0)).policy
+        return self.learner.explorer()
 
     def request(self, task: Task) -> Request:
         """The next episode to play. Asking changes nothing."""
@@ -109,6 +109,8 @@ class Run:
             self.evaluated = 0
         self.played[phase] += 1
         cases = request.plan.policy.cases
+        if request.plan.policy is TEACHER and phase == "improve" and self.learner is not None:
+            cases = self.learner.explorer().cases  # the base is still there while it is not asked
         return Row(
             self.index,
             phase,

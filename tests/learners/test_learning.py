@@ -62,6 +62,14 @@ def test_plus_gives_back_a_teacher_that_it_cannot_beat_and_says_so(learned):
     assert "note" not in learned.learner.details()
 
 
+def test_while_in_doubt_plus_lets_the_teacher_play_and_logs_those_episodes():
+    job = Outcome(Drift(trim=0.5), PlusOptions(), episodes=400, evaluation_episodes=2)
+    teachers = [row for row in job.of("improve") if row.teacher_steps == row.steps]
+    assert 10 <= len(teachers) <= 40
+    assert len(job.learner.verifier.teacher.returns) == len(job.of("teacher")) + len(teachers)
+    assert all(row.cases > 0 for row in teachers)
+
+
 def test_plus_starts_from_its_own_policy_and_leaves_that_unchanged(learned):
     readout, cases = learned.policy.network.readout.clone(), len(learned.policy.cases)
     job = Outcome(Drift(), PlusOptions(), start=learned.policy, episodes=20, teacher_episodes=20)

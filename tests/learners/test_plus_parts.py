@@ -91,6 +91,34 @@ def test_free_noise_widens_up_to_its_limit_and_costly_noise_narrows(cost, sigma,
     assert tuner.sigma.item() == pytest.approx(settles_at)
 
 
+def test_noise_that_is_still_free_at_its_limit_is_held_and_scored_once_a_draw():
+    tuner, noise = exploration(), normals(generator(0), 2000, 1)
+    tuner.allow(torch.tensor([100.0]))
+    assert len(tuner.draw(40, generator(1)).unique()) == 40
+    for _ in range(200):
+        tuner.tune(noise, torch.zeros(2000), 1)
+    assert tuner.sigma.item() == pytest.approx(tuner.limit.item())
+    held = tuner.draw(40, generator(1))
+    draws, lengths = held.unique_consecutive(return_counts=True)
+    assert set(lengths[1:-1].tolist()) == {4}
+    scored = tuner.first_steps(held)
+    assert scored[scored != 0].tolist() == draws.tolist()
+
+
+def test_a_given_sigma_is_never_held():
+    tuner, noise = exploration(sigma=0.02), normals(generator(0), 2000, 1)
+    tuner.allow(torch.tensor([100.0]))
+    for _ in range(200):
+        tuner.tune(noise, torch.zeros(2000), 1)
+    assert len(tuner.draw(40, generator(1)).unique()) == 40
+
+
+def test_failures_as_frequent_as_the_teachers_do_not_blame_the_champion():
+    tuner = exploration()
+    tuner.after_teacher_episode(episode([0, 0], failed=True))
+    assert [tuner.after_failure(), tuner.after_failure()] == [False, False]
+
+
 def trial(mean, starts=(0, 0, 0, 0)):
     starts = column(starts)
     return Trial(starts, torch.tensor([-1.0, 1, 1, -1]).double() + mean + 10 * starts[:, 0])
@@ -128,3 +156,14 @@ def test_easy_starts_prove_nothing_and_hard_ones_hide_nothing(gain, starts, prov
     verifier = Verifier(trial(0, (0, 1, 2, 3)), "first")
     assert verifier.judge("candidate", trial(gain, starts), ease)
     assert verifier.beats_teacher == proven
+
+
+def test_a_gain_too_small_for_a_few_episodes_is_proven_by_more_of_the_teachers():
+    verifier = Verifier(trial(0), "first")
+    for _ in range(8):
+        verifier.judge("slightly better", trial(1), ease)
+    assert verifier.wants_evidence and not verifier.beats_teacher
+    for _ in range(10):
+        verifier.watch_teacher(trial(0))
+    verifier.judge("slightly better", trial(1), ease)
+    assert verifier.beats_teacher and not verifier.wants_evidence

@@ -15,7 +15,8 @@ MOST_SPREADS = 3.0
 # As shares of an action's range:
 FIRST_SHARES = (1e-4, 0.05)
 FIRST_SHARE_IF_STILL = 0.01  # an action that the teacher holds still tells nothing of itself
-MOST_SHARE = 0.12
+MOST_SHARE = 0.2
+LONGEST_HOLD = 4  # steps that one draw of noise may last
 
 WORTH = 0.015  # what one action's noise may cost a step, in standard deviations of the advantage
 GROWTH = 0.03  # an episode
@@ -29,7 +30,11 @@ REMEMBERED = 30  # episodes
 
 @stored
 class Exploration:
-    """Sigma is each action's width, which follows its cost, times one factor of caution."""
+    """Sigma is each action's width, which follows its cost, times one factor of caution.
+
+    Noise that would be wider than the limit is held for several steps instead. On a slow system,
+    k equal draws move the state as far as k independent ones that are sqrt(k) times as wide.
+    """
 
     def __init__(self, setup: Setup) -> None:
         low, high = parameters.action_bounds(setup.spec)
@@ -38,14 +43,17 @@ class Exploration:
         usual = (FIRST_SPREADS * spread).clamp(FIRST_SHARES[0] * span, FIRST_SHARES[1] * span)
         self.width = torch.where(still, FIRST_SHARE_IF_STILL * span, usual)
         self.limit = MOST_SHARE * span
+        self.longest_hold = LONGEST_HOLD
         if setup.config.sigma not in (None, "auto"):
             self.width = self.limit = parameters.choose_sigma(setup)
+            self.longest_hold = 1
         self.widest = torch.where(still, self.limit, self.width)
         self.allow(spread)
         self.narrowest = self.width / 3
         self.caution = 1.0
         self.failures = self.near_misses = 0
-        self.teacher_failure_rate = float(np.mean([e.failed for e in setup.teacher_episodes]))
+        self.teacher_episodes = len(setup.teacher_episodes)
+        self.teacher_failures = sum(e.failed for e in setup.teacher_episodes)
         self.episodes, self.last_failure = 0, -REMEMBERED  # counted in safe episodes
         self.returns: list[float] = []  # of the recent ones
         self.shares: list[float] = []  # the teacher's, in each of them
@@ -53,7 +61,35 @@ class Exploration:
     @property
     def sigma(self) -> Tensor:
         """[action]"""
-        return self.width * self.caution
+        return torch.minimum(self.width, self.limit) * self.caution
+
+    @property
+    def holds(self) -> Tensor:
+        """[action]: for how many steps each draw of noise lasts."""
+        return (self.width / self.limit.clamp(min=1e-30)).square().round().clamp(min=1).long()
+
+    @property
+    def teacher_failure_rate(self) -> float:
+        return self.teacher_failures / self.teacher_episodes
+
+    def draw(self, steps: int, rng: np.random.Generator) -> Tensor:
+        """[steps, action]"""
+        noise, holds = rules.gaussian_noise(self.sigma, steps, rng), self.holds
+        if holds.max() == 1:
+            return noise
+        shifts = torch.from_numpy(rng.integers(holds.numpy()))
+        return noise.gather(0, (torch.arange(steps)[:, None] + shifts) // holds)
+
+    def first_steps(self, noise: Tensor) -> Tensor:
+        """`noise` [steps, action], but 0 where a draw is only held.
+
+        The states there already depend on the draw, so only its first step scores it fairly.
+        """
+        return noise if self.holds.max() == 1 else noise * (noise != noise.roll(1, 0))
+
+    def after_teacher_episode(self, episode: Episode) -> None:
+        self.teacher_episodes += 1
+        self.teacher_failures += episode.failed
 
     def after_safe_episode(self, episode: Episode) -> bool:
         """Say whether it was calm. A near miss is a return or a need for the teacher that lies
@@ -73,7 +109,8 @@ class Exploration:
 
     def allow(self, spread: Tensor) -> None:
         """Noise may reach a few times the `spread` [action] of a controller that proved safe."""
-        self.widest = torch.maximum(self.widest, MOST_SPREADS * spread).clamp(max=self.limit)
+        most = self.limit * self.longest_hold**0.5
+        self.widest = torch.maximum(self.widest, MOST_SPREADS * spread).clamp(max=most)
 
     def after_failure(self) -> bool:
         """Say whether it came too soon after the last to be put down to the teacher or to luck."""

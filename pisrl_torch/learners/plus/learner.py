@@ -22,10 +22,12 @@ from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.storage.registry import stored
 
-LARGEST_ADVANTAGE = 6.0  # in standard deviations
-STRAYING_COST = 1.0  # of handing all control to the teacher, in the same
+# In standard deviations. A lower one would hide rare, large losses, such as a missed catch.
+LARGEST_ADVANTAGE = 20.0
+STRAYING_COST = 1.0  # of handing all control to the teacher, in standard deviations
 AVERAGED_SHARE = 0.1  # of all updates so far
 EXPLORING_PER_TRIAL_EPISODE = 9
+LONGER_TRIALS = 2  # times, while the gain is in doubt
 PATIENCE = 2  # lost trials in a row
 EVERYWHERE = 1e12  # a theta that makes every state known
 NO_GAIN = (
@@ -45,9 +47,9 @@ class Plus(Learner):
         self.critic = Critic(gamma, setup.teacher_episodes, setup.rng)
         self.start = _network_to_start_from(setup)
         self.known = KnownSpace(setup)
-        cases = self.known.cases
+        cases, units = self.known.cases, parameters.choose_units(setup, self.options.units)
         self.average = self.start or blank_network(
-            cases.states, cases.scale, setup.spec.action_size, self.options.units, setup.rng
+            cases.states, cases.scale, setup.spec.action_size, units, setup.rng
         )
         self.correction = SmoothChange(self.average, parameters.choose_feedback_brake(setup))
         self.exploration = Exploration(setup)
@@ -57,6 +59,7 @@ class Plus(Learner):
         self.trial_episodes = 2 if parameters.mean_length(setup) >= 1000 else 5
         self.candidate = self._frozen(self.start) if self.start else None
         self.trial: Trial | None = None
+        self.teacher_turns = 0  # episodes that the teacher plays before the next trial
         self.batch = Batch()
         self.advantage_spread = 0.0
         self.explored = 0  # episodes since the last trial
@@ -68,12 +71,17 @@ class Plus(Learner):
         return self.verifier.champion if self.verifier.beats_teacher else TEACHER
 
     def plan(self, rng: np.random.Generator) -> Plan:
+        if self.teacher_turns:
+            return Plan(TEACHER)
         if self.candidate is not None:
             return Plan(self.candidate)
-        noise = rules.gaussian_noise(self.exploration.sigma, self.horizon, rng)
-        return Plan(self._guarded(self.correction.network), noise)
+        noise = self.exploration.draw(self.horizon, rng)
+        return Plan(self.explorer(), noise)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        if self.teacher_turns:
+            self._watch_teacher(episode)
+            return 0
         if plan.noise is not None:
             self._explore(plan.noise, episode)
         elif not episode.failed:
@@ -86,7 +94,11 @@ class Plus(Learner):
             self._update()
         if self.explored >= EXPLORING_PER_TRIAL_EPISODE * self.trial_episodes:
             self.candidate, self.explored = self._frozen(self.average), 0
+            self.teacher_turns = self._trial_length() if self.verifier.wants_evidence else 0
         return int(updated)
+
+    def explorer(self) -> Policy:
+        return self._guarded(self.correction.network)
 
     def details(self) -> dict[str, Any]:
         details = {
@@ -111,7 +123,8 @@ class Plus(Learner):
         strayed = rules.discounted_sums(1 - episode.trust, self.trace).float() * (1 - self.trace)
         advantages = self.critic.advantages(episode, self.trace)
         advantages -= STRAYING_COST * self.advantage_spread * strayed
-        self.batch.add(episode, noise, self.exploration.sigma, advantages)
+        drawn = self.exploration.first_steps(noise)
+        self.batch.add(episode, drawn, self.exploration.sigma, advantages)
         self.explored += 1
         if not episode.failed:
             calm = self.exploration.after_safe_episode(episode)
@@ -126,7 +139,9 @@ class Plus(Learner):
         self.advantage_spread = usual * min(spread / usual, 2.0) ** 0.3
         advantages = (advantages - advantages.mean()) / max(spread, self.advantage_spread)
         advantages.clamp_(-LARGEST_ADVANTAGE, LARGEST_ADVANTAGE)
-        scores, sigma = noise * advantages[:, None], self.exploration.sigma
+        # Held noise gives fewer scores, so each counts for more.
+        scores = noise * advantages[:, None] * self.exploration.holds.sqrt()
+        sigma = self.exploration.sigma
         self.correction.step(states, scores, self.known.cases.states, sigma, self.options.rate)
         self.exploration.tune(noise, advantages, episodes)
         self.updates += 1
@@ -134,10 +149,20 @@ class Plus(Learner):
         readout = self.average.readout.lerp(self.correction.network.readout, weight)
         self.average = replace(self.average, readout=readout)
 
+    def _trial_length(self) -> int:
+        return self.trial_episodes * (LONGER_TRIALS if self.verifier.wants_evidence else 1)
+
+    def _watch_teacher(self, episode: Episode) -> None:
+        """The first episodes of the teacher are too few to tell a small gain from luck."""
+        self.teacher_turns -= 1
+        self.exploration.after_teacher_episode(episode)
+        if not episode.failed:
+            self.verifier.watch_teacher(Trial.of([episode], self.critic))
+
     def _try_out(self, episode: Episode) -> None:
         trial = Trial.of([episode], self.critic)
         self.trial = trial if self.trial is None else self.trial.joined(trial)
-        if len(self.trial.returns) < self.trial_episodes:
+        if len(self.trial.returns) < self._trial_length():
             return
         assert self.candidate is not None
         crowned = self.verifier.judge(self.candidate, self.trial, self.critic.values)

@@ -12,10 +12,12 @@ from pisrl_torch.learners.values import ValueFunction
 from pisrl_torch.policy import Policy
 from pisrl_torch.storage.registry import stored
 
-KEPT_TRIALS = 16
+POOLED_TRIALS = (1, 2, 4, 8, 16, 32)
+KEPT_TEACHER_EPISODES = 1000
 KEPT_CHAMPIONS = 4
 REJECTION = 2.5  # standard errors
 PROOF = 2.0
+CERTAINTY = 3.0  # beyond it no more evidence is sought
 
 
 @stored
@@ -59,7 +61,16 @@ class Verifier:
         self.champions = [first]  # the first corrects nothing, and always stays
         self.passed: list[Trial] = []  # the champion's, last, and its forerunners'
         self.best: Trial | None = None  # the bar stays here, so that small losses cannot add up
-        self.beats_teacher = False
+        self.lead = 0.0  # over the teacher, in standard errors
+
+    @property
+    def beats_teacher(self) -> bool:
+        return self.lead > PROOF
+
+    @property
+    def wants_evidence(self) -> bool:
+        """Whether the gain, if any, is too small for trials of the usual length to show."""
+        return len(self.passed) >= 3 and self.lead < CERTAINTY
 
     @property
     def champion(self) -> Policy:
@@ -77,9 +88,14 @@ class Verifier:
         if recent[-1].mean() > best.mean():
             self.best = trial
         self.champions = [self.champions[0], *self.champions[1:][1 - KEPT_CHAMPIONS :], candidate]
-        self.passed = [*self.passed, trial][-KEPT_TRIALS:]
+        self.passed = [*self.passed, trial][-POOLED_TRIALS[-1] :]
         self._compare_with_teacher(values)
         return True
+
+    def watch_teacher(self, trial: Trial) -> None:
+        """More of the teacher's episodes. They count from the next verdict on."""
+        if len(self.teacher.returns) < KEPT_TEACHER_EPISODES:
+            self.teacher = self.teacher.joined(trial)
 
     def depose(self, values: ValueFunction) -> None:
         """Give the crown back to the champion's forerunner."""
@@ -92,14 +108,14 @@ class Verifier:
     def _compare_with_teacher(self, values: ValueFunction) -> None:
         """One trial is short, so the last few, of like policies, may also speak together."""
         teacher, *recent = without_luck([self.teacher, *self.passed], values)
-        counts = (1, 2, 4, 8, 16) if recent else ()
-        self.beats_teacher = any(_is_above(recent[-count:], teacher) for count in counts)
+        counts = POOLED_TRIALS if recent else ()
+        self.lead = max((_lead(recent[-count:], teacher) for count in counts), default=0.0)
 
 
-def _is_above(groups: list[Tensor], teacher: Tensor) -> bool:
+def _lead(groups: list[Tensor], teacher: Tensor) -> float:
     ours = torch.cat(groups)
     error = math.hypot(
         max(_spread(groups), _spread([teacher])) / math.sqrt(len(ours)),
         _spread([teacher]) / math.sqrt(len(teacher)),
     )
-    return bool(ours.mean() - teacher.mean() > PROOF * error)
+    return float(ours.mean() - teacher.mean()) / max(error, 1e-300)
