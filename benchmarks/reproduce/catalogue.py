@@ -2,7 +2,7 @@
 
 from dataclasses import fields, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
@@ -22,6 +22,16 @@ TITLES = {
 }
 LEVELS = ("none", "low", "medium", "high", "very_high")
 XI_LEVELS = ("low", "medium", "high")
+
+
+class Stress(NamedTuple):
+    """A reckless setting, under which a safeguard that is idle by default has work to do."""
+
+    algorithm: str
+    switch: str
+    domain: str
+    key: str  # as on the command line
+    value: float
 
 
 @cache
@@ -146,6 +156,15 @@ class Catalogue:
         return self._job(
             f"ablation/{domain}", domain, algorithm, label, {off: False} if off else {}
         )
+
+    def stressed(self, stress: Stress, on: bool) -> Training:
+        algorithm, switch, domain, key, value = stress
+        options: dict[str, Any] = {} if on else {switch: False}
+        label = f"{algorithm} {key}={value:g}" + ("" if on else f" {switch}=false")
+        settings: dict[str, Any] = {}
+        owner, _, name = key.rpartition(".")
+        (options if owner else settings)[name] = value
+        return self._job("ablation/stress", domain, algorithm, label, options, **settings)
 
     def sb3(self, domain: str, algorithm: str, residual: bool) -> Sb3:
         runs, evaluations = budget(self.size, f"sb3/{domain}")

@@ -30,14 +30,15 @@ TABLE = {
     "winds":                     ((1, 3), (1, 400),   (2, 600),   (10, 5000)),
     "ablation/car_parking":      ((2, 6), (2, 500),   (6, 500),   (10, 2000)),
     "ablation/helicopter":       ((2, 3), (2, 150),   (3, 250),   (10, 5000)),
+    "ablation/stress":           ((2, 3), (3, 60),    (8, 200),   (10, 1000)),
     # A run of Stable-Baselines3 gets a time, not episodes. The second number is of its evaluation.
     "sb3/car_parking":           ((1, 1), (2, 50),    (3, 100),   (10, 100)),
     "sb3/helicopter":            ((1, 1), (1, 3),     (1, 5),     (10, 10)),
-    "example/lunar_lander":      ((2, 3), (2, 300),   (5, 1000),  (10, 3000)),
-    "example/pendulum":          ((2, 3), (2, 400),   (5, 2000),  (10, 3000)),
-    "example/reacher":           ((2, 3), (2, 800),   (5, 1000),  (10, 3000)),
+    "example/lunar_lander":      ((2, 3), (2, 300),   (5, None),  (10, None)),
+    "example/pendulum":          ((2, 3), (2, 400),   (8, None),  (10, None)),
+    "example/reacher":           ((2, 3), (2, 800),   (5, None),  (10, None)),
     # The episodes on which each run of an example then meets its teacher
-    "example/against_teacher":   ((1, 2), (1, 50),    (1, 100),   (1, 200)),
+    "example/against_teacher":   ((1, 2), (1, 50),    (1, 300),   (1, 1000)),
 }
 # fmt: on
 
