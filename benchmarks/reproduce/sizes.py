@@ -17,7 +17,7 @@ TABLE = {
     "target/car_parking":        ((2, 6), (4, 1000),  (10, 1500), (10, 3000)),
     "target/pole_balancing":     ((2, 3), (2, 600),   (4, 1500),  (10, 12_000)),
     "target/helicopter":         ((2, 3), (3, 1500),  (10, 5000), (10, 5000)),
-    "target/simba":              ((2, 6), (2, 3000),  (5, 12_000), (10, 12_000)),
+    "target/simba":              ((2, 6), (2, 3000),  (10, 12_000), (10, 12_000)),
     # pisrl with nothing set. None leaves the episodes to the domain.
     "default/car_parking":       ((2, 6), (4, None),  (10, None), (10, None)),
     "default/pole_balancing":    ((2, 3), (3, 300),   (3, None),  (10, None)),

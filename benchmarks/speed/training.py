@@ -109,8 +109,13 @@ def pendulum() -> str:
             for runs in counts
         }
         cost = side_by_side({0: bare, **jobs}, rounds=30)
+        usual, episodes = Config().runs, swing_up.domain().defaults.episodes
+        job = _improving(stack, swing_up.domain(), runs=usual)
+        whole = side_by_side({0: bare, usual: job}, rounds=episodes)
     shares = [
-        at_least(f"training at `runs={runs}` against that, speed", cost[0] / cost[runs], 0.5)
+        at_least(f"the first 30 episodes at `runs={runs}`, speed", cost[0] / cost[runs], 0.5)
         for runs in counts
     ]
+    default = f"a default job, {usual} runs of {episodes} episodes, speed"
+    shares.append(at_least(default, whole[0] / whole[usual], 0.5))
     return findings_table([microseconds("bare environment and teacher", cost[0]), *shares])
