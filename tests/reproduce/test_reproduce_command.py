@@ -10,6 +10,7 @@ from benchmarks.reproduce.__main__ import main
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.outcomes import Results
 from benchmarks.reproduce.parts import PARTS
+from benchmarks.reproduce.parts.ablations import STRESSES
 from benchmarks.reproduce.running import run_jobs, with_needs
 from pisrl_torch.config.training import ALGORITHMS
 
@@ -118,6 +119,8 @@ def test_every_switch_is_ablated_and_pisrl_plus_is_given_no_parameter():
         assert {(name,), *((name, switch) for switch in on)} <= ablated
     every = with_needs(job for part in PARTS.values() for job in part.jobs(Catalogue("standard")))
     plus = [it for it in every if isinstance(it, jobs.Training) and it.algorithm == "pisrl_plus"]
+    stressed = [Catalogue("standard").stressed(it, on) for it in STRESSES for on in (True, False)]
+    plus = [job for job in plus if job not in stressed]
     assert {key for job in plus for key in job.config} == {"runs", "episodes"}
 
 

@@ -36,7 +36,8 @@ def write(study: Study) -> list[str]:
     blocks.append(_overview(study))
     blocks.append(
         "The share of the gap is `(final - teacher) / (best - teacher)`, with the reference "
-        "returns of [Domains](domains.md). `pisrl_plus` is given no sigma, theta or eta in any job."
+        "returns of [Domains](domains.md). `pisrl_plus` is given no sigma, theta or eta, except "
+        "under stress in the ablations."
     )
     _pisrl_on_the_helicopter(study)
     for domain in TITLES:
