@@ -103,6 +103,7 @@ def test_noise_that_is_still_free_at_its_limit_is_held_and_scored_once_a_draw():
     assert set(lengths[1:-1].tolist()) == {4}
     scored = tuner.first_steps(held)
     assert scored[scored != 0].tolist() == draws.tolist()
+    assert tuner.first_steps(held[:1]).equal(held[:1])  # an episode may be shorter than a hold
 
 
 def test_a_given_sigma_is_never_held():

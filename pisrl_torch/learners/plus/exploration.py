@@ -85,7 +85,9 @@ class Exploration:
 
         The states there already depend on the draw, so only its first step scores it fairly.
         """
-        return noise if self.holds.max() == 1 else noise * (noise != noise.roll(1, 0))
+        if self.holds.max() == 1:
+            return noise
+        return torch.cat([noise[:1], noise[1:] * (noise[1:] != noise[:-1])])
 
     def after_teacher_episode(self, episode: Episode) -> None:
         self.teacher_episodes += 1
