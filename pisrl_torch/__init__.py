@@ -14,9 +14,9 @@ from pisrl_torch.domains.registration import register
 from pisrl_torch.errors import PisrlError
 
 if TYPE_CHECKING:
-    from pisrl_torch.custom.gym_domain import GymDomain
     from pisrl_torch.deploy.loaded import load_policy
     from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
+    from pisrl_torch.gym_adapter.domain import GymDomain
     from pisrl_torch.training.api import train
     from pisrl_torch.training.result import Result
 
@@ -44,7 +44,7 @@ __all__ = [
 ]
 
 _LAZY = {
-    "GymDomain": "custom.gym_domain",
+    "GymDomain": "gym_adapter.domain",
     "load_policy": "deploy.loaded",
     "train": "training.api",
     "Result": "training.result",

@@ -18,6 +18,8 @@ class Plan:
     # Cloning (Figure 6), for a CASES policy: an unknown state and the teacher's action serve as a
     # case for the rest of the episode. The case base itself is left to the learner.
     grow: bool = False
+    # Play on the seed of this one of the teacher's first episodes, so that the two compare.
+    twin: int | None = None
 
 
 @dataclass(frozen=True)

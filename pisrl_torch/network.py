@@ -36,3 +36,36 @@ class Network:
     def __call__(self, observations: Tensor) -> Tensor:
         """[n, observation] -> [n, action]"""
         return self.features(observations) @ self.readout.to(observations.dtype)
+
+
+NORM_FLOOR = 1e-5  # added to a layer's variance
+
+
+@stored
+@dataclass(frozen=True)
+class DeepNetwork:
+    """Two hidden layers on the observation and the teacher's action. The tensors are float32.
+
+    features = asinh((inputs - centre) @ mix + shift)
+    hidden   = relu(norm([features, 1] @ first)), then relu(norm([hidden, 1] @ second))
+    output   = [hidden, 1] @ last
+
+    `norm` takes away the mean over the units, and divides by sqrt(their variance + NORM_FLOOR).
+    """
+
+    centre: Tensor  # [1, observation + action]
+    mix: Tensor  # [observation + action, features]
+    shift: Tensor  # [1, features]
+    first: Tensor  # [features + 1, units]; in each layer the last row is the bias
+    second: Tensor  # [units + 1, units]
+    last: Tensor  # [units + 1, action]
+
+    def __call__(self, observations: Tensor, taught: Tensor) -> Tensor:
+        """[n, observation], [n, action] -> [n, action], in the observations' precision."""
+        x = torch.cat([observations, taught], dim=-1)
+        x = ((x - self.centre) @ self.mix.to(x.dtype) + self.shift).asinh()
+        for layer in (self.first, self.second, self.last):
+            x = x @ layer[..., :-1, :].to(x.dtype) + layer[..., -1:, :]
+            if layer is not self.last:
+                x = torch.nn.functional.layer_norm(x, x.shape[-1:], eps=NORM_FLOOR).relu()
+        return x

@@ -7,7 +7,7 @@ from enum import IntEnum
 from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
-from pisrl_torch.network import Network
+from pisrl_torch.network import DeepNetwork, Network
 from pisrl_torch.storage.registry import stored
 
 
@@ -17,6 +17,7 @@ class Kind(IntEnum):
     CASES = 1
     NETWORK = 2
     CORRECTION = 3
+    DEEP_CORRECTION = 4
 
 
 @stored
@@ -33,6 +34,9 @@ class Policy:
     | CORRECTION | teacher's action + network(state)    | (1 - c.danger) times a ramp that falls |
     |            |                                      | from 1 at theta to 0 at `reach`        |
 
+    A DEEP_CORRECTION is a CORRECTION that adds deep(state, teacher's action). With `fences`, the
+    trust of either is also multiplied by the least of [state, 1] @ fences, held within 0 and 1.
+
     Observations and the teacher's action are rounded to float32 first. Distances and actions are
     then worked out in float64, and the action is rounded to float32; of equally near cases the
     first wins. That is why engines and loaded policies agree to the bit.
@@ -44,6 +48,8 @@ class Policy:
     fade: float = 1.0  # reach / theta; above 1 for a CORRECTION
     slope: Tensor | None = None  # [observation, action]
     network: Network | None = None
+    deep: DeepNetwork | None = None
+    fences: Tensor | None = None  # [observation + 1, fences] float32
 
     @property
     def reach(self) -> float:

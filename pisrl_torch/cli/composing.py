@@ -22,9 +22,9 @@ from pisrl_torch.cli.arguments import key_of
 from pisrl_torch.config.checks import check_choice, check_key
 from pisrl_torch.config.recipe import GROUPS, Recipe, Settings, absolute, column_names, flatten
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.custom.references import anchored
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.run_folder import new_folder
+from pisrl_torch.user_code.references import anchored
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds conf/ within the package, and a clone beside it.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def train_in(path: Path, recipe: Recipe, resume: bool, stop: Stop) -> "Result":
     # Claimed before the slow imports, so that a job killed even that early can be resumed.
     with claimed(path, recipe.settings(), resume) as folder:
-        from pisrl_torch.custom.gym_domain import make_gym_domain
+        from pisrl_torch.gym_adapter.domain import make_gym_domain
         from pisrl_torch.training.job import run_job
 
         options = dict(recipe.domain)

@@ -23,8 +23,8 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.claim import check_claim, locked, write_job
 from pisrl_torch.storage.run_folder import JOB, SUMMARY, RunFolder
 from pisrl_torch.storage.sweep_file import SWEEP, SweepFile, read_sweep, write_sweep
+from pisrl_torch.training.closing_table import SweepRow, sweep_table
 from pisrl_torch.training.stopping import Interrupted, Stop
-from pisrl_torch.training.tables import SweepRow, sweep_table
 
 LAUNCHER_KEYS = ("launcher", "hydra.launcher")
 

@@ -14,7 +14,7 @@ Settings = dict[str, Any]
 
 GROUPS = ("domain", "algorithm")
 # These move no episode that was played, so a resumed job may change them.
-ADJUSTABLE = ("episodes", "threads", "label", "checkpoint_seconds", "progress", "pictures")
+ADJUSTABLE = ("episodes", "steps", "threads", "label", "checkpoint_seconds", "progress", "pictures")
 
 
 @dataclass(frozen=True)

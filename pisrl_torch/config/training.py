@@ -29,6 +29,7 @@ class Config:
     runs: int = 4
     seed: int = 0
     episodes: int | None = None  # of improvement, per run
+    steps: int | None = None  # the most that a run plays, all phases together
     max_failures: int | None = None  # a run stops exploring at this failure
 
     teacher_episodes: int | None = None
@@ -63,6 +64,7 @@ class Config:
             check_count(key, getattr(self, key), least)
         for key, least in (
             ("episodes", 0),
+            ("steps", 1),
             ("max_failures", 1),
             ("teacher_episodes", 2),
             ("evaluation_episodes", 1),

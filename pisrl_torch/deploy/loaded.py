@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from pisrl_torch.custom.gym_domain import GymDomain
-from pisrl_torch.custom.teachers import Teacher, find_teacher
 from pisrl_torch.deploy.decider import Decider
 from pisrl_torch.deploy.layout import Batch, Layout, as_numbers, finite_rows
 from pisrl_torch.deploy.sources import policy_paths
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.policy import Kind
 from pisrl_torch.storage.policy_file import PolicyFile, read_policy
+from pisrl_torch.teachers.calling import Teacher, find_teacher
 
 
 class TeacherNeeded(PisrlError):

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pisrl_torch.custom import references
-from pisrl_torch.custom.blame import blame
-from pisrl_torch.custom.gym_domain import make_gym_domain
 from pisrl_torch.domains import BUILT_IN, make_domain
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import make_gym_domain
+from pisrl_torch.user_code import references
+from pisrl_torch.user_code.blame import blame
 
 
 def policy_paths(path: Path, run: int | None) -> list[Path]:

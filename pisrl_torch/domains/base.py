@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
@@ -21,6 +21,12 @@ class Spec:
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
     horizon: int  # the most steps an episode can take
+    # Limits that are known beforehand, each as (observed value's position, low, high). None is no
+    # limit on that side. A learner that can, hands control to the teacher well before one.
+    limits: tuple[tuple[int, float | None, float | None], ...] = ()
+    # For messages, plots and exports. Empty where the user gave none.
+    observation_names: tuple[str, ...] = field(default=(), compare=False)
+    action_names: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def action_size(self) -> int:
@@ -35,6 +41,7 @@ class Defaults:
     theta: float | Literal["auto"] = "auto"
     eta: int | Literal["auto"] = "auto"
     episodes: int = 1000
+    cheap_steps: bool = False  # a step costs microseconds, so learning should cost no more
 
 
 class Transition(NamedTuple):
@@ -77,6 +84,8 @@ class Domain(ABC):
     defaults: Defaults = Defaults()
     # Its settings as plain JSON values. They are stored with a job's results.
     options: Mapping[str, Any] = MappingProxyType({})
+    # What the user should know about this system. It may grow while episodes are played.
+    notes: Sequence[str] = ()
 
     @abstractmethod
     def make_env(self, device: torch.device) -> BatchedEnv:

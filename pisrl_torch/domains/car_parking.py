@@ -170,5 +170,5 @@ def make(noise: float = 1.0, action_noise: float = 0.1) -> EquationDomain:
         equations=Equations(start, observe, step, teacher),
         noise_std=(noise * action_noise, noise * REWARD_NOISE_STD),
         schedule=np.zeros((HORIZON, 1)),
-        defaults=Defaults(sigma=9e-2, theta=0.2, eta=500, episodes=1000),
+        defaults=Defaults(sigma=9e-2, theta=0.2, eta=500, episodes=1000, cheap_steps=True),
     )

@@ -178,5 +178,5 @@ def make(wind: str | Sequence[float] = "2009-1", noise: float = 1.0) -> Equation
         equations=Equations(start, observe, step, teacher),
         noise_std=tuple(noise * std for std in GUST_STD),
         schedule=_schedule(wind),
-        defaults=Defaults(sigma=9e-3, theta=0.3, eta=49_735, episodes=1000),
+        defaults=Defaults(sigma=9e-3, theta=0.3, eta=49_735, episodes=1000, cheap_steps=True),
     )

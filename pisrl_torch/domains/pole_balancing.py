@@ -79,5 +79,5 @@ def make(noise: float = 1.0) -> EquationDomain:
         equations=Equations(start, observe, step, teacher, start_size=4),
         noise_std=(noise * NOISE_STD,) * 2,
         schedule=np.zeros((HORIZON, 1)),
-        defaults=Defaults(sigma=9e-3, theta=0.02, eta=12_572, episodes=1000),
+        defaults=Defaults(sigma=9e-3, theta=0.02, eta=12_572, episodes=1000, cheap_steps=True),
     )

@@ -336,5 +336,5 @@ def make(noise: float = 1.0) -> EquationDomain:
         equations=Equations(start, observe, step, teacher),
         noise_std=tuple(noise * std for std in NOISE_STD),
         schedule=season[:, None],
-        defaults=Defaults(sigma=9e-2, theta=0.2, eta=513, episodes=12_000),
+        defaults=Defaults(sigma=9e-2, theta=0.2, eta=513, episodes=12_000, cheap_steps=True),
     )

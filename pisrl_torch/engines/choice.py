@@ -10,8 +10,8 @@ from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.batch_rule import decide
 from pisrl_torch.engines.fused import FusedEngine
-from pisrl_torch.engines.stepped import TorchEngine
 from pisrl_torch.engines.torch_compile import CompiledEnv, compiled
+from pisrl_torch.engines.torch_engine import TorchEngine
 from pisrl_torch.engines.tree_actor import TreeActor
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.search.base import Search

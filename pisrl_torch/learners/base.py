@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -19,6 +19,9 @@ class Demonstrations(NamedTuple):
 
     observations: Tensor  # [rows, observation]
     actions: Tensor  # [rows, action]
+    # A log with rewards holds whole episodes in order. A row's reward followed its action.
+    rewards: Tensor | None = None  # [rows]
+    last: Tensor | None = None  # [rows] bool, with rewards: the next row is of another episode
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,10 @@ class Learner(ABC):
     """One run's learner. Its attributes are its whole state, in types that a checkpoint holds."""
 
     phase: str  # of its next episode: clone, value or improve
+    # Whether the teacher is saved in place of a policy that is not proven better.
+    hands_back: ClassVar[bool] = False
+    # Why it will explore no further, as a sentence for the user. The run then goes to its verdict.
+    stopped: str | None = None
 
     @abstractmethod
     def __init__(self, setup: Setup) -> None: ...
@@ -57,6 +64,10 @@ class Learner(ABC):
     def explorer(self) -> Policy:
         """The policy that explores, which holds today's known space."""
         return self.plan(generator(0)).policy
+
+    def findings(self) -> list[str]:
+        """What held learning back and what to try, as sentences. Shown if no gain is proven."""
+        return []
 
     @abstractmethod
     def details(self) -> dict[str, Any]:

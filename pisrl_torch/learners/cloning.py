@@ -36,7 +36,7 @@ class CaseLearner(Learner):
         if setup.start and setup.config.eta is None:
             self.eta = max(self.eta, len(self.cases))
         if setup.demos is not None:
-            self._seed(*setup.demos)
+            self._seed(*setup.demos[:2])
         self.clone_episodes_left = 0 if setup.start else setup.config.clone_episodes
         self.value_episodes_left = setup.config.value_episodes
         self.recent_clones: list[list[int]] = []  # [teacher's steps, all steps] of each

@@ -21,7 +21,7 @@ def load_demos(recipe: Recipe, spec: Spec, arrays: Arrays | None) -> Demonstrati
         return _from_arrays(arrays, spec)
     if recipe.demos is None:
         return None
-    from pisrl_torch.custom.demos import read_demos  # its reader is slow to import
+    from pisrl_torch.logs.reading import read_demos  # its reader is slow to import
 
     return read_demos(Path(recipe.demos), spec, recipe.demo_observations, recipe.demo_actions)
 

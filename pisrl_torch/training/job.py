@@ -18,16 +18,16 @@ from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
 from pisrl_torch.storage.summary import Status, write_summary
-from pisrl_torch.training.account import summarise, versions
+from pisrl_torch.training.episode_log import EpisodeLog
 from pisrl_torch.training.inputs import Arrays, load_demos, load_start
-from pisrl_torch.training.logbook import Logbook
 from pisrl_torch.training.memory import check_memory
-from pisrl_torch.training.overview import write_overview
 from pisrl_torch.training.progress import Progress
 from pisrl_torch.training.result import Result
 from pisrl_torch.training.run import Run, Task
 from pisrl_torch.training.stopping import RESUMABLE, Interrupted, Stop
-from pisrl_torch.training.tally import Tally
+from pisrl_torch.training.summarising import summarise, versions
+from pisrl_torch.training.tensorboard_result import write_overview
+from pisrl_torch.training.totals import Tally
 from pisrl_torch.training.trainer import Trainer
 
 SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop flag
@@ -130,7 +130,7 @@ class Job:
         self._layout = getattr(domain, "layout", None)  # of a Gymnasium observation
         self._trainer, self._folder, self._settings = trainer, folder, recipe.settings()
         self._tally = state.tally if state else Tally(recipe.config.runs)
-        self._logbook = Logbook(folder, recipe.config.runs, state.marks if state else None)
+        self._log = EpisodeLog(folder, recipe.config.runs, state.marks if state else None)
         self._began = time.perf_counter() - (state.seconds if state else 0.0)
         if state is not None:
             trainer.runs = state.runs
@@ -138,7 +138,7 @@ class Job:
 
     def run(self, stop: Stop) -> None:
         try:
-            self._logbook.flush_table()
+            self._log.flush_table()
             self._write_summary("running")
             with closing(Progress(self._trainer, self._tally)) as progress:
                 self._play(stop, progress)
@@ -151,8 +151,8 @@ class Job:
         except BaseException as error:
             # No checkpoint here: a learner may be halfway through an update.
             with suppress(Exception):
-                self._logbook.flush_table()
-                self._logbook.flush_boards()
+                self._log.flush_table()
+                self._log.flush_boards()
                 self._write_summary("failed" if isinstance(error, Exception) else "interrupted")
             if isinstance(error, Exception):
                 error.add_note(RESUMABLE)
@@ -160,7 +160,7 @@ class Job:
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 
     def _play(self, stop: Stop, progress: Progress) -> None:
-        trainer, logbook = self._trainer, self._logbook
+        trainer, log = self._trainer, self._log
         rows_due, curves_due = Timer(SECONDS_BETWEEN_ROWS), Timer(SECONDS_BETWEEN_CURVES)
         checkpoint_due = Timer(trainer.task.config.checkpoint_seconds)
         latest: list[Row] = []
@@ -170,17 +170,17 @@ class Job:
                 break
             now, latest = time.perf_counter(), rows
             self._tally.add_round(rows)
-            logbook.add_round(rows, self._tally, now - before)
+            log.add_round(rows, self._tally, now - before)
             self._keep_examples(rows)
             teacher_done = self._tally.rounds == trainer.task.teacher_episodes
             if teacher_done and (verdict := self._tally.teacher_verdict()):
                 progress.say(verdict)
             if rows_due.rings(now):
-                logbook.flush_table()
+                log.flush_table()
                 progress.show(rows)
                 stop.look()
             if curves_due.rings(now):
-                logbook.flush_boards()
+                log.flush_boards()
             if checkpoint_due.rings(now) or teacher_done:
                 self._save()
                 checkpoint_due.restart()
@@ -209,7 +209,7 @@ class Job:
             runs=trainer.runs,
             engine=trainer.engine.state(),
             tally=self._tally,
-            marks=self._logbook.marks(),
+            marks=self._log.marks(),
             seconds=time.perf_counter() - self._began,
         )
         write_checkpoint(self._folder, self._settings, state)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from pisrl_torch.storage.episode_table import Row
-from pisrl_torch.training.tables import figure
-from pisrl_torch.training.tally import Tally
+from pisrl_torch.training.closing_table import figure
+from pisrl_torch.training.totals import Tally
 from pisrl_torch.training.trainer import Trainer
 
 LAYOUT = "{desc:8} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, {remaining} left{postfix}]"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.summary import PhaseResult, Summary
-from pisrl_torch.training.tables import job_table
+from pisrl_torch.training.closing_table import job_table
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from sample_policies import policies, saved
 from examples import pendulum
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.config.training import Config
-from pisrl_torch.custom.gym_domain import GymDomain
 from pisrl_torch.deploy.loaded import TeacherNeeded, load_policy
 from pisrl_torch.domains import make_domain
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.episode import Plan, Request
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.policy import TEACHER, Kind, Policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no known space")

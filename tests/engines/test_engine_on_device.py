@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains import BUILT_IN
-from pisrl_torch.engines import stepped, tapes
+from pisrl_torch.engines import tapes, torch_engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_torch_engine
 from pisrl_torch.errors import PisrlError
@@ -92,7 +92,7 @@ def test_the_host_asks_only_now_and_then_whether_runs_are_alive(monkeypatch):
 
 @pytest.mark.parametrize("name", ["car_parking", "pole_balancing"])
 def test_the_device_tape_gives_the_same_episodes(name, monkeypatch):
-    monkeypatch.setattr(stepped, "HostTape", lambda first, horizon: tapes.DeviceTape(first))
+    monkeypatch.setattr(torch_engine, "HostTape", lambda first, horizon: tapes.DeviceTape(first))
     domain = short(name, 150)
     requests = every_plan(domain)
     assert_same(engine(domain, "torch").play(requests), engine(domain, "fused").play(requests))
@@ -107,7 +107,7 @@ def test_the_gpu_faiss_search_gives_the_same_episodes(gpu_build):
     domain = short("car_parking")
     actor = BatchActor(domain.spec, CPU, GpuFlatSearch(gpu_build, CPU))
     requests = every_plan(domain)
-    found = stepped.TorchEngine(domain.spec, domain.make_env(CPU), CPU, actor, "").play(requests)
+    found = torch_engine.TorchEngine(domain.spec, domain.make_env(CPU), CPU, actor, "").play(requests)
     assert_same(found, engine(domain, "fused").play(requests))
 
 

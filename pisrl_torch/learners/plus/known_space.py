@@ -54,7 +54,7 @@ class KnownSpace:
         if isinstance(config.theta, Real):
             self.theta = float(config.theta)
         if setup.demos is not None:  # first, as the oldest cases are the first to make room
-            self._add_apart(*setup.demos, beside_old=True)
+            self._add_apart(*setup.demos[:2], beside_old=True)
         self._add_apart(states, parameters.teacher_actions(setup), beside_old=True)
         rules.evict_least_used(self.cases, self.eta)
 

@@ -38,6 +38,8 @@ NO_GAIN = (
 
 @stored
 class Plus(Learner):
+    hands_back = True
+
     def __init__(self, setup: Setup) -> None:
         self.phase = "improve"
         self.options = cast(PlusOptions, setup.config.algorithm)

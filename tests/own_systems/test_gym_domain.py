@@ -5,8 +5,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from toy_systems import Scripted, follow, play
 
 from pisrl_torch.config.training import ALGORITHMS, Config
-from pisrl_torch.custom.gym_domain import GymDomain, make_gym_domain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import GymDomain, make_gym_domain
 from pisrl_torch.training.trainer import Trainer
 
 TERMINATES = {2: {"terminated": True}}

@@ -9,7 +9,7 @@ from pisrl_torch.storage.disk import writing
 from pisrl_torch.storage.episode_table import HEADER, Row
 from pisrl_torch.storage.journal import EMPTY, Journal, Mark, still_holds
 from pisrl_torch.storage.run_folder import EPISODES, TENSORBOARD, RunFolder
-from pisrl_torch.training.tally import Tally
+from pisrl_torch.training.totals import Tally
 
 TAGS = (
     "episode/return",
@@ -28,7 +28,7 @@ class Round(NamedTuple):
     seconds: float
 
 
-class Logbook:
+class EpisodeLog:
     def __init__(self, folder: RunFolder, runs: int, marks: Sequence[Mark] | None) -> None:
         """Goes on from `marks`, or else starts empty."""
         table, boards = folder.path / EPISODES, folder.path / TENSORBOARD

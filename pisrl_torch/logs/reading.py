@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pisrl_torch.custom.logs.columns import MOST_BYTES, Wanted
-from pisrl_torch.custom.logs.npz import read_npz
-from pisrl_torch.custom.logs.table import read_table
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Demonstrations
+from pisrl_torch.logs.columns import MOST_BYTES, Wanted
+from pisrl_torch.logs.npz import read_npz
+from pisrl_torch.logs.table import read_table
 
 ROUNDING = 1e-3  # of an action's range: a log may overshoot a bound by this much unremarked
 

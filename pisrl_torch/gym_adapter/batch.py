@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.custom.blame import blame, defined_at
-from pisrl_torch.custom.failure import Failure
-from pisrl_torch.custom.spaces import flatten
-from pisrl_torch.custom.teachers import Teacher
 from pisrl_torch.domains.base import BatchedEnv, Spec, Transition
 from pisrl_torch.engines.view import View
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.failure import Failure
+from pisrl_torch.gym_adapter.spaces import flatten
+from pisrl_torch.teachers.calling import Teacher
+from pisrl_torch.user_code.blame import blame, defined_at
 
 Env = gymnasium.Env[Any, Any]
 SEEDS = 2**31  # many environments hand their seed to a generator that takes no more

@@ -3,10 +3,10 @@ import zipfile
 import numpy as np
 import pytest
 
-from pisrl_torch.custom.demos import read_demos
-from pisrl_torch.custom.logs import columns, table
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.logs import columns, table
+from pisrl_torch.logs.reading import read_demos
 
 SPEC = Spec(2, (-1.0,), (2.0,), 10)
 VALUES = np.float32([[1.234, -0.25, 0.125], [1250.75, 3e-5, -1], [2, 0.5, 1.75]])

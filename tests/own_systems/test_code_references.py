@@ -3,9 +3,9 @@ import sys
 import pytest
 from toy_systems import play
 
-from pisrl_torch.custom import references
-from pisrl_torch.custom.gym_domain import GymDomain, make_gym_domain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import GymDomain, make_gym_domain
+from pisrl_torch.user_code import references
 
 PLANT = """
 import gymnasium

@@ -4,11 +4,11 @@ import torch
 from toy_systems import Integrator, Scripted, follow, follow_batch, play
 
 from pisrl_torch.cases import CaseBase
-from pisrl_torch.custom.gym_domain import GymDomain
-from pisrl_torch.custom.teacher_check import judge_teacher
 from pisrl_torch.episode import Plan
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.teachers.check import judge_teacher
 
 
 def taught_by(teacher):

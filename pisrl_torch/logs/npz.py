@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from pisrl_torch.custom.logs.columns import MOST_BYTES, Wanted, check_rows, plain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.logs.columns import MOST_BYTES, Wanted, check_rows, plain
 
 WHOLE_ARRAYS = {"obs": ("obs", "observation", "observations"), "action": ("action", "actions")}
 

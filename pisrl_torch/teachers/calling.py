@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from pisrl_torch.custom import references
-from pisrl_torch.custom.blame import blame, defined_at
-from pisrl_torch.custom.sb3 import load_model
-from pisrl_torch.custom.spaces import flatten
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter.spaces import flatten
+from pisrl_torch.teachers.sb3 import load_model
+from pisrl_torch.user_code import references
+from pisrl_torch.user_code.blame import blame, defined_at
 
 Array = NDArray[np.float32]
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pisrl_torch.custom.blame import blame
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.user_code.blame import blame
 
 ALWAYS_CODE = ("teacher", "entry_point")
 CODE_KEYS = (*ALWAYS_CODE, "id", "failure")

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pisrl_torch.custom.logs.columns import MOST_ROWS, Wanted, check_rows
-from pisrl_torch.custom.logs.header import HEAD_BYTES, Header, find_header
-from pisrl_torch.custom.logs.numbers import NumberReader, is_number
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.logs.columns import MOST_ROWS, Wanted, check_rows
+from pisrl_torch.logs.header import HEAD_BYTES, Header, find_header
+from pisrl_torch.logs.numbers import NumberReader, is_number
 
 BLOCK_CELLS = 20_000
 REMARKS = ("# ", "```")  # not a bare #, with which a spreadsheet's errors begin

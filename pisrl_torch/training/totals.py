@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pisrl_torch.custom.teacher_check import judge_teacher
 from pisrl_torch.report.statistics import bootstrap_interval
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.summary import PhaseResult
+from pisrl_torch.teachers.check import judge_teacher
 
 
 @stored

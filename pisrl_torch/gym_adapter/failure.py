@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from pisrl_torch.config.checks import check_number
-from pisrl_torch.custom import references
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.user_code import references
 
 # (the observation after the step, reward, terminated, info) -> failed
 FailureFunction = Callable[[Any, float, bool, dict[str, Any]], bool]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from pisrl_torch.custom.logs.columns import plain
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.logs.columns import plain
 
 HEAD_BYTES = 1 << 18
 HEAD_ROWS = 200  # the header must be among them

@@ -10,7 +10,7 @@ from importlib import metadata
 import pisrl_torch
 from pisrl_torch.config.recipe import Settings, plain
 from pisrl_torch.storage.summary import RunResult, Status, Summary
-from pisrl_torch.training.tally import Tally
+from pisrl_torch.training.totals import Tally
 from pisrl_torch.training.trainer import Trainer
 
 LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")

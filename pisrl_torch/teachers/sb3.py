@@ -5,8 +5,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pisrl_torch.custom.blame import blame
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.user_code.blame import blame
 
 
 def load_model(path: Path) -> Any:

@@ -10,13 +10,14 @@ import gymnasium
 import torch
 
 from pisrl_torch.config.checks import check_choice, check_count
-from pisrl_torch.custom import references, spaces
-from pisrl_torch.custom.blame import blame
-from pisrl_torch.custom.failure import Failure, FailureFunction
-from pisrl_torch.custom.gym_batch import Env, GymBatch
-from pisrl_torch.custom.teachers import find_teacher
 from pisrl_torch.domains.base import Defaults, Domain, Spec
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.gym_adapter import spaces
+from pisrl_torch.gym_adapter.batch import Env, GymBatch
+from pisrl_torch.gym_adapter.failure import Failure, FailureFunction
+from pisrl_torch.teachers.calling import find_teacher
+from pisrl_torch.user_code import references
+from pisrl_torch.user_code.blame import blame
 
 
 class GymDomain(Domain):

@@ -1,1 +1,0 @@
-"""Your own system: a Gymnasium environment, its controller, and logs of that controller."""

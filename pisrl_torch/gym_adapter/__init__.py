@@ -1,0 +1,1 @@
+"""A user's Gymnasium environment as a domain."""

@@ -1,0 +1,1 @@
+"""A user's controller as a teacher."""

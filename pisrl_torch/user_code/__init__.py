@@ -1,0 +1,1 @@
+"""Finding a user's code by name, and pointing into it when it raises."""
