@@ -17,6 +17,7 @@ class Batch(NamedTuple):
     rows: np.ndarray  # [batch, observation] float32
     parts: list[np.ndarray]  # each [batch, *shape], in the precision they came in
     single: bool  # whether one observation was given, without a batch axis
+    infos: list[Mapping[str, Any]] | None = None  # one for each row, for `Teacher.act`
 
 
 def as_numbers(value: Any, what: str) -> np.ndarray:
@@ -59,7 +60,7 @@ class Layout:
                 "The policy's shapes do not fit it. Use a file that pisrl_torch wrote."
             )
 
-    def read(self, observation: Any) -> Batch:
+    def read(self, observation: Any, info: Any = None) -> Batch:
         """Takes the environment's own form or its flat values, with or without a batch axis."""
         parts, shapes = self._parts(observation), self._shapes
         if not isinstance(observation, Mapping):
@@ -72,7 +73,9 @@ class Layout:
             raise self._misfit(f"shapes {[part.shape for part in parts]}")
         parts = [part[None] for part in parts] if single else parts
         flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
-        return Batch(finite_rows(np.concatenate(flat, axis=1), "The observation"), parts, single)
+        rows = finite_rows(np.concatenate(flat, axis=1), "The observation")
+        infos = None if info is None else [info] * len(rows) if isinstance(info, Mapping) else info
+        return Batch(rows, parts, single, infos)
 
     def own_form(self, batch: Batch, row: int) -> Any:
         """One observation, as the environment would have given it."""

@@ -96,6 +96,7 @@ class Teacher:
         flat: Array,
         out: Array,
         when: Callable[[int], str],
+        infos: Sequence[Any] | None = None,
     ) -> None:
         """Fill `rows` of `out` [batch, action]. `when(row)` places an error in time.
 
