@@ -22,6 +22,19 @@ class Kind(IntEnum):
 
 @stored
 @dataclass(frozen=True)
+class Bounds:
+    """On the correction, which is the action minus the teacher's. Infinity is no bound."""
+
+    size: tuple[float, ...]  # [action]
+    rate: tuple[float, ...]  # [action]: its change in one step, from 0 before an episode's first
+
+    @property
+    def has_rate(self) -> bool:
+        return any(map(math.isfinite, self.rate))
+
+
+@stored
+@dataclass(frozen=True)
 class Policy:
     """action = clip(trust * (proposal + noise) + (1 - trust) * teacher's action)
 
@@ -50,6 +63,7 @@ class Policy:
     network: Network | None = None
     deep: DeepNetwork | None = None
     fences: Tensor | None = None  # [observation + 1, fences] float32
+    bounds: Bounds | None = None
 
     @property
     def reach(self) -> float:
