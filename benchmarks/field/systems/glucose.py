@@ -13,6 +13,7 @@ import numpy as np
 from simglucose.controller.basal_bolus_ctrller import BBController
 from simglucose.envs import T1DSimGymnaisumEnv
 
+from benchmarks.field.systems.shortcuts import compile_patient
 from pisrl_torch import GymDomain
 
 PATIENT = "adolescent#002"
@@ -31,8 +32,7 @@ class Patient(gymnasium.Env[Any, Any]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         self._simulator.env._seed(seed)  # its reset() does not pass the seed on
         (self._glucose,), _ = self._simulator.reset(seed=seed)
-        body = self._simulator.env.env.patient
-        body._params = SimpleNamespace(**body._params.to_dict())  # pandas is slow to look up
+        compile_patient(self._simulator.env)
         return np.array([self._glucose, 0, 0], np.float32), {}
 
     def step(self, action: Any) -> Any:

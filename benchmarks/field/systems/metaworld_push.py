@@ -7,6 +7,7 @@ import gymnasium
 import metaworld  # noqa: F401  (registers its ids)
 from metaworld.policies import SawyerPushV3Policy
 
+from benchmarks.field.systems.shortcuts import skip_contact_search
 from pisrl_torch import GymDomain
 
 warnings.filterwarnings("ignore", message=".*Constant.*may be too high.*")
@@ -17,6 +18,7 @@ class Push(gymnasium.Wrapper[Any, Any, Any, Any]):
     def __init__(self) -> None:
         task: dict[str, Any] = {"env_name": "push-v3", "seed": 0, "disable_env_checker": True}
         super().__init__(gymnasium.make("Meta-World/MT1", **task))
+        skip_contact_search(self.unwrapped)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         self.get_wrapper_attr("seed")(seed)  # the package's reset() ignores its seed

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 import pcgym
 
+from benchmarks.field.systems.shortcuts import keep_integrator
 from pisrl_torch import GymDomain
 
 SAMPLES = 100
@@ -14,8 +15,15 @@ HOTTEST = 335  # kelvin; the limit is ours
 LOW, HIGH = np.array([0.7, 300, 0.8]), np.array([1, 350, 0.9])
 
 
+class Reactor(pcgym.make_env):
+    def reset(self, **keywords: Any) -> Any:
+        start = super().reset(**keywords)
+        keep_integrator(self)
+        return start
+
+
 def make_env() -> gymnasium.Env[Any, Any]:
-    return pcgym.make_env(
+    return Reactor(
         {
             "model": "cstr",
             "N": SAMPLES,

@@ -13,14 +13,30 @@ from target_gym.registry import REGISTRY
 
 from pisrl_torch import GymDomain
 
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # a step is too small to hand over
+
 
 @cache
 def _compiled(task: str) -> tuple[Any, Any, Any]:
     """The task's action space, reset and step. The package's own wrapper compiles neither."""
     plant, parameters = REGISTRY[task].make_env(), REGISTRY[task].make_test_params()
-    reset = jax.jit(lambda key: plant.reset_env(key, parameters))
-    step = jax.jit(lambda key, state, action: plant.step_env(key, state, action, parameters)[:4])
-    return plant.action_space(parameters), reset, step
+
+    # Each array that passes in or out costs more than the physics, so the state stays in a list
+    # that is given up for reuse, and the results come as one vector.
+    layout = jax.tree.structure(
+        jax.eval_shape(lambda: plant.reset_env(jax.random.PRNGKey(0), parameters)[1])
+    )
+
+    def reset(key: Any) -> tuple[Any, Any]:
+        observation, state = plant.reset_env(key, parameters)
+        return observation, jax.tree.leaves(state)
+
+    def step(key: Any, leaves: Any, action: Any) -> tuple[Any, Any]:
+        state = layout.unflatten(leaves)
+        observation, state, reward, ended, _ = plant.step_env(key, state, action, parameters)
+        return jax.numpy.hstack([observation, reward, ended]), jax.tree.leaves(state)
+
+    return plant.action_space(parameters), jax.jit(reset), jax.jit(step, donate_argnums=1)
 
 
 class Plant(gymnasium.Env[Any, Any]):
@@ -36,8 +52,9 @@ class Plant(gymnasium.Env[Any, Any]):
         return np.array(observation, np.float32), {}
 
     def step(self, action: Any) -> Any:
-        observation, self._state, reward, ended = self._step(self._key, self._state, action)
-        return np.array(observation, np.float32), float(reward), bool(ended), False, {}
+        results, self._state = self._step(self._key, self._state, action)
+        values = np.array(results, np.float32)
+        return values[:-2], float(values[-2]), bool(values[-1]), False, {}
 
 
 def domain(task: str) -> GymDomain:
