@@ -15,8 +15,14 @@ from pisrl_torch.errors import PisrlError
 TEXT_KEYS = (
     *("label", "demos", "start_from", "hydra.run.dir", "hydra.sweep.dir"),
     *("domain.id", "domain.teacher", "domain.entry_point", "domain.failure"),
+    *("domain.teacher_method", "domain.failure_info"),
 )
-COLUMN_KEYS = ("demo_observations", "demo_actions")
+COLUMN_KEYS = (
+    *("demo_observations", "demo_actions"),
+    *("domain.observe_info", "domain.observation_names", "domain.action_names"),
+)
+# The user chooses the keys within these, so none needs a plus.
+OPEN_KEYS = ("domain.kwargs", "domain.teacher_kwargs", "domain.limits")
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ def _tidy(word: str, multirun: bool) -> str:
     key, (left, equals, value) = key_of(word), word.partition("=")
     if key in ("experiment", "launcher"):  # Hydra's users are used to adding these with a plus
         left = left.lstrip("+")
-    elif key.startswith("domain.kwargs.") and left == key:
+    elif ".".join(key.split(".")[:2]) in OPEN_KEYS and left == key:
         left = f"++{key}"
     spellings = [value]
     if key in TEXT_KEYS:

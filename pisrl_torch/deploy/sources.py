@@ -11,6 +11,8 @@ from pisrl_torch.gym_adapter.domain import make_gym_domain
 from pisrl_torch.user_code import references
 from pisrl_torch.user_code.blame import blame
 
+KEYWORD_KEYS = ("kwargs", "teacher_kwargs")
+
 
 def policy_paths(path: Path, run: int | None) -> list[Path]:
     """`path` itself, or the policy files in that folder: of `run`, or of all runs in order."""
@@ -57,8 +59,9 @@ def recorded_domain(recorded: Any, changes: Mapping[str, Any], trust_code: bool)
     if name == "gym" and not trust_code:
         _refuse_recorded_code(keys, changes)
     options = {key: value for key, value in {**keys, **changes}.items() if key != "name"}
-    if isinstance(keys.get("kwargs"), dict) and isinstance(changes.get("kwargs"), dict):
-        options["kwargs"] = keys["kwargs"] | changes["kwargs"]
+    for key in (*KEYWORD_KEYS, "limits"):
+        if isinstance(keys.get(key), dict) and isinstance(changes.get(key), dict):
+            options[key] = keys[key] | changes[key]
     if name == "gym":
         return make_gym_domain(**options)
     if name not in BUILT_IN and "name" not in changes:
@@ -72,11 +75,14 @@ def recorded_domain(recorded: Any, changes: Mapping[str, Any], trust_code: bool)
 def _refuse_recorded_code(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
     code = references.named_code(keys)
     named = {f"domain.{key}": it for key, it in code.items() if key not in changes}
-    # An environment may take the text in a keyword for a module or a file to load.
-    kwargs, changed = keys.get("kwargs"), changes.get("kwargs")
-    for key, value in kwargs.items() if isinstance(kwargs, dict) else ():
-        if _holds_text(value) and not (isinstance(changed, dict) and key in changed):
-            named[f"domain.kwargs.{key}"] = value
+    if keys.get("teacher_method") is not None and "teacher_method" not in changes:
+        named["domain.teacher_method"] = keys["teacher_method"]
+    # An environment or teacher may take the text in a keyword for a module or a file to load.
+    for group in KEYWORD_KEYS:
+        kwargs, changed = keys.get(group), changes.get(group, {})
+        for key, value in kwargs.items() if isinstance(kwargs, dict) else ():
+            if _holds_text(value) and isinstance(changed, dict) and key not in changed:
+                named[f"domain.{group}.{key}"] = value
     if named:
         listed = "".join(f"\n  {f'{key}={it}'!r}" for key, it in named.items())
         raise PisrlError(

@@ -16,6 +16,7 @@ from pisrl_torch.domains.equations import Components, EquationDomain, Equations
 from pisrl_torch.errors import PisrlError
 
 Vector = NDArray[np.float64]
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 
 
 class _Compiled(NamedTuple):
@@ -56,14 +57,18 @@ def _checked(values: ArrayLike, size: int, what: str) -> Vector:
 class EquationGymEnv(gymnasium.Env[Vector, Vector]):
     """One copy of a domain. `info["failed"]` tells a failure from any other end."""
 
-    def __init__(self, domain: EquationDomain) -> None:
+    metadata = METADATA
+
+    def __init__(self, domain: EquationDomain, render_mode: str | None = None) -> None:
         spec = domain.spec
+        self.render_mode = render_mode
         self.domain = domain
         self.observation_space = Box(-np.inf, np.inf, (spec.observation_size,), np.float64)
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
         self.action_space = Box(self._low, self._high, dtype=np.float64)
         self._compiled = _compile(domain.equations)
         self._running = False
+        self._seen: list[Any] = []  # the episode's observations, for render()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -76,6 +81,7 @@ class EquationGymEnv(gymnasium.Env[Vector, Vector]):
         self._state, observation = self._compiled.begin(uniform)
         self._step = 0
         self._running = True
+        self._seen = [observation]
         return np.array(observation), {}
 
     def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
@@ -86,10 +92,22 @@ class EquationGymEnv(gymnasium.Env[Vector, Vector]):
             self._state, clipped, self._noise[self._step], self.domain.schedule[self._step]
         )
         self._step += 1
+        if self.render_mode is not None:
+            self._seen.append(observation)
         terminated = failed or finished
         truncated = self._step == self.domain.spec.horizon and not terminated
         self._running = not (terminated or truncated)
         return np.array(observation), reward, terminated, truncated, {"failed": failed}
+
+    def render(self) -> Any:
+        """A picture [height, width, 3] of the episode so far."""
+        if self.render_mode is None:
+            return None
+        if not self._seen:
+            raise ResetNeeded("There is nothing to draw yet: call reset() first.")
+        from pisrl_torch.domains.frames import frame
+
+        return frame(self.domain.name, np.array(self._seen))
 
     def teacher(self, observation: ArrayLike) -> Vector:
         """The teacher's action, within the action bounds."""
@@ -99,6 +117,10 @@ class EquationGymEnv(gymnasium.Env[Vector, Vector]):
 
 def make_env(name: str, render_mode: str | None = None, **options: Any) -> EquationGymEnv:
     """The entry point of the registered environments."""
-    if render_mode is not None:
-        raise PisrlError(f"{name} has no render mode {render_mode!r}. Leave render_mode out.")
-    return EquationGymEnv(make_domain(name, **options))
+    if render_mode not in (None, "rgb_array"):
+        raise PisrlError(f"{name} has no render mode {render_mode!r}. Give rgb_array, or none.")
+    return EquationGymEnv(make_domain(name, **options), render_mode)
+
+
+# With this, gymnasium.make builds the modes human and rgb_array_list on top of rgb_array.
+make_env.metadata = METADATA  # type: ignore[attr-defined]

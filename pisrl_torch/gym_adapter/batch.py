@@ -1,7 +1,8 @@
 """Copies of a Gymnasium environment, stepped in NumPy behind tensors that share its memory."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -13,12 +14,34 @@ from pisrl_torch.domains.base import BatchedEnv, Spec, Transition
 from pisrl_torch.engines.view import View
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.failure import Failure
+from pisrl_torch.gym_adapter.hidden_state import Watch, refuse_one_for_all
+from pisrl_torch.gym_adapter.layers import Env, five_values, pass_costs_through_time_limit
+from pisrl_torch.gym_adapter.notes import Notes
+from pisrl_torch.gym_adapter.observed import Observed
+from pisrl_torch.gym_adapter.seeds import Seeding, global_generator, use_global_generator
 from pisrl_torch.gym_adapter.spaces import flatten
+from pisrl_torch.gym_adapter.time_limit import TimeLimit
 from pisrl_torch.teachers.calling import Teacher
 from pisrl_torch.user_code.blame import blame, defined_at
 
-Env = gymnasium.Env[Any, Any]
-SEEDS = 2**31  # many environments hand their seed to a generator that takes no more
+SCALARS = (float, int, np.generic)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """What is known about an environment, and shared by all copies of it."""
+
+    spec: Spec
+    actions: gymnasium.spaces.Box
+    observed: Observed
+    failure: Failure
+    time_limit: TimeLimit
+    seeding: Seeding
+    notes: Notes
+
+
+def _flag(value: Any) -> bool:
+    return bool(value if isinstance(value, SCALARS) else flatten(value).item())
 
 
 class GymBatch(BatchedEnv):
@@ -27,50 +50,45 @@ class GymBatch(BatchedEnv):
     copies_its_inputs = True  # so the engine need not
 
     def __init__(
-        self,
-        make: Callable[[], Env],
-        teacher: Any,
-        failure: Failure,
-        spec: Spec,
-        actions: gymnasium.spaces.Box,
-        device: torch.device,
+        self, make: Callable[[], Env], teacher: Teacher, plant: Plant, device: torch.device
     ) -> None:
-        self._make, self._failure, self._spec, self._device = make, failure, spec, device
-        self._teacher = Teacher(teacher, actions.shape)
-        self._space = actions
-        self._plain_actions = actions.dtype == np.float32 and len(actions.shape) == 1
+        self._make, self._teacher, self._plant, self._device = make, teacher, plant, device
+        self._spec, self._failure, self._observed = plant.spec, plant.failure, plant.observed
+        self._space = plant.actions
+        self._plain_actions = self._space.dtype == np.float32 and len(self._space.shape) == 1
         self._on_cpu = device.type == "cpu"
-        self._flat = (spec.observation_size,)
+        self._flat = (plant.observed.own_size,)
         self._envs: dict[int, Env] = {}
+        self._watch: Watch | None = None
         self._action_view = View()
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._runs, self._step = list(runs), 0
         self._live = list(range(len(runs)))
         self._own: list[Any] = [None] * len(runs)
-        self._seen = np.zeros((len(runs), *self._flat), np.float32)
+        self._infos: list[Any] = [None] * len(runs)
+        self._seen = np.zeros((len(runs), self._spec.observation_size), np.float32)
+        self._seen_own = self._seen[:, : self._flat[0]]
         self._taught = np.zeros((len(runs), self._spec.action_size), np.float32)
         self._rewards = np.zeros(len(runs))
         self._ends = np.zeros((3, len(runs)), np.bool_)  # failed, finished, truncated
         self._taught_view = torch.from_numpy(self._taught)
         self._result = Transition(*map(torch.from_numpy, (self._seen, self._rewards, *self._ends)))
-        for row, (run, seed) in enumerate(zip(runs, seeds, strict=True)):
-            if run not in self._envs:
-                self._envs[run] = self._make()
-            try:
-                answer = self._envs[run].reset(seed=seed % SEEDS)
-            except Exception as error:
-                raise blame(error, "The environment", f"in reset() of run {run}") from error
-            if not isinstance(answer, tuple) or len(answer) != 2:
-                raise self._error(row, "reset", "must return (observation, info).")
-            self._observe(row, answer[0], "reset")
+        self._playing = self._environments(runs)
+        seeding = self._plant.seeding
+        self._generators = [seeding.generator(row) for row in self._live]
+        for row, (env, seed) in enumerate(zip(self._playing, seeds, strict=True)):
+            observation, self._infos[row] = seeding.reset(env, seed, row, runs[row])
+            self._observe(row, observation, "reset")
         self._check_observations("reset")
-        self._teacher.reset(runs)
+        self._teacher.reset(runs, self._playing)
         return self._result.observation.to(self._device)
 
     def teach(self, observation: Tensor) -> Tensor:
-        if self._live:
-            self._teacher.act(self._live, self._own, self._seen, self._taught, self._when)
+        if live := self._live:
+            self._teacher.act(
+                live, self._own, self._seen, self._taught, self._when, self._infos, self._rewards
+            )
         return self._taught_view if self._on_cpu else self._taught_view.to(self._device)
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
@@ -81,17 +99,24 @@ class GymBatch(BatchedEnv):
             # Clipped again, since a bound may lie between two float32 values.
             actions = actions.reshape(-1, *space.shape).astype(space.dtype)
             actions = actions.clip(space.low, space.high)
-        going_on = []
-        for row in self._live:
-            try:
-                answer = self._envs[self._runs[row]].step(actions[row, ...])
-            except Exception as error:
-                raise blame(error, "The environment", self._when(row)) from error
-            if self._take(row, answer):
-                going_on.append(row)
+        going_on, users_generator = [], global_generator()
+        try:
+            for row in self._live:
+                use_global_generator(self._generators[row])
+                try:
+                    answer = self._playing[row].step(actions[row, ...])
+                except Exception as error:
+                    raise blame(error, "The environment", self._when(row)) from error
+                if self._take(row, answer):
+                    going_on.append(row)
+        finally:
+            use_global_generator(users_generator)
         self._check_observations("step")
         self._live = going_on
         self._step += 1
+        if self._watch is not None and (self._step > 1 or not going_on):
+            self._plant.notes.add(*self._watch.notes())
+            self._watch = None
         if self._on_cpu:
             return self._result
         return Transition(*(part.to(self._device) for part in self._result if part is not None))
@@ -100,52 +125,89 @@ class GymBatch(BatchedEnv):
         while self._envs:
             self._envs.popitem()[1].close()
 
+    def _environments(self, runs: Sequence[int]) -> list[Env]:
+        new = [run for run in runs if run not in self._envs]
+        for run in new:
+            self._envs[run] = pass_costs_through_time_limit(self._make())
+        envs = [self._envs[run] for run in runs]
+        if new:
+            refuse_one_for_all(envs)
+            self._watch = Watch(envs)
+        return envs
+
     def _take(self, row: int, answer: Any) -> bool:
         """Note what a step returned, and tell whether the episode goes on."""
         try:
-            observation, reward, terminated, truncated, info = answer
-            reward = reward.item() if type(reward) is np.ndarray else float(reward)
+            observation, reward, terminated, truncated, info = five_values(answer)
+            reward = float(reward if isinstance(reward, SCALARS) else flatten(reward).item())
+            if type(terminated) is not bool or type(truncated) is not bool:
+                terminated, truncated = _flag(terminated), _flag(truncated)
         except (TypeError, ValueError) as error:
-            expected = "must return (observation, one reward, terminated, truncated, info)."
+            expected = (
+                "must return (observation, reward, terminated, truncated, info), with one value "
+                "as the reward and as each flag. A cost may follow the reward."
+            )
             raise self._error(row, "step", expected) from error
         if not math.isfinite(reward):
             raise self._error(row, "step", f"gave the reward {reward}. Keep rewards finite.")
-        self._rewards[row] = reward
+        self._rewards[row], self._infos[row] = reward, info
         self._observe(row, observation, "step")
+        steps = self._step + 1
+        ends = terminated or truncated or steps == self._spec.horizon
+        if ends and self._plant.time_limit.is_reached(steps, terminated, info):
+            terminated, truncated = False, True
         try:
             failed = self._failure(observation, reward, terminated, info)
         except Exception as error:
             raise blame(error, "The test for failure", self._when(row)) from error
-        if not self._step and (key := self._failure.info_key) is not None and key not in info:
+        if self._spec.limits and not failed:
+            failed = self._observed.crosses_a_limit(self._seen[row])
+        if steps == 1:
+            self._check_first_info(info)
+        if failed or terminated or truncated:
+            self._ends[:, row] = failed, terminated and not failed, truncated
+            return False
+        return True
+
+    def _check_first_info(self, info: Any) -> None:
+        if (key := self._failure.info_key) is not None and key not in info:
             raise PisrlError(
                 f"domain.failure_info={key}: a step's info has no such key, only {list(info)}. "
                 "Check the name. If the key is there only at times, give a function as "
                 "domain.failure."
             )
-        if failed or terminated or truncated:
-            self._ends[:, row] = failed, terminated and not failed, truncated
-            return False
-        return True
+        has_cost = isinstance(info, Mapping) and "cost" in info
+        if has_cost and self._failure.by_default and not self._spec.limits:
+            self._plant.notes.add(
+                "The environment reports a cost, which is not counted. To count any cost as a "
+                "failure, give domain.failure_info=cost; for a level, domain.limits.cost=[null,1]."
+            )
 
     def _observe(self, row: int, observation: Any, method: str) -> None:
         self._own[row] = observation
         try:
             if type(observation) is not np.ndarray or observation.shape != self._flat:
                 observation = flatten(observation).reshape(self._flat)
-            self._seen[row] = observation
+            self._seen_own[row] = observation
         except (TypeError, ValueError) as error:
             space = self._envs[self._runs[row]].observation_space
             misfit = f"gave the observation {self._own[row]!r:.120}, which does not fit {space}."
             raise self._error(row, method, misfit) from error
+        if self._observed.info:
+            try:
+                self._observed.append_info(self._seen[row], self._infos[row], method == "reset")
+            except PisrlError as error:
+                raise self._error(row, method, str(error)) from error
 
     def _check_observations(self, method: str) -> None:
         if not math.isfinite(sum(self._seen.ravel().tolist())):
             row, column = np.argwhere(~np.isfinite(self._seen))[0]
+            name = f" ({names[column]})" if (names := self._spec.observation_names) else ""
             raise self._error(
                 row,
                 method,
-                f"gave {self._seen[row, column]} as observation {column}. Observations must not be "
-                "NaN or infinite: end the episode before the system diverges.",
+                f"gave {self._seen[row, column]} as observation {column}{name}. Observations must "
+                "not be NaN or infinite: end the episode before the system diverges.",
             )
 
     def _when(self, row: int) -> str:

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -13,9 +13,17 @@ from pisrl_torch.config.checks import check_choice, check_count
 from pisrl_torch.domains.base import Defaults, Domain, Spec
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter import spaces
-from pisrl_torch.gym_adapter.batch import Env, GymBatch
+from pisrl_torch.gym_adapter.batch import GymBatch, Plant
 from pisrl_torch.gym_adapter.failure import Failure, FailureFunction
-from pisrl_torch.teachers.calling import find_teacher
+from pisrl_torch.gym_adapter.hidden_state import refuse_learning_wrappers
+from pisrl_torch.gym_adapter.layers import Env
+from pisrl_torch.gym_adapter.notes import Notes
+from pisrl_torch.gym_adapter.observed import Observed, check_names, limits_given, names_given
+from pisrl_torch.gym_adapter.seeds import Seeding
+from pisrl_torch.gym_adapter.time_limit import TimeLimit
+from pisrl_torch.teachers.calling import Teacher
+from pisrl_torch.teachers.copying import holds_another_environment
+from pisrl_torch.teachers.finding import Configured, find_teacher, is_model
 from pisrl_torch.user_code import references
 from pisrl_torch.user_code.blame import blame
 
@@ -24,14 +32,20 @@ class GymDomain(Domain):
     """An environment and its teacher. The arguments are the `domain.*` keys of `domain=gym`.
 
     id: a registered environment; `file.py:Name-v0` or `module:Name-v0` imports that code first.
-    teacher: a function of one observation, a batched torch function, a class or object with
-        `reset()`, or a Stable-Baselines3 model or its .zip.
+    teacher: a function of one observation, a batched torch function, a class or object, or a
+        Stable-Baselines3 model or its .zip. Parameters named `env` and `info` are filled in.
     entry_point: in place of `id`, a class or function that makes the environment.
     kwargs: keywords for making the environment.
     max_steps: the time limit, where the environment has none or you want another.
     failure: "terminated", "never", or a function (observation, reward, terminated, info) -> bool.
     failure_reward: a step fails if its reward is this or less.
     failure_info: a step fails if this key of its info is true or above 0.
+    teacher_method: the method that gives an action, where that is in doubt.
+    teacher_kwargs: keywords for a class's constructor, or for each call of any other teacher.
+    observe_info: keys of info whose values learners see after the observation.
+    observation_names, action_names: a name for each value, for messages, plots and `limits`.
+    limits: [low, high] by an observed value's name or position, or by a key of info; None leaves
+        a side open. Crossing one is a failure, and a learner that can hands over well before.
 
     Code is given as itself, or by name as `file.py:name` or `module:name`. With no test for
     failure given, termination is failure.
@@ -50,10 +64,16 @@ class GymDomain(Domain):
         failure: str | FailureFunction | None = None,
         failure_reward: float | None = None,
         failure_info: str | None = None,
+        teacher_method: str | None = None,
+        teacher_kwargs: Mapping[str, Any] | None = None,
+        observe_info: Sequence[str] | None = None,
+        observation_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        limits: Mapping[Any, Sequence[float | None]] | None = None,
     ) -> None:
         _check_given(id, teacher, entry_point, kwargs, max_steps)
         # First, as the teacher's file may be the one that registers the environment.
-        self.teacher = find_teacher(teacher)
+        self.teacher = find_teacher(teacher, teacher_method, teacher_kwargs)
         self._id, self._kwargs, self._max_steps = id, dict(kwargs or {}), max_steps
         if id is not None and ":" in id:
             references.load_module(id, "domain.id")
@@ -67,43 +87,78 @@ class GymDomain(Domain):
         # Plain values from which `make_gym_domain` makes the same domain in any folder.
         self.options: dict[str, Any] = {
             **{key: None if it is None else references.name_of(it) for key, it in given.items()},
-            "kwargs": json.loads(json.dumps(self._kwargs, default=_plain, skipkeys=True)),
+            "kwargs": _recorded(self._kwargs),
             "max_steps": max_steps,
             "failure_reward": failure_reward,
             "failure_info": failure_info,
+            "teacher_method": teacher_method,
+            "teacher_kwargs": _recorded(dict(teacher_kwargs or {})),
+            "observe_info": names_given("observe_info", observe_info),
+            "observation_names": names_given("observation_names", observation_names),
+            "action_names": names_given("action_names", action_names),
+            "limits": limits_given(limits),
         }
+        self.notes: Notes = Notes()
         with closing(self._make()) as env:
-            self._actions = spaces.action_box(env.action_space, self._title)
-            self.spec = Spec(
-                spaces.observation_size(env.observation_space, self._title),
-                tuple(self._actions.low.ravel().tolist()),
-                tuple(self._actions.high.ravel().tolist()),
-                max_steps or _time_limit(env, self._title),
-            )
-            # Short episodes cost less, and tell less.
-            self.defaults = Defaults(episodes=min(max(600_000 // self.spec.horizon, 1000), 3000))
-            # Saved with a policy, so that it can act in the environment's own shapes.
-            self.layout = {
-                "observation": spaces.shapes(env.observation_space),
-                "action": list(self._actions.shape),
-            }
-            # Shows the teacher a first observation. No step is taken, so nothing can fail unlogged.
-            trial = self._batch(lambda: env, torch.device("cpu"))
-            trial.teach(trial.reset([0], [0]))
+            self._examine(env)
 
     def make_env(self, device: torch.device) -> GymBatch:
-        return self._batch(self._make, device)
+        return GymBatch(self._make, Teacher(self.teacher, self._actions.shape), self._plant, device)
 
     def describe(self) -> str:
         spec = self.spec
         return (
-            f"{self._title} with the teacher {self.options['teacher']}: {spec.observation_size} "
-            f"observed values, {spec.action_size} action{'s' * (spec.action_size > 1)}, "
-            f"up to {spec.horizon} steps; {self._failure}"
+            f"{self._title} with the teacher {self.options['teacher']}{self._method}: "
+            f"{spec.observation_size} observed values, {spec.action_size} "
+            f"action{'s' * (spec.action_size > 1)}, up to {spec.horizon} steps; "
+            f"{self._failure.describe(self._plant.observed.crossings())}"
         )
 
-    def _batch(self, make: Callable[[], Env], device: torch.device) -> GymBatch:
-        return GymBatch(make, self.teacher, self._failure, self.spec, self._actions, device)
+    def _examine(self, env: Env) -> None:
+        """Learn what resets can tell. No step is taken, so nothing can fail unlogged."""
+        options = self.options
+        self._actions = spaces.action_box(env.action_space, self._title)
+        size = spaces.observation_size(env.observation_space, self._title)
+        time_limit = TimeLimit(env, self._max_steps, self._title, self.notes)
+        refuse_learning_wrappers(env)
+        seeding = Seeding()
+        observed = Observed(
+            env.observation_space,
+            seeding.reset(env, 0, 0)[1],
+            options["observe_info"],
+            options["observation_names"],
+            options["limits"],
+        )
+        low, high = map(spaces.finite_bounds, (self._actions.low, self._actions.high))
+        names = tuple(options["action_names"] or ())
+        check_names("action_names", names, len(low))
+        self.spec = Spec(
+            observed.size, low, high, time_limit.horizon, observed.limits, observed.names, names
+        )
+        # Short episodes cost less, and tell less.
+        self.defaults = Defaults(episodes=min(max(600_000 // self.spec.horizon, 1000), 3000))
+        # Saved with a policy, so that it can act in the environment's own shapes.
+        self.layout = {**spaces.layout(env.observation_space), "action": list(self._actions.shape)}
+        if observed.info:
+            self.layout["info"] = [list(value) for value in observed.info]
+        self._plant = Plant(
+            self.spec, self._actions, observed, self._failure, time_limit, seeding, self.notes
+        )
+        teacher = Teacher(self.teacher, self._actions.shape)
+        trial = GymBatch(lambda: env, teacher, self._plant, torch.device("cpu"))
+        trial.teach(trial.reset([0], [0]))
+        self._method = "" if teacher.method in (None, "act") else f".{teacher.method}"
+        self.notes.add(observed.note())
+        self.notes.add(seeding.adapt(env, observed.names[:size]))
+        source = self.teacher.source if isinstance(self.teacher, Configured) else self.teacher
+        if not (teacher.asks_for_env or is_model(source)) and holds_another_environment(
+            source if inspect.isfunction(source) else self.teacher, env
+        ):
+            self.notes.add(
+                f"The teacher holds a {type(env.unwrapped).__name__} that is not the one being "
+                "played. That is fine for a model. If it reads the plant's state there, it reads "
+                "a frozen one: give it a parameter named env, which gets the run's own."
+            )
 
     def _make(self) -> Env:
         try:
@@ -159,17 +214,8 @@ def _check_given(id: Any, teacher: Any, entry_point: Any, kwargs: Any, max_steps
         check_count("domain.max_steps", max_steps, 1)
 
 
-def _time_limit(env: Env, name: str) -> int:
-    limits = [env.spec.max_episode_steps] if env.spec and env.spec.max_episode_steps else []
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)  # an unregistered environment has no spec
-        env = env.env
-    if not limits:
-        raise PisrlError(
-            f"{name} has no time limit, so an episode might never end. Give domain.max_steps=N."
-        )
-    return min(limits)
+def _recorded(keywords: dict[str, Any]) -> Any:
+    return json.loads(json.dumps(keywords, default=_plain, skipkeys=True))
 
 
 def _plain(value: Any) -> Any:

@@ -26,8 +26,8 @@ class Failure:
             raise PisrlError(
                 "domain.failure=never contradicts failure_reward and failure_info. Leave it out."
             )
-        self._by_default = failure is None and reward is None and info is None
-        self._terminated = self._by_default or failure == "terminated"
+        self.by_default = failure is None and reward is None and info is None
+        self._terminated = self.by_default or failure == "terminated"
         self._reward, self.info_key = reward, info
         self._function: FailureFunction | None = None
         if failure not in (None, "terminated", "never"):
@@ -53,7 +53,8 @@ class Failure:
             )
         )
 
-    def __str__(self) -> str:
+    def describe(self, crossings: list[str]) -> str:
+        """`crossings` tell how each of the user's limits is crossed."""
         tests = ["the episode terminates"] if self._terminated else []
         if self._reward is not None:
             tests.append(f"a step's reward is {self._reward:g} or less")
@@ -61,7 +62,7 @@ class Failure:
             tests.append(f"info[{self.info_key!r}] is true or above 0")
         if self._function is not None:
             tests.append(f"{getattr(self._function, '__name__', 'your function')}() is true")
-        if not tests:
+        if not (tests := crossings + tests):
             return "nothing counts as a failure"
-        hint = " (the default: see domain.failure)" if self._by_default else ""
+        hint = " (the default: see domain.failure)" if self.by_default else ""
         return f"it fails when {' or '.join(tests)}{hint}; truncation is never a failure"

@@ -11,36 +11,65 @@ from numpy.typing import NDArray
 from pisrl_torch.errors import PisrlError
 
 LARGEST_OBSERVATION = 1024
+WIDEST = float(np.finfo(np.float32).max)
+WHOLE_NUMBERS = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+Path = tuple[Any, ...]
 
 
-def parts(observation: Any) -> list[Any]:
-    """The arrays of an observation or space. Keys are sorted, whatever order they came in."""
-    if isinstance(observation, Mapping):
-        return [part for key in sorted(observation) for part in parts(observation[key])]
-    return [observation]
+def _members(it: Any) -> list[tuple[Any, Any]] | None:
+    """(key, member) of a container. Keys are sorted, whatever order they came in."""
+    if isinstance(it, Mapping):
+        return [(key, it[key]) for key in sorted(it)]
+    if isinstance(it, spaces.Tuple) or (
+        isinstance(it, tuple | list) and not all(map(np.isscalar, it))
+    ):
+        return list(enumerate(it))
+    return None
 
 
-def shapes(space: Any, path: tuple[Any, ...] = ()) -> list[Any]:
-    """[keys, shape] for each of the `parts` of a space, in the same order."""
-    if isinstance(space, Mapping):
-        return [part for key in sorted(space) for part in shapes(space[key], (*path, key))]
-    return [[list(path), list(space.shape)]]
+def leaves(it: Any, path: Path = ()) -> list[tuple[Path, Any]]:
+    """The arrays of an observation or space, each with the keys that lead to it."""
+    if (members := _members(it)) is None:
+        return [(path, it)]
+    return [leaf for key, member in members for leaf in leaves(member, (*path, key))]
+
+
+def layout(space: spaces.Space[Any]) -> dict[str, Any]:
+    """Plain values from which `deploy.layout` rebuilds an observation."""
+    found = leaves(space)
+    described: dict[str, Any] = {"observation": [[list(k), list(it.shape)] for k, it in found]}
+    if tuples := _tuples(space):
+        described["tuples"] = tuples
+    if whole := [at for at, (_, it) in enumerate(found) if isinstance(it, WHOLE_NUMBERS)]:
+        described["whole_numbers"] = whole
+    return described
+
+
+def _tuples(space: Any, path: Path = ()) -> list[list[Any]]:
+    inner = [it for key, member in _members(space) or () for it in _tuples(member, (*path, key))]
+    return [list(path), *inner] if isinstance(space, spaces.Tuple) else inner
 
 
 def flatten(observation: Any) -> NDArray[Any]:
     if isinstance(observation, np.ndarray):
         return observation.ravel()
-    return np.concatenate([np.ravel(part) for part in parts(observation)])
+    return np.concatenate([_values(part) for _, part in leaves(observation)])
+
+
+def _values(part: Any) -> NDArray[Any]:
+    return np.ravel(part.detach().cpu().numpy() if hasattr(part, "detach") else part)
 
 
 def observation_size(space: spaces.Space[Any], name: str) -> int:
     size = 0
-    for box in parts(space):
-        if not isinstance(box, spaces.Box):
+    for _, box in leaves(space):
+        if not isinstance(box, (spaces.Box, *WHOLE_NUMBERS)):
             raise PisrlError(
-                f"{name} observes {box}, but distances between states need a Box or a Dict of "
-                "Boxes. Wrap it in gymnasium.wrappers.FlattenObservation, and give the function "
-                "that does so as domain.entry_point."
+                f"{name} observes {box}, but distances between states need a fixed count of "
+                "numbers: Box, Discrete, MultiDiscrete or MultiBinary, alone or in a Dict or "
+                "Tuple. Leave the rest out with a wrapper, and give the function that does so as "
+                "domain.entry_point."
             )
         values = math.prod(box.shape)
         if len(box.shape) > 1 and (box.dtype == np.uint8 or values > LARGEST_OBSERVATION):
@@ -69,9 +98,14 @@ def action_box(space: spaces.Space[Any], name: str) -> spaces.Box:
             f"{name} has discrete actions, {space}. Learning here adjusts an action by small "
             "amounts, so it needs a Box of floats. Use a continuous version of the environment."
         )
-    if not space.is_bounded() or not (space.low < space.high).all():
+    if not (space.low < space.high).all():
         raise PisrlError(
-            f"{name} takes actions from {space}, but exploration is measured against their range. "
-            "Give each action finite bounds, with low below high."
+            f"{name} takes actions from {space}, which leaves an action no room to change. "
+            "Give each action a low bound below its high one."
         )
     return space
+
+
+def finite_bounds(bounds: NDArray[Any]) -> tuple[float, ...]:
+    """Actions are float32, so its largest value clips as infinity does, and JSON can hold it."""
+    return tuple(bounds.astype(np.float64).clip(-WIDEST, WIDEST).ravel().tolist())

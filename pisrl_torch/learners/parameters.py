@@ -10,10 +10,32 @@ from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.rules import case_limit, mean_step_distance
 
 BRAKE = 4.0
+FAR_WIDER = 100  # times the teacher's reach, from where bounds say nothing about an action's size
+ROOM = 4.5  # on either side of the teacher's actions, in units of their extent
+NORMALISED_SPAN = 2.0
+WIDEST_UNUSED_SPAN = 1000.0
 
 
 def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
     return torch.tensor(spec.action_low).float(), torch.tensor(spec.action_high).float()
+
+
+def working_range(setup: Setup) -> tuple[Tensor, Tensor]:
+    """[action] each: a finite range to size noise and corrections from. Only the bounds clip.
+
+    It is the bounds, unless they are far wider than what the teacher does. Bounds such as [-1, 1]
+    were chosen with care and always hold. An action that the teacher leaves at 0 has no size of
+    its own, so it gets [-1, 1] in place of huge bounds.
+    """
+    low, high = (bound.double() for bound in action_bounds(setup.spec))
+    least, most = teacher_actions(setup).double().aminmax(dim=0)
+    size = torch.maximum(least.abs(), most.abs())
+    reach = torch.maximum(most - least, size)
+    used = reach > 1e-9
+    widest = torch.where(used, (FAR_WIDER * reach).clamp(min=NORMALISED_SPAN), WIDEST_UNUSED_SPAN)
+    room = torch.where(used, ROOM * torch.maximum(most - least, 0.1 * size), 1.0)
+    room = torch.where(high - low > widest, room, torch.inf)
+    return torch.maximum(low, least - room).float(), torch.minimum(high, most + room).float()
 
 
 def teacher_states(setup: Setup) -> Tensor:
@@ -48,7 +70,7 @@ def generous_scale(episodes: list[Episode]) -> Tensor:
 
 def natural_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
-    low, high = action_bounds(setup.spec)
+    low, high = working_range(setup)
     spread = teacher_actions(setup).std(dim=0, correction=0)
     return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
 

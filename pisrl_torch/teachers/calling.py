@@ -1,11 +1,9 @@
 """Every kind of teacher behind one interface."""
 
-import copy
 import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,43 +12,22 @@ from numpy.typing import NDArray
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.spaces import flatten
-from pisrl_torch.teachers.sb3 import load_model
-from pisrl_torch.user_code import references
+from pisrl_torch.teachers.arguments import Arguments, Moment, Role, Unavailable
+from pisrl_torch.teachers.copying import copy_of, parts_of_plant
+from pisrl_torch.teachers.finding import Configured, find_teacher, method_name, method_of
 from pisrl_torch.user_code.blame import blame, defined_at
+
+__all__ = ["Teacher", "find_teacher"]
 
 Array = NDArray[np.float32]
 
 
-def find_teacher(teacher: Any) -> Any:
-    """The function, class, object or model that `teacher` is or names."""
-    found = teacher
-    if isinstance(teacher, str | Path):
-        name = references.absolute(str(teacher))
-        is_model = name.endswith(".zip")
-        found = load_model(Path(name)) if is_model else references.load(name, "domain.teacher")
-    if not (callable(found) or hasattr(found, "act") or hasattr(found, "predict")):
-        raise PisrlError(
-            f"The teacher {teacher} is a {type(found).__name__}. Give a function from an "
-            "observation to an action, a class with reset() and act(), or a "
-            "Stable-Baselines3 model."
-        )
-    return found
-
-
-def _method(teacher: Any) -> Callable[..., Any]:
-    if hasattr(teacher, "predict") and hasattr(teacher, "action_space"):
-        return partial(_predict, teacher)
-    return getattr(teacher, "act", teacher)
-
-
-def _predict(model: Any, observation: Any) -> Any:
-    # One observation a call, as a batch's rounding would depend on the other runs.
-    return model.predict(observation, deterministic=True)[0]
-
-
-def _as_batch_of_one(function: Callable[..., Any], observation: Any) -> Any:
+def _as_batch_of_one(
+    function: Callable[..., Any], observation: Any, *more: Any, **named: Any
+) -> Any:
     with torch.no_grad():
-        return function(torch.tensor(flatten(observation)[None], dtype=torch.float32))
+        row = torch.tensor(flatten(observation)[None], dtype=torch.float32)
+        return function(row, *more, **named)
 
 
 def _owner(teacher: Any) -> Any:
@@ -71,23 +48,42 @@ class Teacher:
     """Asks a user's teacher for the actions of a batch, and checks what it answers."""
 
     def __init__(self, source: Any, shape: tuple[int, ...]) -> None:
-        """`shape` is an action's."""
-        self._source = source
+        """`source` is from `find_teacher`, and `shape` is an action's."""
+        given = source if isinstance(source, Configured) else Configured(source)
+        self._source, self._named, self._keywords = given.source, given.method, given.keywords
         self._shape = shape
         self._flat = (math.prod(shape),)
-        self.stateful = inspect.isclass(source) or hasattr(_owner(source), "reset")
+        self._is_class = inspect.isclass(self._source)
+        self.method = None if self._is_class else method_name(self._source, self._named)
+        self.stateful = (
+            self._is_class
+            or hasattr(_owner(self._source), "reset")
+            # Only an object with act() or __call__ promises to keep no state without reset().
+            or (self.method not in (None, "act") and not inspect.ismodule(self._source))
+        )
         self._instances: dict[int, Any] = {}
+        self._plant_parts: dict[int, dict[int, Any]] = {}
+        self._arguments: dict[Role, Arguments] = {}
+        self._runs: Sequence[int] = ()
+        self._envs: Sequence[Any] | None = None
         self._calls: list[Callable[..., Any]] = []
-        self._shared = _method(source)
+        self._own_size = 0  # of the flat observation, without values from info
         # None until the first answer shows which it is.
-        self._batched = False if self.stateful else _declares_tensors(self._shared) or None
+        self._batched: bool | None = False
+        self._by_tensor: bool | None = None
+        if not self.stateful:
+            self._shared = self._method(self._source)
+            if self._arguments["method"].plain:
+                self._batched = self._by_tensor or None
 
-    def reset(self, runs: Sequence[int]) -> None:
+    @property
+    def asks_for_env(self) -> bool:
+        """Known once it has acted."""
+        return any(arguments.asks_for_env for arguments in self._arguments.values())
+
+    def reset(self, runs: Sequence[int], envs: Sequence[Any] | None = None) -> None:
         """Start an episode for each run. Row i of later calls belongs to `runs[i]`."""
-        try:
-            self._calls = [self._start(run) if self.stateful else self._shared for run in runs]
-        except Exception as error:
-            raise blame(error, "The teacher", "when it was made or reset") from error
+        self._runs, self._envs, self._calls = list(runs), envs, []
 
     def act(
         self,
@@ -97,19 +93,37 @@ class Teacher:
         out: Array,
         when: Callable[[int], str],
         infos: Sequence[Any] | None = None,
+        rewards: Any = None,
     ) -> None:
         """Fill `rows` of `out` [batch, action]. `when(row)` places an error in time.
 
-        `own` has the environment's own observations, and `flat` [batch, observation] their values.
+        `own` has the environment's own observations, and `flat` [batch, observation] begins with
+        their values. `infos` and `rewards` [batch] are the latest, for a teacher that asks.
         """
+        if not self._calls:  # only now, as a constructor or reset() may ask for the first info
+            self._own_size = flatten(own[rows[0]]).size
+            self._calls = [
+                self._start(run, self._moment(row, own[row], infos, None))
+                for row, run in enumerate(self._runs)
+            ]
         if self._batched:
             self._act_on_tensor(rows, flat, out, when)
             return
+        arguments = self._arguments["method"]
         for row in rows:
+            seen = own[row]
+            if type(seen) is np.ndarray:  # some teachers write into it
+                seen = seen.copy()
             try:
-                answer = self._calls[row](own[row])
+                if arguments.plain:
+                    answer = self._calls[row](seen)
+                else:
+                    moment = self._moment(row, seen, infos, rewards)
+                    answer = arguments.call(self._calls[row], moment)
+            except Unavailable:
+                raise
             except Exception as error:
-                if self._batched is None and self._takes_tensors(flat[row]):
+                if self._batched is None and self._takes_tensors(flat[row, : self._own_size]):
                     self._batched = True
                     self._act_on_tensor(rows, flat, out, when)
                     return
@@ -121,15 +135,68 @@ class Teacher:
         if not math.isfinite(sum(out.ravel().tolist())):
             self._check_finite(rows, out, when)
 
-    def _start(self, run: int) -> Callable[..., Any]:
-        source = self._source
-        if run not in self._instances or not hasattr(_owner(self._instances[run]), "reset"):
-            self._instances[run] = source() if inspect.isclass(source) else copy.deepcopy(source)
-        instance = self._instances[run]
-        if hasattr(_owner(instance), "reset"):
-            _owner(instance).reset()
-        method = _method(instance)
-        return partial(_as_batch_of_one, method) if _declares_tensors(method) else method
+    def _moment(self, row: int, observation: Any, infos: Any, rewards: Any) -> Moment:
+        return Moment(
+            observation,
+            None if self._envs is None else self._envs[row],
+            None if infos is None else infos[row],
+            0.0 if rewards is None else float(rewards[row]),
+        )
+
+    def _start(self, run: int, moment: Moment) -> Callable[..., Any]:
+        method = self._instance_method(run, moment) if self.stateful else self._shared
+        if self._by_tensor and not self._batched:
+            return partial(_as_batch_of_one, method)
+        return method
+
+    def _instance_method(self, run: int, moment: Moment) -> Callable[..., Any]:
+        try:
+            if run not in self._instances or not hasattr(_owner(self._instances[run]), "reset"):
+                self._instances[run] = self._make(run, moment)
+            instance = self._instances[run]
+            if hasattr(_owner(instance), "reset") and not self._is_plant(instance, moment.env):
+                self._call("reset", _owner(instance).reset, moment)
+        except Unavailable:
+            raise
+        except Exception as error:
+            raise blame(error, "The teacher", "when it was made or reset") from error
+        return self._method(instance)
+
+    def _make(self, run: int, moment: Moment) -> Any:
+        if self._is_class:
+            return self._call("constructor", partial(self._source, **self._keywords), moment)
+        if run not in self._plant_parts:
+            self._plant_parts[run] = parts_of_plant(self._source, moment.env)
+        try:
+            return copy_of(self._source, self._plant_parts[run])
+        except Exception as error:
+            if len(self._runs) == 1:  # it may hold a port or a solver, and nobody else needs it
+                return self._source
+            raise Unavailable(
+                f"Each run needs its own teacher, but this one cannot be copied ({error}). Give "
+                "its class, with domain.teacher_kwargs, or runs=1."
+            ) from error
+
+    def _is_plant(self, instance: Any, env: Any) -> bool:
+        """A method of the plant itself may teach, and its reset() is not the teacher's."""
+        plant = getattr(_owner(instance), "unwrapped", None)
+        return plant is not None and (env is None or plant is env.unwrapped)
+
+    def _call(self, role: Role, function: Callable[..., Any], moment: Moment) -> Any:
+        if role not in self._arguments:
+            self._arguments[role] = Arguments(function, role)
+        return self._arguments[role].call(function, moment)
+
+    def _method(self, instance: Any) -> Callable[..., Any]:
+        if first := "method" not in self._arguments:
+            self.method = method_name(instance, self._named)
+        bare = method = method_of(instance, self.method)
+        if self._keywords and not self._is_class:
+            method = partial(bare, **self._keywords)
+        if first:
+            self._arguments["method"] = Arguments(method, "method")
+            self._by_tensor = _declares_tensors(bare)
+        return method
 
     def _takes_tensors(self, observation: Array) -> bool:
         try:
@@ -144,7 +211,8 @@ class Teacher:
     ) -> None:
         try:
             with torch.no_grad():
-                answer = torch.as_tensor(self._shared(torch.from_numpy(flat[rows])))
+                seen = torch.from_numpy(flat[rows, : self._own_size])
+                answer = torch.as_tensor(self._shared(seen))
         except Exception as error:
             raise blame(error, "The teacher", when(rows[0])) from error
         if answer.shape[:1] != (len(rows),) or not self._fits(tuple(answer.shape[1:])):

@@ -18,4 +18,5 @@ def judge_teacher(failed: Sequence[bool], steps: Sequence[int]) -> str | None:
     return (
         f"{found} Learning falls back on it, so nothing keeps this system safe. Mend the teacher; "
         "or, if these episodes ended well, as at a goal, say what a failure is with domain.failure."
+        " Or, if time was up, give that step as domain.max_steps."
     )

@@ -107,7 +107,9 @@ def test_the_gpu_faiss_search_gives_the_same_episodes(gpu_build):
     domain = short("car_parking")
     actor = BatchActor(domain.spec, CPU, GpuFlatSearch(gpu_build, CPU))
     requests = every_plan(domain)
-    found = torch_engine.TorchEngine(domain.spec, domain.make_env(CPU), CPU, actor, "").play(requests)
+    found = torch_engine.TorchEngine(domain.spec, domain.make_env(CPU), CPU, actor, "").play(
+        requests
+    )
     assert_same(found, engine(domain, "fused").play(requests))
 
 

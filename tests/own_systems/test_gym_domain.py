@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text
 from toy_systems import Scripted, follow, play
 
 from pisrl_torch.config.training import ALGORITHMS, Config
@@ -78,11 +78,11 @@ def test_actions_arrive_in_their_own_shape_type_and_lopsided_bounds():
     [
         ({"actions": Discrete(3)}, "discrete actions"),
         ({"actions": MultiDiscrete([2, 2])}, "discrete actions"),
-        ({"actions": Box(-np.inf, np.inf, (1,))}, "finite bounds"),
+        ({"actions": Box(np.float32([0, 1]), np.float32([1, 1]))}, "no room"),
         ({"actions": Dict(a=Box(0, 1))}, "one Box"),
         ({"observations": Box(0, 255, (8, 8, 3), np.uint8)}, "images"),
         ({"observations": Dict(camera=Box(0, 1, (64, 64)))}, "images"),
-        ({"observations": Discrete(4)}, "FlattenObservation"),
+        ({"observations": Dict(word=Text(4))}, "fixed count of numbers"),
         ({"max_steps": None}, "no time limit"),
         ({"max_steps": 0}, "max_steps=0"),
         ({"colour": 1}, "unexpected keyword argument 'colour'"),
