@@ -21,7 +21,7 @@ from pisrl_torch.storage.policy_file import write_policy
 from pisrl_torch.storage.run_folder import EPISODES
 from pisrl_torch.training.job import Job
 from pisrl_torch.training.memory import estimate_bytes
-from pisrl_torch.training.run import Task
+from pisrl_torch.training.task import Task
 from pisrl_torch.training.trainer import Trainer
 
 POLL_SECONDS = 0.01

@@ -1,7 +1,9 @@
 """The settings of a training job, apart from its domain and its output."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
 from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
@@ -10,11 +12,13 @@ from pisrl_torch.config.rivals import RIVALS
 from pisrl_torch.errors import PisrlError
 
 Auto = Literal["auto"]
+ForEachAction = float | Sequence[float | None]  # one number stands for all; None is no bound
 
 OURS: tuple[type[Options], ...] = (PisrlOptions, LiteralOptions, PlusOptions)
 ALGORITHMS = {options.name: options for options in OURS + RIVALS}
 ENGINES = ("auto", "torch", "fused")
 SEARCHES = ("auto", "flat", "ivf", "torch", "tree")
+CORRECTION_BOUNDS = ("max_correction", "max_correction_rate")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,12 +34,15 @@ class Config:
     seed: int = 0
     episodes: int | None = None  # of improvement, per run
     steps: int | None = None  # the most that a run plays, all phases together
-    max_failures: int | None = None  # a run stops exploring at this failure
+    max_failures: int | None = None  # a run ends at this failure, in whatever phase
+    # How far an action may be from the teacher's, and how much that may change in one step.
+    max_correction: ForEachAction | None = None
+    max_correction_rate: ForEachAction | None = None
 
     teacher_episodes: int | None = None
     clone_episodes: int = 200  # at most; cloning ends once the teacher is rarely asked
     value_episodes: int = 20
-    evaluation_episodes: int | None = None
+    evaluation_episodes: int | None = None  # of the final policy, each paired with the teacher's
 
     engine: str = "auto"
     device: str = "cpu"
@@ -72,6 +79,8 @@ class Config:
         ):
             if getattr(self, key) is not None:
                 check_count(key, getattr(self, key), least)
+        for key in CORRECTION_BOUNDS:
+            object.__setattr__(self, key, _checked_bounds(key, getattr(self, key)))
         check_choice("engine", self.engine, ENGINES)
         check_choice("search", self.search, SEARCHES)
         kind, colon, number = str(self.device).partition(":")
@@ -80,3 +89,18 @@ class Config:
         check_number("checkpoint_seconds", self.checkpoint_seconds)
         for key in ("compile", "progress", "pictures"):
             check_switch(key, getattr(self, key))
+
+
+def _checked_bounds(key: str, given: object) -> ForEachAction | None:
+    """In plain types, with None for infinity, which JSON lacks."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+
+    def checked(bound: Any) -> float | None:
+        if bound is None or bound == math.inf:
+            return None
+        check_number(key, bound)
+        return float(bound)
+
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return tuple(map(checked, given))
+    return checked(given)

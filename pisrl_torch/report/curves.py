@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from pisrl_torch.report import style
-from pisrl_torch.report.statistics import Floats, Interval, bootstrap_interval, window_means
+from pisrl_torch.report.statistics import Floats, Interval, student_interval, window_means
 
 MOST_POINTS = 50
 
@@ -66,7 +66,7 @@ def window_width(episodes: int) -> int:
 def draw_mean(axes: Axes, values: Floats, width: int, colour: str) -> tuple[Artist, Interval]:
     """The mean of `values` [runs, episodes] in windows of `width`, in a band for its interval."""
     episodes, means = window_means(values, width)
-    interval = bootstrap_interval(means)
+    interval = student_interval(means)
     axes.fill_between(episodes, interval.low, interval.high, color=colour, alpha=0.18, linewidth=0)
     marker = "." if len(episodes) < 10 else ""
     return axes.plot(episodes, interval.mean, color=colour, marker=marker)[0], interval

@@ -17,7 +17,7 @@ from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.summary import Summary
 
 # These change no result, so they never tell jobs apart.
-INCIDENTAL = set(ADJUSTABLE) - {"episodes"}
+INCIDENTAL = set(ADJUSTABLE) - {"episodes", "steps"}
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,12 @@ class Job:
 
     def run_means(self, phase: str) -> Floats:
         """[runs]: the mean return, or NaN for a run that has not reached `phase`."""
-        return mean_of_played(self.grid(phase, "total_reward"), axis=1)
+        means = mean_of_played(self.grid(phase, "total_reward"), axis=1)
+        runs = self.folder.summary.runs
+        handed_back = [bool(run.verdict and run.verdict.handed_back) for run in runs]
+        if phase == "evaluate" and self.folder.finished and any(handed_back):
+            return np.where(handed_back, self.run_means("teacher"), means)
+        return means
 
     @property
     def scene(self) -> str | None:

@@ -43,7 +43,7 @@ def curve_pictures(system: System) -> list[Picture]:
         for job in system.jobs
     ]
     caption = (
-        "Mean return over runs while exploring, failed episodes included, with a 95% bootstrap "
+        "Mean return over runs while exploring, failed episodes included, with a 95% Student "
         "band where there are several runs. A tick beneath marks an episode in which a run failed."
     )
     parts = np.array_split(range(len(curves)), math.ceil(len(curves) / len(style.COLOURS)))
@@ -93,7 +93,7 @@ def tradeoff_pictures(system: System) -> list[Picture]:
     figure = failures_against_return(shown, system.teacher_return * episodes, title)
     caption = (
         f"Return summed over the first {episodes:,} improvement episodes, against every failure up "
-        "to then in any phase of training. Means over runs, with 95% bootstrap bars. No job beats "
+        "to then in any phase of training. Means over runs, with 95% Student bars. No job beats "
         "a ringed one in one respect without being worse in the other."
     )
     if short := [job.label for job in system.jobs if reached(job) < episodes]:
@@ -110,7 +110,7 @@ def step_pictures(job: Job) -> list[Picture]:
         return []
     caption = (
         "Steps on which the teacher had the greater say, against those left to what was learned. "
-        "Means over runs, with 95% bootstrap bands."
+        "Means over runs, with 95% Student bands."
     )
     return [Picture("who_acted", "Who acted", caption, who_acted(played, job.label))]
 

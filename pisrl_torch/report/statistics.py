@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import stdtrit
 
 Floats = NDArray[np.float64]
-
-RESAMPLES = 2000
 
 
 class Interval(NamedTuple):
@@ -26,28 +25,16 @@ def mean_of_played(values: Floats, axis: int | None = None) -> Floats:
     return ratio(np.nansum(values, axis), np.count_nonzero(~np.isnan(values), axis))
 
 
-def bootstrap_interval(samples: ArrayLike, confidence: float = 0.95) -> Interval:
-    """The mean of `samples` [runs, ...] over its runs, with a percentile bootstrap interval.
+def student_interval(samples: ArrayLike, confidence: float = 0.95) -> Interval:
+    """The mean of `samples` [runs, ...] over its runs, with Student's interval.
 
-    NaNs are left out. With fewer than two values there is no interval, and its ends are NaN. The
-    same samples always give the same interval.
+    NaNs are left out. With fewer than two values there is no interval, and its ends are NaN.
     """
     values = np.asarray(samples, dtype=np.float64)
-    shape = values.shape[1:]
-    columns = values.reshape(len(values), int(np.prod(shape)))
-    ends = np.full((2, columns.shape[1]), np.nan)
-    tail = (1 - confidence) / 2
-    # Columns that lack the same runs share one set of resamples, as a matrix of weights.
-    present = ~np.isnan(columns)
-    for pattern in {column.tobytes() for column in present.T}:
-        runs = np.frombuffer(pattern, dtype=np.bool_)
-        if (count := int(runs.sum())) > 1:
-            alike = np.all(runs == present.T, axis=1)
-            draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, RESAMPLES)
-            means = draws / count @ columns[runs][:, alike]
-            ends[:, alike] = np.quantile(means, [tail, 1 - tail], axis=0)
-    low, high = (end.reshape(shape)[()] for end in ends)
-    return Interval(mean_of_played(values, 0), low, high)
+    count, mean = np.count_nonzero(~np.isnan(values), 0), mean_of_played(values, 0)
+    variance = ratio(np.nansum((values - mean) ** 2, 0), count * (count - 1))  # of the mean
+    margin = stdtrit(np.maximum(count - 1, 1), (1 + confidence) / 2) * np.sqrt(variance)
+    return Interval(mean, mean - margin, mean + margin)
 
 
 def window_means(values: Floats, width: int) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pisrl_torch.report.jobs import Job
-from pisrl_torch.report.statistics import bootstrap_interval
+from pisrl_torch.report.statistics import student_interval
 from pisrl_torch.report.style import number
 
 
@@ -45,7 +45,7 @@ def _failures(failures: int, episodes: int) -> Cell:
 
 
 def _mean_return(job: Job, phase: str) -> Cell:
-    mean, low, high = map(float, bootstrap_interval(job.run_means(phase)))
+    mean, low, high = map(float, student_interval(job.run_means(phase)))
     if np.isnan(mean):
         return NOT_PLAYED
     return Cell(number(mean), "" if np.isnan(low) else f"{number(low)} to {number(high)}")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pisrl_torch.report import style
-from pisrl_torch.report.statistics import Floats, bootstrap_interval, pareto_front
+from pisrl_torch.report.statistics import Floats, pareto_front, student_interval
 
 MARKERS = "o^vsDPX*"
 MOST_NAMES = 16
@@ -35,8 +35,8 @@ def failures_against_return(
     figure = style.new_figure(HEIGHT, title)
     axes = figure.subplots()
     # [job, (mean, low, high)]
-    failures = np.array([bootstrap_interval(each.failures) for each in totals])
-    returns = np.array([bootstrap_interval(each.returns) for each in totals])
+    failures = np.array([student_interval(each.failures) for each in totals])
+    returns = np.array([student_interval(each.returns) for each in totals])
     on_front = pareto_front(failures[:, 0], returns[:, 0])
     entries: list[tuple[Artist, str]] = []
     for place, (each, x, y) in enumerate(zip(totals, failures, returns, strict=True)):

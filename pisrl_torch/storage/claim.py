@@ -75,10 +75,25 @@ def check_claim(path: Path, settings: Settings, resume: bool) -> None:
         check_unchanged(before, settings)
         if settings["episodes"] not in (None, before["episodes"]) and (path / SUMMARY).exists():
             _check_not_shortened(folder, settings["episodes"])
+        if settings.get("steps") not in (None, before.get("steps")) and has_results:
+            _check_budget_not_cut(folder, before.get("steps"), settings["steps"])
     elif has_results:
         raise PisrlError(
             f"{path} already holds a job. Choose another folder, or go on with that job: "
             f"resume={path} on the command line, resume=True in Python."
+        )
+
+
+def _check_budget_not_cut(folder: RunFolder, before: int | None, steps: int) -> None:
+    least = before or 0
+    if (folder.path / SUMMARY).exists():
+        summary = folder.summary
+        mean = summary.steps // len(summary.runs)  # version 1 does not count them by run
+        least = max(least, *(run.steps or mean for run in summary.runs))
+    if steps < least:
+        raise PisrlError(
+            f"steps={steps} is fewer than the {least} that each run of the job in {folder.path} "
+            "already has. Give the new total, not the number to add."
         )
 
 

@@ -59,7 +59,8 @@ class EpisodeTable:
         if phase == "evaluate" and len(self):
             order = np.arange(len(self))
             last_learned = np.zeros(self.run.max() + 1, np.int64)
-            np.maximum.at(last_learned, self.run[~kept], order[~kept])
+            learned = ~kept & (self.phase != "teacher")  # the teacher also plays in a trial
+            np.maximum.at(last_learned, self.run[learned], order[learned])
             kept &= order > last_learned[self.run]
         return self.where(kept)
 

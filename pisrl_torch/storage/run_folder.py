@@ -44,8 +44,8 @@ class RunFolder:
 
     def has_finished(self, settings: dict[str, Any]) -> bool:
         """Whether a job that resumes with `settings` would find nothing to do."""
-        keys = ("episodes", "label")
-        return self.finished and all(self.summary.config[key] == settings[key] for key in keys)
+        keys = ("episodes", "steps", "label")
+        return self.finished and all(self.summary.config.get(k) == settings.get(k) for k in keys)
 
     @cached_property
     def episodes(self) -> EpisodeTable:
@@ -66,6 +66,10 @@ class RunFolder:
 
     def policy_path(self, run: int) -> Path:
         return self.path / f"policy_{run}.safetensors"
+
+    def candidate_path(self, run: int) -> Path:
+        """What a run learned, where its policy file holds the teacher instead."""
+        return self.path / f"candidate_{run}.safetensors"
 
     def policy(self, run: int) -> "PolicyFile":
         """The final policy of a run. It exists once the job has finished."""
@@ -89,7 +93,7 @@ class RunFolder:
         return self.path / "replays" / f"{actor}.safetensors"
 
     def replay(self, actor: Actor) -> "Episode | None":
-        """Run 0's first teacher episode, or the first of its last evaluation, if it was played."""
+        """The first pair of run 0's last trial. Without one, only the teacher's first episode."""
         from pisrl_torch.storage.replay_file import read_replay
 
         path = self.replay_path(actor)

@@ -7,9 +7,10 @@ from typing import Any, Literal
 
 from pisrl_torch.storage.disk import read_json, reading, write_json
 
-VERSION = 1
+VERSION = 2
 
 Status = Literal["running", "interrupted", "failed", "finished"]
+Outcome = Literal["better", "no proven gain", "worse"]
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class PhaseResult:
     """One phase of all runs. Failed episodes count like any other."""
 
     mean_return: float  # the mean over runs of each run's mean
-    low: float | None  # the 95% bootstrap interval over runs; None for a single run
+    low: float | None  # the 95% Student interval over runs; None for a single run
     high: float | None
     run_returns: list[float | None]  # each run's mean; None if it never played this phase
     episodes: int  # of all runs together, as are the next two
@@ -27,10 +28,35 @@ class PhaseResult:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """How a run's learned policy did against the teacher, in pairs of episodes on fresh seeds."""
+
+    outcome: Outcome
+    gain: float | None  # in return, over the teacher; None without a pair
+    low: float | None  # its 95% interval; None where the pairs are too few for one
+    high: float | None
+    pairs: int
+    episodes: int  # of the learned policy in the trial, as are its failures
+    failures: int
+    failure_bound: float  # the upper 95% bound on its failure rate
+    teacher_episodes: int  # its first ones and those of the trial, as are its failures
+    teacher_failures: int
+    teacher_failure_bound: float
+    acted_share: float  # of the steps: those on which the action was not the teacher's
+    correction_rms: list[float]  # for each action: how far it was from the teacher's
+    correction_largest: list[float]
+    handed_back: bool  # the saved policy is the teacher
+    reasons: list[str]  # what was seen and what to try, unless it is better
+
+
+@dataclass(frozen=True)
 class RunResult:
     played: dict[str, int]  # episodes by phase
     gave_up: bool  # it reached `max_failures`
     details: dict[str, Any]  # the learner's own account, such as the theta in use
+    # Version 1 has neither.
+    steps: int | None = None  # of all phases
+    verdict: Verdict | None = None  # None until the run is over
 
 
 @dataclass(frozen=True)
@@ -48,9 +74,12 @@ class Summary:
     episodes: int  # of all runs and phases, as are the next two
     failures: int
     steps: int
-    phases: dict[str, PhaseResult]  # those played; "evaluate" is the last evaluation
+    # Those played. "evaluate" is of the saved policies: the last trial's episodes, or the
+    # teacher's own for a run that was handed back.
+    phases: dict[str, PhaseResult]
     runs: list[RunResult]
     notes: list[str]  # for the user, from the teacher check and the learners
+    deploy: int | None = None  # the run to deploy; None if no run is proven better
 
     @property
     def domain(self) -> str:
@@ -75,5 +104,9 @@ def read_summary(path: Path) -> Summary:
     content = read_json(path, "summary", VERSION)
     with reading(path, "summary"):
         content["phases"] = {name: PhaseResult(**it) for name, it in content["phases"].items()}
-        content["runs"] = [RunResult(**run) for run in content["runs"]]
+        content["runs"] = [_run_result(**run) for run in content["runs"]]
         return Summary(**content)
+
+
+def _run_result(verdict: dict[str, Any] | None = None, **others: Any) -> RunResult:
+    return RunResult(**others, verdict=None if verdict is None else Verdict(**verdict))

@@ -1,9 +1,10 @@
 """The tables that close a job and a sweep."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pisrl_torch.storage.summary import PhaseResult, Summary
+from pisrl_torch.storage.summary import PhaseResult, Summary, Verdict
 
 # The value phase plays the finished clone without exploring, so it is the clone's score.
 TITLES = {
@@ -13,13 +14,15 @@ TITLES = {
     "improve": "while improving",
     "evaluate": "final policy",
 }
+MOST_VERDICTS = 20  # rows; summary.json has them all
+MOST_ACTIONS = 8
 
 
 def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def interval(result: PhaseResult) -> str:
+def interval(result: PhaseResult | Verdict) -> str:
     if result.low is None or result.high is None:
         return "-"
     return f"{figure(result.low)} to {figure(result.high)}"
@@ -46,7 +49,66 @@ def job_table(summary: Summary) -> str:
         f"{summary.label} on {summary.domain}: {runs} run{'s' * (runs > 1)}, "
         f"{summary.steps:,} steps in {summary.wall_seconds:,.1f} s"
     )
-    return "\n".join([title, align(rows), *summary.notes])
+    return "\n".join([title, align(rows), *_verdicts(summary), *summary.notes])
+
+
+def _verdicts(summary: Summary) -> list[str]:
+    verdicts = {index: run.verdict for index, run in enumerate(summary.runs) if run.verdict}
+    if not verdicts:
+        return []
+    shown = dict(list(verdicts.items())[:MOST_VERDICTS])
+    if summary.deploy is not None:
+        shown[summary.deploy] = verdicts[summary.deploy]
+    titles = ["gain", "95% interval", "pairs", "failures (rate below)", "the teacher's"]
+    rows = [["run", "verdict", *titles], *([str(run), *_cells(it)] for run, it in shown.items())]
+    lines = ["", align(rows, left=2)]
+    if len(shown) < len(verdicts):
+        lines.append(f"Of all {len(verdicts)} runs: {_outcomes(summary)}.")
+    runs_of: dict[str, list[str]] = {}
+    for run, verdict in shown.items():
+        for reason in verdict.reasons + ["The saved policy is the teacher."] * verdict.handed_back:
+            runs_of.setdefault(reason, []).append(str(run))
+    lines += [f"Run{'s' * (len(it) > 1)} {', '.join(it)}: {text}" for text, it in runs_of.items()]
+    acting = [run for run, verdict in shown.items() if verdict.acted_share]
+    if acting:
+        run = acting[0] if summary.deploy is None else summary.deploy
+        lines.append(_correction(run, verdicts[run], summary.spec.get("action_names") or ()))
+    if summary.deploy is None:
+        return [*lines, "Keep the teacher: no run is proven better."]
+    return [*lines, f"Deploy run {summary.deploy}: policy_{summary.deploy}.safetensors."]
+
+
+def _cells(verdict: Verdict) -> list[str]:
+    def failed(failures: int, episodes: int, bound: float) -> str:
+        return f"{failures} of {episodes} ({bound:.1%})" if episodes else "-"
+
+    return [
+        verdict.outcome,
+        "-" if verdict.gain is None else "+" * (verdict.gain > 0) + figure(verdict.gain),
+        interval(verdict),
+        str(verdict.pairs),
+        failed(verdict.failures, verdict.episodes, verdict.failure_bound),
+        failed(verdict.teacher_failures, verdict.teacher_episodes, verdict.teacher_failure_bound),
+    ]
+
+
+def _correction(run: int, verdict: Verdict, names: Sequence[str]) -> str:
+    sizes = [
+        f"{names[action] if names else f'action {action}'} by {rms:.2g} ({largest:.2g})"
+        for action, (rms, largest) in enumerate(
+            zip(verdict.correction_rms, verdict.correction_largest, strict=True)
+        )
+    ]
+    return (
+        f"What run {run} learned changes the teacher's action on {verdict.acted_share:.1%} of the "
+        f"steps, as rms (largest): {', '.join(sizes[:MOST_ACTIONS])}"
+        + (", and so on." if len(sizes) > MOST_ACTIONS else ".")
+    )
+
+
+def _outcomes(summary: Summary) -> str:
+    counts = Counter(run.verdict.outcome for run in summary.runs if run.verdict)
+    return ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items())) or "-"
 
 
 class SweepRow(NamedTuple):
@@ -60,14 +122,15 @@ class SweepRow(NamedTuple):
 def sweep_table(jobs: Sequence[SweepRow]) -> str:
     """Returns are means over runs. Failures are those of all runs and phases."""
     titles = ["teacher", "while improving", "final policy", "95% interval", "failures"]
-    rows = [["job", "settings", *titles, "teacher's share"]]
+    rows = [["job", "settings", *titles, "teacher's share", "verdicts"]]
     for job in jobs:
-        cells = ["-"] * (len(titles) + 1)
+        cells = ["-"] * (len(titles) + 2)
         if job.summary is not None:
             phases, final = job.summary.phases, job.summary.phases["evaluate"]
             shown = (phases.get(phase) for phase in ("teacher", "improve", "evaluate"))
             cells = [figure(result.mean_return) if result else "-" for result in shown]
             cells += [interval(final), f"{job.summary.failures:,}", f"{final.teacher_share:.1%}"]
+            cells.append(_outcomes(job.summary))
         rows.append([job.folder, job.title, *cells])
     others = [f"Job {job.folder}: {job.status}" for job in jobs if job.summary is None]
     return "\n".join([align(rows, left=2), *others])

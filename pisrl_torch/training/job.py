@@ -4,28 +4,32 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.domains.base import Domain, Spec
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.storage.checkpoint import read_checkpoint, write_checkpoint
 from pisrl_torch.storage.episode_table import Row
-from pisrl_torch.storage.journal import Mark
 from pisrl_torch.storage.policy_file import write_policy
-from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
 from pisrl_torch.storage.summary import Status, write_summary
 from pisrl_torch.training.episode_log import EpisodeLog
 from pisrl_torch.training.inputs import Arrays, load_demos, load_start
+from pisrl_torch.training.job_state import JobState
 from pisrl_torch.training.memory import check_memory
+from pisrl_torch.training.notes import Notes, Say
 from pisrl_torch.training.progress import Progress
 from pisrl_torch.training.result import Result
-from pisrl_torch.training.run import Run, Task
+from pisrl_torch.training.run import Run
 from pisrl_torch.training.stopping import RESUMABLE, Interrupted, Stop
 from pisrl_torch.training.summarising import summarise, versions
+from pisrl_torch.training.task import Task
 from pisrl_torch.training.tensorboard_result import write_overview
 from pisrl_torch.training.totals import Tally
 from pisrl_torch.training.trainer import Trainer
@@ -34,20 +38,6 @@ SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop 
 SECONDS_BETWEEN_CURVES = 5.0
 # They do not depend on the job's length, so an extended job has those of a longer one.
 SNAPSHOT_EPISODES = {0, *(first * 10**power for first in (1, 3) for power in range(1, 9))}
-
-
-@stored
-@dataclass(frozen=True)
-class JobState:
-    """The content of a checkpoint."""
-
-    spec: Spec
-    versions: dict[str, str]
-    runs: list[Run]
-    engine: Any
-    tally: Tally
-    marks: list[Mark]
-    seconds: float
 
 
 def run_job(
@@ -68,12 +58,14 @@ def run_job(
         )
     check_memory(task)
     inputs: tuple[Any, ...] = ()
-    if state is None or state.runs[0].learner is None:  # later, the files may be gone
+    # Once every learner is made, these files may be gone.
+    if state is None or any(run.learner is None and not run.gave_up(task) for run in state.runs):
         inputs = load_demos(recipe, domain.spec, demos), load_start(recipe, domain.spec)
     with Trainer(domain, recipe.config, *inputs) as trainer:
         job = Job(trainer, domain, recipe, folder, state)
         if recipe.config.progress:
             print(_announcement(domain, trainer, folder, state), file=sys.stderr)
+        _explain_idle_extension(trainer)
         job.run(stop)
     folder = RunFolder(folder.path)
     write_overview(folder, domain.defaults, recipe.config.pictures)
@@ -96,11 +88,27 @@ def _announcement(
 ) -> str:
     config = trainer.task.config
     resumed = f", going on after {state.tally.episodes:,} episodes" if state else ""
+    length = [] if config.steps is None else [f"steps={config.steps}"]
+    if config.steps is None or config.episodes is not None:
+        length.append(f"episodes={trainer.task.episodes}")
     return (
         f"{config.algorithm.name} on {domain.describe()}\n"
-        f"runs={config.runs} episodes={trainer.task.episodes}, {trainer.engine.describe()}\n"
+        f"runs={config.runs} {' '.join(length)}, {trainer.engine.describe()}\n"
         f"Writing to {folder.path}{resumed}"
     )
+
+
+def _explain_idle_extension(trainer: Trainer) -> None:
+    task = trainer.task
+    willing = [run for run in trainer.runs if run.wants_to_learn(task)]
+    if trainer.finished and willing:
+        # The trial's share grows with the budget, so leave room for that too.
+        enough = round(max(run.steps_to_learn_on(task) for run in willing) * 1.1)
+        print(
+            f"steps={task.config.steps} leaves no room for more learning and a new verdict. "
+            f"Give about steps={enough} or more.",
+            file=sys.stderr,
+        )
 
 
 class Timer:
@@ -119,6 +127,9 @@ class Timer:
 
 
 class Job:
+    """A job's files. `run` plays the job out. A caller that plays the episodes itself calls
+    `begin`, then `add_round` and `save` as they come, and `finish` once the runs are over."""
+
     def __init__(
         self,
         trainer: Trainer,
@@ -132,22 +143,21 @@ class Job:
         self._tally = state.tally if state else Tally(recipe.config.runs)
         self._log = EpisodeLog(folder, recipe.config.runs, state.marks if state else None)
         self._began = time.perf_counter() - (state.seconds if state else 0.0)
+        self._domain, self._notes = domain, Notes(state.notes if state else ())
         if state is not None:
-            trainer.runs = state.runs
+            trainer.runs = state.restored_runs()
             trainer.engine.restore(state.engine)
+        self._watching = self._is_watching()
 
     def run(self, stop: Stop) -> None:
         try:
-            self._log.flush_table()
-            self._write_summary("running")
+            self.begin(partial(print, file=sys.stderr))
             with closing(Progress(self._trainer, self._tally)) as progress:
                 self._play(stop, progress)
-            self._save()
+            self.save()
             if not self._trainer.finished:
                 raise Interrupted(f"Stopped and saved after {self._tally.episodes:,} episodes.")
-            for run in self._trainer.runs:
-                self._write_policy(run)
-            self._write_summary("finished")
+            self.finish()
         except BaseException as error:
             # No checkpoint here: a learner may be halfway through an update.
             with suppress(Exception):
@@ -157,6 +167,32 @@ class Job:
             if isinstance(error, Exception):
                 error.add_note(RESUMABLE)
             raise
+
+    def begin(self, say: Say) -> None:
+        self._log.flush_table()
+        self._notes.keep(self._domain.notes, say)
+        self._write_summary("running")
+
+    def add_round(self, rows: Sequence[Row], seconds: float, say: Say) -> None:
+        """Log the episodes that the runs have just recorded, and tell the user what is new."""
+        self._tally.add_round(rows)
+        self._log.add_round(rows, self._tally, seconds)
+        self._keep_examples(rows)
+        self._notes.keep(self._domain.notes, say)
+        for row in rows:
+            self._notes.after_episode(self._trainer.runs[row.run], row.phase, say)
+        if self._watching and not self._is_watching():
+            self._watching = False
+            self._notes.tell(self._tally.teacher_verdict(), say)
+            self.save()
+
+    def finish(self) -> None:
+        """Write the policies and the verdicts, after the last `save`."""
+        for run in self._trainer.runs:
+            self._write_final_policy(run)
+        if not self._trainer.runs[0].evaluated:  # an extended job may hold an earlier one
+            self._folder.replay_path("final").unlink(missing_ok=True)
+        self._write_summary("finished")
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 
     def _play(self, stop: Stop, progress: Progress) -> None:
@@ -169,39 +205,41 @@ class Job:
             if not (rows := trainer.advance()):
                 break
             now, latest = time.perf_counter(), rows
-            self._tally.add_round(rows)
-            log.add_round(rows, self._tally, now - before)
-            self._keep_examples(rows)
-            teacher_done = self._tally.rounds == trainer.task.teacher_episodes
-            if teacher_done and (verdict := self._tally.teacher_verdict()):
-                progress.say(verdict)
+            self.add_round(rows, now - before, progress.say)
             if rows_due.rings(now):
                 log.flush_table()
                 progress.show(rows)
                 stop.look()
             if curves_due.rings(now):
                 log.flush_boards()
-            if checkpoint_due.rings(now) or teacher_done:
-                self._save()
+            if checkpoint_due.rings(now):
+                self.save()
                 checkpoint_due.restart()
         if latest:
             progress.show(latest)
+
+    def _is_watching(self) -> bool:
+        task = self._trainer.task
+        return any(run.learner is None and run.phase(task) for run in self._trainer.runs)
 
     def _keep_examples(self, rows: Sequence[Row]) -> None:
         """Run 0's snapshots and replays. After a kill, the same ones are written again."""
         row, run, episode = rows[0], self._trainer.runs[0], self._trainer.latest
         if row.run != 0 or episode is None:
             return
-        if row.phase == "evaluate":
-            if run.evaluated == 1:
-                write_replay(self._folder.replay_path("final"), episode)
+        if run.trial is not None:
+            by_teacher = row.phase == "teacher"
+            if len(run.trial.teacher if by_teacher else run.trial.own) == 1:
+                path = self._folder.replay_path("teacher" if by_teacher else "final")
+                write_replay(path, episode)
         elif run.learner is None:
             if row.episode == 0:
                 write_replay(self._folder.replay_path("teacher"), episode)
         elif run.learner.phase == "improve" and run.played["improve"] in SNAPSHOT_EPISODES:
-            self._write_policy(run, snapshot=True)
+            path = self._folder.snapshot_path(run.played["improve"])
+            self._write_policy(path, run, run.snapshot())
 
-    def _save(self) -> None:
+    def save(self) -> None:
         trainer = self._trainer
         state = JobState(
             spec=trainer.task.spec,
@@ -211,24 +249,35 @@ class Job:
             tally=self._tally,
             marks=self._log.marks(),
             seconds=time.perf_counter() - self._began,
+            notes=tuple(self._notes.kept),
         )
         write_checkpoint(self._folder, self._settings, state)
         self._write_summary("running")
 
-    def _write_policy(self, run: Run, snapshot: bool = False) -> None:
-        task, folder, episodes = self._trainer.task, self._folder, run.played["improve"]
+    def _write_final_policy(self, run: Run) -> None:
+        verdict, learned = run.verdict(self._trainer.task), run.policy()
+        assert verdict is not None
+        beside = self._folder.candidate_path(run.index)
+        if verdict.handed_back and learned.kind != Kind.TEACHER:
+            self._write_policy(beside, run, learned, verdict=asdict(verdict))
+        else:
+            beside.unlink(missing_ok=True)
+        kept = TEACHER if verdict.handed_back else learned
+        self._write_policy(self._folder.policy_path(run.index), run, kept, verdict=asdict(verdict))
+
+    def _write_policy(self, path: Path, run: Run, policy: Policy, **more: Any) -> None:
+        task = self._trainer.task
         origin = {
             "domain": self._settings["domain"],
             "algorithm": task.config.algorithm.name,
             "run": run.index,
             "seed": self._settings["seed"],
-            "episodes": episodes,
+            "episodes": run.played["improve"],
             "layout": self._layout,
         }
-        path = folder.snapshot_path(episodes) if snapshot else folder.policy_path(run.index)
-        write_policy(path, run.snapshot() if snapshot else run.policy(), task.spec, origin)
+        write_policy(path, task.bounded(policy), task.spec, origin | more)
 
     def _write_summary(self, status: Status) -> None:
-        seconds = time.perf_counter() - self._began
-        summary = summarise(self._trainer, self._tally, self._settings, status, seconds)
+        seconds, notes = time.perf_counter() - self._began, self._notes.kept
+        summary = summarise(self._trainer, self._tally, self._settings, status, seconds, notes)
         write_summary(self._folder.path / SUMMARY, summary)

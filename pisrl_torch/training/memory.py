@@ -10,7 +10,8 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.critic import LAST_REFIT_SHARE, MEMORY
 from pisrl_torch.learners.plus.known_space import MOST_CASES
 from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
-from pisrl_torch.training.run import Task
+from pisrl_torch.training.budget import WATCHING_SHARE
+from pisrl_torch.training.task import Task
 
 RUN_BYTES = 100_000  # a run's objects, whatever its sizes
 CHECKPOINT_COPIES = 2  # of what is saved, while it is being written
@@ -22,10 +23,14 @@ def estimate_bytes(task: Task) -> int:
     observation, action = 4 * spec.observation_size, 4 * spec.action_size
     episode = spec.horizon * (observation + 2 * action + 24)
     eta = task.defaults.eta if config.eta is None else config.eta
-    episodes = task.teacher_episodes
+    episodes = task.budget.most_teacher_episodes
+    if config.steps is not None:
+        share = 1.0 if config.teacher_episodes else WATCHING_SHARE
+        episodes = min(episodes, 3 + int(share * config.steps / spec.horizon))
     if eta == "auto":  # Equation 6 draws on the teacher's steps
         eta = episodes * spec.horizon
     cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
+    cases = min(cases, config.steps or cases)
     copies, critic = 1, 0
     if isinstance(config.algorithm, PlusOptions):
         cases, copies = (

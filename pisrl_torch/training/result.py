@@ -21,8 +21,13 @@ class Result:
 
     @property
     def final(self) -> PhaseResult:
-        """The evaluation of the final policies, without exploration."""
+        """The saved policies, without exploration. A run handed back has the teacher's figures."""
         return self.summary.phases["evaluate"]
+
+    @property
+    def deploy(self) -> int | None:
+        """The run to deploy, or None if no run is proven better than the teacher."""
+        return self.summary.deploy
 
     @property
     def policy_files(self) -> list[Path]:

@@ -1,82 +1,91 @@
 """One independent learner's way through the phases."""
 
-import importlib
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from pisrl_torch.config.training import Config
-from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan, Request
-from pisrl_torch.learners.base import Demonstrations, Learner, Setup
-from pisrl_torch.policy import TEACHER, Policy
+from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.seeding import Stream, derive_seed, generator
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.registry import stored
+from pisrl_torch.storage.summary import Verdict
+from pisrl_torch.teachers.inspection import inspect_episodes
+from pisrl_torch.training.budget import Watched
+from pisrl_torch.training.task import Task
+from pisrl_torch.training.trial import PairedTrial
+from pisrl_torch.training.verdict import judge
 
-
-@dataclass(frozen=True)
-class Task:
-    """What all runs of a job share. It is made anew on a resume, not stored."""
-
-    spec: Spec
-    defaults: Defaults
-    config: Config
-    demos: Demonstrations | None = None
-    start: Policy | None = None
-
-    @property
-    def episodes(self) -> int:
-        return self.defaults.episodes if self.config.episodes is None else self.config.episodes
-
-    @property
-    def teacher_episodes(self) -> int:
-        return self.config.teacher_episodes or self._episodes_for_a_mean
-
-    @property
-    def evaluation_episodes(self) -> int:
-        return self.config.evaluation_episodes or self._episodes_for_a_mean
-
-    @property
-    def _episodes_for_a_mean(self) -> int:
-        """Short episodes vary more and cost less, so more of them are played."""
-        return min(max(60_000 // self.spec.horizon, 10), 100)
-
-    def learner_class(self) -> type[Learner]:
-        module, _, name = self.config.algorithm.learner.partition(":")
-        return getattr(importlib.import_module(module), name)
+LENGTH_WEIGHT = 0.2  # of the latest episode, in the usual length
 
 
 @stored
 class Run:
+    """Watches the teacher, learns, and then tries what it learned against the teacher."""
+
+    # These defaults also serve checkpoints from before the budget and the verdict.
+    steps = 0  # of all phases
+    length = 0.0  # of the learner's recent episodes
+    watched = Watched(0, 0, 0)
+    trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
+    notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
+
     def __init__(self, index: int) -> None:
         self.index = index
         self.played = dict.fromkeys(PHASES, 0)
-        self.failures = 0  # before the final evaluation
-        self.evaluated = 0  # episodes of the policy as it stands; learning more resets it
+        self.failures = 0  # of all phases
+        self.evaluated = 0  # episodes of the policy as it stands
         self.teacher_episodes: list[Episode] = []  # held only until the learner exists
         self.learner: Learner | None = None
 
     def phase(self, task: Task) -> str | None:
         """The phase of the next episode, or None when the run is over."""
+        if self.gave_up(task) or not task.budget.fits(self.steps):
+            return None
         if self.learner is None:
             return "teacher"
-        unfinished = self.learner.phase != "improve" or self.played["improve"] < task.episodes
-        if unfinished and not self.gave_up(task):
+        if self._learns(task):
             return self.learner.phase
-        return "evaluate" if self.evaluated < task.evaluation_episodes else None
+        if self.trial is None:
+            if self.policy().kind == Kind.TEACHER or not task.budget.fits(self.steps, episodes=2):
+                return None
+        elif self.trial.ended:
+            return None
+        return "teacher" if self._teachers_turn(task) else "evaluate"
+
+    def wants_to_learn(self, task: Task) -> bool:
+        """Whether it would learn on, given the steps."""
+        if self.learner is None or self.learner.stopped or self.gave_up(task):
+            return False
+        return self.learner.phase != "improve" or self.played["improve"] < task.episodes
+
+    def steps_to_learn_on(self, task: Task) -> float:
+        """The budget that one more episode of learning takes, with the trial after it."""
+        return self.steps + task.spec.horizon + task.budget.reserve(self.watched, self.length)
 
     def episodes_left(self, task: Task) -> int:
-        """Without those of cloning and values, whose number is the learner's affair."""
-        if self.phase(task) in ("evaluate", None):
-            return task.evaluation_episodes - self.evaluated
-        planned = task.teacher_episodes + task.episodes + task.evaluation_episodes
-        return planned - self.played["teacher"] - self.played["improve"]
+        """An estimate. It leaves out cloning and values, whose length is the learner's affair."""
+        if self.phase(task) is None:
+            return 0
+        watched = self.watched if self.watched.episodes else Watched(1, task.spec.horizon, 0)
+        length = self.length or watched.length
+        left = 2 * task.budget.pairs(watched, length)
+        if self.learner is None:
+            left += task.budget.most_teacher_episodes - self.played["teacher"] + task.episodes
+        elif self._learns(task):
+            left += task.episodes - self.played["improve"]
+        elif self.trial is not None:
+            left -= len(self.trial.own) + len(self.trial.teacher)
+        if task.config.steps is not None:
+            left = min(left, int((task.config.steps - self.steps) / length))
+        return max(left, 1)
 
     def gave_up(self, task: Task) -> bool:
         return task.config.max_failures is not None and self.failures >= task.config.max_failures
 
     def policy(self) -> Policy:
+        """The learner's candidate, whatever the verdict on it."""
         return TEACHER if self.learner is None else self.learner.policy()
 
     def snapshot(self) -> Policy:
@@ -85,28 +94,45 @@ class Run:
             return self.policy()
         return self.learner.explorer()
 
+    def verdict(self, task: Task) -> Verdict | None:
+        """None until the run is over."""
+        if self.phase(task) is not None:
+            return None
+        trial = self.trial or PairedTrial(self.watched, 0, task.spec.action_size)
+        return judge(trial, self.learner, self.gave_up(task))
+
     def request(self, task: Task) -> Request:
         """The next episode to play. Asking changes nothing."""
-        if self.learner is None or self.phase(task) == "evaluate":
-            plan = Plan(self.policy())
+        if self.learner is None:
+            plan, seed = Plan(TEACHER), self._seed(task, "teacher", self.played["teacher"])
+        elif self._learns(task):
+            phase = self.learner.phase
+            plan = self.learner.plan(self._rng(task, phase, Stream.EXPLORATION))
+            world = (phase, self.played[phase]) if plan.twin is None else ("teacher", plan.twin)
+            seed = self._seed(task, *world)
         else:
-            plan = self.learner.plan(self._rng(task, Stream.EXPLORATION))
-        return Request(self.index, self._seed(task, Stream.WORLD), plan)
+            plan = Plan(TEACHER if self._teachers_turn(task) else self.policy())
+            own_was_first = self.trial and len(self.trial.own) > len(self.trial.teacher)
+            seed = self._seed(task, "evaluate", self.evaluated - bool(own_was_first))
+        if (bounded := task.bounded(plan.policy)) is not plan.policy:
+            plan = replace(plan, policy=bounded)
+        return Request(self.index, seed, plan)
 
     def record(self, task: Task, request: Request, episode: Episode) -> Row:
         """Learn from the episode that `request` gave, and move on."""
-        phase, updates = self.phase(task), 0
+        phase, learns, updates = self.phase(task), self._learns(task), 0
         assert phase is not None
-        if phase == "evaluate":
-            self.evaluated += 1
+        self.steps += len(episode)
+        self.failures += episode.failed
+        if self.learner is None:
+            self._watch_teacher(task, episode, self._rng(task, phase, Stream.LEARNER))
+        elif learns:
+            rng = self._rng(task, phase, Stream.LEARNER)
+            updates = self.learner.learn(request.plan, episode, rng)
+            self.length += LENGTH_WEIGHT * (len(episode) - self.length)
+            self.trial, self.evaluated = None, 0
         else:
-            rng = self._rng(task, Stream.LEARNER)
-            if self.learner is None:
-                self._watch_teacher(task, episode, rng)
-            else:
-                updates = self.learner.learn(request.plan, episode, rng)
-            self.failures += episode.failed
-            self.evaluated = 0
+            self._try_out(task, episode, by_teacher=phase == "teacher")
         self.played[phase] += 1
         cases = request.plan.policy.cases
         if request.plan.policy is TEACHER and phase == "improve" and self.learner is not None:
@@ -123,18 +149,48 @@ class Run:
             updates,
         )
 
-    def _watch_teacher(self, task: Task, episode: Episode, rng: np.random.Generator) -> None:
-        self.teacher_episodes.append(episode)
-        if len(self.teacher_episodes) == task.teacher_episodes:
-            seen, self.teacher_episodes = self.teacher_episodes, []
-            setup = Setup(task.spec, task.config, task.defaults, seen, rng, task.demos, task.start)
-            self.learner = task.learner_class()(setup)
+    def _learns(self, task: Task) -> bool:
+        steps = task.config.steps
+        return self.wants_to_learn(task) and (not steps or self.steps_to_learn_on(task) <= steps)
 
-    def _seed(self, task: Task, stream: Stream) -> int:
-        phase = self.phase(task)
-        assert phase is not None
-        episode = self.evaluated if phase == "evaluate" else self.played[phase]
+    def _watch_teacher(self, task: Task, episode: Episode, rng: np.random.Generator) -> None:
+        seen = self.teacher_episodes
+        seen.append(episode)
+        self.watched = Watched.of(seen)
+        if self.gave_up(task):
+            self.teacher_episodes = []
+        elif task.budget.has_watched_enough(seen):
+            self.notes = tuple(inspect_episodes(seen, task.spec))
+            config = task.budget.learner_config(self.watched)
+            setup = Setup(task.spec, config, task.defaults, seen, rng, task.demos, task.start)
+            self.learner = task.learner_class()(setup)
+            self.teacher_episodes, self.length = [], self.watched.length
+
+    def _teachers_turn(self, task: Task) -> bool:
+        """Of each two pairs, the teacher opens one, by lot. So a steady drift favours neither."""
+        if self.trial is not None and self.trial.within_pair:
+            return len(self.trial.teacher) < len(self.trial.own)
+        block, second = divmod(self.trial.pairs if self.trial else 0, 2)
+        return self._seed(task, "evaluate", block, Stream.EXPLORATION) % 2 == second
+
+    def _try_out(self, task: Task, episode: Episode, by_teacher: bool) -> None:
+        assert self.learner is not None
+        budget = task.budget
+        if self.trial is None:
+            pairs = budget.pairs(self.watched, self.length)
+            self.trial = PairedTrial(self.watched, pairs, task.spec.action_size)
+        self.trial.add(episode, by_teacher)
+        self.evaluated += not by_teacher
+        if not self.trial.within_pair:
+            self.trial.look(
+                room=budget.fits(self.steps, episodes=2),
+                to_the_end=budget.plays_every_pair,
+                # A policy that is saved in any case is worth the measurement that was asked for.
+                despite_failures=budget.plays_every_pair and not self.learner.hands_back,
+            )
+
+    def _seed(self, task: Task, phase: str, episode: int, stream: Stream = Stream.WORLD) -> int:
         return derive_seed(task.config.seed, self.index, PHASES.index(phase), episode, stream)
 
-    def _rng(self, task: Task, stream: Stream) -> np.random.Generator:
-        return generator(self._seed(task, stream))
+    def _rng(self, task: Task, phase: str, stream: Stream) -> np.random.Generator:
+        return generator(self._seed(task, phase, self.played[phase], stream))

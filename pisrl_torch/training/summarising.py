@@ -2,6 +2,7 @@
 
 import platform
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from functools import cache
@@ -12,6 +13,7 @@ from pisrl_torch.config.recipe import Settings, plain
 from pisrl_torch.storage.summary import RunResult, Status, Summary
 from pisrl_torch.training.totals import Tally
 from pisrl_torch.training.trainer import Trainer
+from pisrl_torch.training.verdict import caution, run_to_deploy
 
 LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")
 
@@ -26,16 +28,27 @@ def versions() -> dict[str, str]:
 
 
 def summarise(
-    trainer: Trainer, tally: Tally, settings: Settings, status: Status, seconds: float
+    trainer: Trainer,
+    tally: Tally,
+    settings: Settings,
+    status: Status,
+    seconds: float,
+    notes: Sequence[str],
 ) -> Summary:
+    """`notes` are those on the system and on the teacher's episodes."""
     task = trainer.task
     runs = [
         RunResult(
-            dict(run.played), run.gave_up(task), plain(run.learner.details() if run.learner else {})
+            played=dict(run.played),
+            gave_up=run.gave_up(task),
+            details=plain(run.learner.details() if run.learner else {}),
+            steps=run.steps,
+            verdict=run.verdict(task),
         )
         for run in trainer.runs
     ]
-    verdict = tally.teacher_verdict()
+    verdicts = [run.verdict for run in runs]
+    failing = tally.teacher_verdict()
     return Summary(
         status=status,
         label=task.config.label or task.config.algorithm.name,
@@ -48,14 +61,17 @@ def summarise(
         episodes=tally.episodes,
         failures=sum(tally.failures),
         steps=tally.steps,
-        phases=tally.results(),
+        phases=tally.results([run for run, it in enumerate(verdicts) if it and it.handed_back]),
         runs=runs,
-        notes=([verdict] if verdict else []) + _notes(runs, task.config.max_failures),
+        notes=[*filter(None, [failing]), *notes, *_run_notes(trainer, runs), *caution(verdicts)],
+        deploy=run_to_deploy(verdicts),
     )
 
 
-def _notes(runs: list[RunResult], max_failures: int | None) -> list[str]:
+def _run_notes(trainer: Trainer, runs: list[RunResult]) -> list[str]:
     """What several runs have to say alike is said once."""
+    limit = trainer.task.config.max_failures
     notes = Counter(run.details["note"] for run in runs if run.details.get("note"))
-    notes += Counter(f"Stopped learning at max_failures={max_failures}." for r in runs if r.gave_up)
+    notes += Counter(it.learner.stopped for it in trainer.runs if it.learner and it.learner.stopped)
+    notes += Counter(f"Stopped learning at max_failures={limit}." for run in runs if run.gave_up)
     return [f"{count} of {len(runs)} runs: {note}" for note, count in notes.items()]

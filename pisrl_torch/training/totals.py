@@ -1,10 +1,10 @@
 """Running totals of a job. Their size does not grow with its episodes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from pisrl_torch.report.statistics import bootstrap_interval
+from pisrl_torch.report.statistics import student_interval
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.summary import PhaseResult
@@ -54,14 +54,17 @@ class Tally:
     def teacher_verdict(self) -> str | None:
         return judge_teacher(self.teacher_failed, self.teacher_lengths)
 
-    def results(self) -> dict[str, PhaseResult]:
+    def results(self, handed_back: Collection[int] = ()) -> dict[str, PhaseResult]:
+        """The final policy of the `handed_back` runs is the teacher, and has its figures."""
         by_phase = {phase: [phases.get(phase) for phases in self.totals] for phase in PHASES}
+        for run in handed_back:
+            by_phase["evaluate"][run] = by_phase["teacher"][run]
         return {phase: _result(runs) for phase, runs in by_phase.items() if any(runs)}
 
 
 def _result(runs: list[PhaseTotals | None]) -> PhaseResult:
     returns = [run.total_reward / run.episodes if run else None for run in runs]
-    mean, low, high = map(float, bootstrap_interval([it for it in returns if it is not None]))
+    mean, low, high = map(float, student_interval([it for it in returns if it is not None]))
     played = [run for run in runs if run]
     steps = sum(run.steps for run in played)
     return PhaseResult(

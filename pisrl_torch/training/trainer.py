@@ -13,7 +13,8 @@ from pisrl_torch.episode import Episode
 from pisrl_torch.learners.base import Demonstrations
 from pisrl_torch.policy import Policy
 from pisrl_torch.storage.episode_table import Row
-from pisrl_torch.training.run import Run, Task
+from pisrl_torch.training.run import Run
+from pisrl_torch.training.task import Task
 
 # Shorter episodes spend their time in Python, where a second thread only gets in the way.
 SHORTEST_THREADED_HORIZON = 1000

@@ -102,4 +102,4 @@ def test_max_failures_ends_exploration_at_that_failure(options):
     job = Outcome(Drift(wall=0.35), options, sigma=0.05, max_failures=2, teacher_episodes=20)
     explored = job.of("improve")
     assert sum(row.failed for row in explored) == 2 and explored[-1].failed
-    assert job.of("evaluate")
+    assert job.rows[-1] == explored[-1]

@@ -34,9 +34,12 @@ def test_episodes_come_by_phase_and_run(folder):
 
 
 def test_replays_are_episodes_that_were_played(folder):
-    for actor, phase in (("teacher", "teacher"), ("final", "evaluate")):
-        replay, rows = folder.replay(actor), folder.episodes.of_phase(phase)
-        assert (replay.total_reward, len(replay)) == (rows.total_reward[0], rows.steps[0])
+    teacher, final = folder.replay("teacher"), folder.replay("final")
+    assert torch.equal(teacher.observations[0], final.observations[0])
+    for replay, phase, row in ((teacher, "teacher", 2 * 4), (final, "evaluate", 0)):
+        rows = folder.episodes.of_phase(phase)
+        own = rows.where((rows.run == 0) & (np.arange(len(rows)) >= row))
+        assert (replay.total_reward, len(replay)) == (own.total_reward[0], own.steps[0])
 
 
 def test_snapshots_lead_from_the_clone_to_the_final_policy(folder):

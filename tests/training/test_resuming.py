@@ -66,11 +66,12 @@ def test_an_extended_job_ends_like_a_longer_one(algorithm, tmp_path):
     train_car(tmp_path / "job", algorithm=options)
     before = (tmp_path / "job" / "episodes.csv").read_text()
     extended = train_car(tmp_path / "job", resume=True, algorithm=options, episodes=40)
-    assert extended.summary.phases == long.summary.phases
+    assert extended.summary.phases["improve"] == long.summary.phases["improve"]
+    assert extended.summary.runs[1].verdict == long.summary.runs[1].verdict
     assert extended.policy_files[1].read_bytes() == long.policy_files[1].read_bytes()
     assert (tmp_path / "job" / "episodes.csv").read_text().startswith(before)
-    table = RunFolder(extended.folder).episodes
-    assert table.of_phase("evaluate").episode.tolist() == [4, 4, 5, 5, 6, 6, 7, 7]
+    last, only = (RunFolder(it.folder).episodes.of_phase("evaluate") for it in (extended, long))
+    assert last.total_reward.tolist() == only.total_reward.tolist()
 
 
 def test_a_changed_config_is_refused(stopped, unbroken):

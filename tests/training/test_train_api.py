@@ -107,13 +107,18 @@ def test_pictures_reach_tensorboard(tmp_path):
 def test_the_table_of_a_learner_without_a_clone_shows_its_note(tmp_path, monkeypatch):
     monkeypatch.setattr(Ib1, "details", lambda _: {"note": "No gain.", "theta": float("inf")})
     result = train(Slide(), IB1, tmp_path)
-    assert str(result).splitlines()[1:] == [
+    lines = str(result).splitlines()
+    assert lines[1:8] == [
         "                 mean return  95% interval  failures  episodes  teacher's share",
-        "teacher                    5        5 to 5         0         8           100.0%",
+        "teacher                    5        5 to 5         0        16           100.0%",
         "while improving            5        5 to 5         0        24             0.0%",
         "final policy               5        5 to 5         0         8             0.0%",
-        "2 of 2 runs: No gain.",
+        "",
+        "run  verdict         gain  95% interval  pairs  failures (rate below)   the teacher's",
+        "0    no proven gain     0        0 to 0      4         0 of 4 (52.7%)  0 of 8 (31.2%)",
     ]
+    assert lines[-3].startswith("Runs 0, 1: The learned policy never acted")
+    assert lines[-2:] == ["Keep the teacher: no run is proven better.", "2 of 2 runs: No gain."]
     assert "Infinity" not in (tmp_path / "summary.json").read_text()
     assert [path.is_file() for path in result.policy_files] == [True, True]
 
@@ -122,7 +127,7 @@ def test_a_teacher_that_fails_is_reported(tmp_path, capsys):
     result = train(Slide(edge=2.5), IB1, tmp_path)
     said = "The teacher itself failed in 8 of 8 episodes, typically at step 3."
     assert said in capsys.readouterr().err
-    assert said in str(result)
+    assert said.replace("8", "16") in str(result)  # with those of the trial
 
 
 def test_nan_from_the_environment_stops_the_job(tmp_path):
@@ -135,7 +140,7 @@ def test_nan_from_the_environment_stops_the_job(tmp_path):
 def test_max_failures_ends_each_runs_learning(tmp_path):
     result = train_car(tmp_path, episodes=200, sigma=3.0, theta=2.0, max_failures=2)
     table = RunFolder(tmp_path).episodes
-    assert np.bincount(table.run[table.failed & (table.phase != "evaluate")]).tolist() == [2, 2]
+    assert np.bincount(table.run[table.failed]).tolist() == [2, 2]
     assert "2 of 2 runs: Stopped learning at max_failures=2." in str(result)
 
 
