@@ -28,7 +28,7 @@ class Ib1(Learner):
                 )
             self.cases.add(setup.start.cases.states, setup.start.cases.actions)
         if setup.demos is not None:
-            self.cases.add(*setup.demos)
+            self.cases.add(*setup.demos[:2])
         self.cases.add(parameters.teacher_states(setup), parameters.teacher_actions(setup))
 
     def policy(self) -> Policy:
