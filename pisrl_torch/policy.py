@@ -50,9 +50,13 @@ class Policy:
     A DEEP_CORRECTION is a CORRECTION that adds deep(state, teacher's action). With `fences`, the
     trust of either is also multiplied by the least of [state, 1] @ fences, held within 0 and 1.
 
+    With `bounds`, the action is held near the teacher's before the clip, at any trust. So after
+    a hand-over a correction dies away at its rate.
+
     Observations and the teacher's action are rounded to float32 first. Distances and actions are
     then worked out in float64, and the action is rounded to float32; of equally near cases the
-    first wins. That is why engines and loaded policies agree to the bit.
+    first wins. That is why engines and loaded policies agree to the bit. `pisrl_torch.kinds`
+    holds the code.
     """
 
     kind: Kind

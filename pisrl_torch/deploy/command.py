@@ -19,6 +19,7 @@ EXAMPLES = """examples:
   pisrl-eval outputs/mine domain.teacher=pid.py:act domain.kwargs.g=12
   pisrl-eval outputs/mine --trust-code             with the code that the policy file names
   pisrl-eval outputs/heli --run 2 --onnx heli.onnx
+  pisrl-eval outputs/heli --run 2 --c policy.h
 """
 ALSO_AS_KEYS = ("episodes", "seed", "run")  # as pisrl-train would take them
 
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="pisrl-eval",
-        description="Score saved policies against their teacher, or export one to ONNX.",
+        description="Score saved policies against their teacher, or export one to ONNX or C.",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -50,15 +51,24 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--trust-code", action="store_true", help="run the code that the policy file names")
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
     add("--onnx", type=Path, metavar="FILE", help="export the policy, and play nothing")
+    add("--c", type=Path, metavar="FILE", help="export the policy as a C header, and play nothing")
+    add("--prefix", metavar="NAME", help="of the names in that header (default pisrl)")
     flags = [f"--{word}" if word.partition("=")[0] in ALSO_AS_KEYS else word for word in argv]
     arguments = parser.parse_intermixed_args(flags)
     check_count("episodes", arguments.episodes, 2)
     check_count("seed", arguments.seed, 0)
     if arguments.changes and arguments.domain:
         raise PisrlError("--domain makes the whole domain, so set its conditions there.")
-    if arguments.onnx and (arguments.changes or arguments.domain or arguments.json):
-        raise PisrlError("--onnx plays nothing, so leave out the conditions, --domain and --json.")
-    for output in (arguments.json, arguments.onnx):
+    export = "--onnx" if arguments.onnx else "--c" if arguments.c else None
+    if export and (arguments.changes or arguments.domain or arguments.json):
+        raise PisrlError(
+            f"{export} plays nothing, so leave out the conditions, --domain and --json."
+        )
+    if arguments.prefix is not None and not arguments.c:
+        raise PisrlError("--prefix is for the names in a C header. Add --c FILE.")
+    if arguments.c and arguments.c == arguments.onnx:
+        raise PisrlError("--c and --onnx name the same file. Give each its own.")
+    for output in (arguments.json, arguments.onnx, arguments.c):
         if output and output.suffix == ".safetensors":
             raise PisrlError(f"Writing {output} could destroy a policy. Choose another name.")
     arguments.keys = _domain_keys(arguments.changes)
@@ -81,16 +91,29 @@ def _domain_keys(changes: Sequence[str]) -> dict[str, Any]:
     return keys
 
 
+def _export(path: Path, arguments: argparse.Namespace) -> None:
+    from pisrl_torch.deploy.c_export import PREFIX, export_c
+    from pisrl_torch.deploy.onnx_export import export_onnx
+    from pisrl_torch.storage.policy_file import read_policy
+
+    file = read_policy(path)
+    if arguments.c:
+        size = export_c(file, arguments.c, PREFIX if arguments.prefix is None else arguments.prefix)
+        print(f"Exported {path} to {arguments.c}, with {size:,} bytes of constants")
+    if arguments.onnx:
+        export_onnx(file, arguments.onnx)
+        print(f"Exported {path} to {arguments.onnx}")
+    if warning := file.warning(path):
+        print(f"pisrl-eval: {warning}", file=sys.stderr)
+
+
 def _run(arguments: argparse.Namespace) -> None:
     from pisrl_torch.deploy import sources
     from pisrl_torch.storage.policy_file import read_policy
 
     paths = sources.policy_paths(arguments.path, arguments.run)
-    if arguments.onnx:
-        from pisrl_torch.deploy.onnx_export import export_onnx
-
-        export_onnx(read_policy(paths[0]), arguments.onnx)
-        print(f"Exported {paths[0]} to {arguments.onnx}")
+    if arguments.onnx or arguments.c:
+        _export(paths[0], arguments)
         return
     from pisrl_torch.deploy import scoring
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pisrl_torch.deploy import c_export
 from pisrl_torch.deploy.decider import Decider
 from pisrl_torch.deploy.layout import Batch, Layout, as_numbers, finite_rows
 from pisrl_torch.deploy.sources import policy_paths
@@ -15,9 +16,11 @@ from pisrl_torch.domains.base import Domain
 from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.domain import GymDomain
+from pisrl_torch.kinds.table import KINDS, always_needs_teacher
 from pisrl_torch.policy import Kind
 from pisrl_torch.storage.policy_file import PolicyFile, read_policy
 from pisrl_torch.teachers.calling import Teacher, find_teacher
+from pisrl_torch.user_code import references
 
 
 class TeacherNeeded(PisrlError):
@@ -38,7 +41,7 @@ class Decision(NamedTuple):
     action: np.ndarray
     distance: Any
     risk: Any
-    actor: Any  # "policy" at risk 0, "teacher" at risk 1, and "both" between
+    actor: Any  # "policy" at risk 0, "teacher" where it acts alone, and otherwise "both"
 
 
 class LoadedPolicy:
@@ -48,43 +51,69 @@ class LoadedPolicy:
         self._file = file
         self.spec = file.spec
         self.origin = file.origin  # the domain, algorithm and run that it came from
+        self.verdict = file.verdict  # how its job judged it against the teacher, or None
         self.theta = file.policy.theta
+        self.bounds = file.policy.bounds  # on the correction's size and rate, or None
         self._layout = Layout(file.spec, file.origin.get("layout"))
         self._decide = Decider(file.policy, file.spec)
+        self._source = teacher.teacher if isinstance(teacher, GymDomain) else teacher
+        if isinstance(teacher, str | Path):
+            self._source = references.absolute(str(teacher))
         self._teacher = None
         if teacher is not None:
-            self._teacher = Teacher(_teacher_of(teacher), self._layout.action_shape)
-        self.reset()
+            self._teacher = Teacher(_teacher_of(self._source), self._layout.action_shape)
+        self._batch_size: int | None = None  # that the teacher was reset for
+        self._corrections: np.ndarray | None = None  # [batch, action], under a bound on the rate
 
-    def __call__(self, observation: Any, teacher_action: Any = None) -> np.ndarray:
-        return self.act(observation, teacher_action).action
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Making it anew imports a teacher that was named, before that teacher's state is read."""
+        state: dict[str, Any] = {"_corrections": self._corrections}
+        if self._teacher is not None and self._teacher.stateful:
+            state |= {"_teacher": self._teacher, "_batch_size": self._batch_size}
+        return type(self), (self._file, self._source), state
 
-    def act(self, observation: Any, teacher_action: Any = None) -> Decision:
+    def __call__(
+        self, observation: Any, teacher_action: Any = None, info: Any = None
+    ) -> np.ndarray:
+        return self.act(observation, teacher_action, info).action
+
+    def act(self, observation: Any, teacher_action: Any = None, info: Any = None) -> Decision:
         """Act on one observation or a batch. `teacher_action` stands in for an attached teacher.
 
-        Raises `TeacherNeeded` where the teacher has a part and there is neither.
+        `info` is the environment's, or a list with one for each row, where the policy or its
+        teacher reads it. Raises `TeacherNeeded` where the teacher has a part and there is neither.
         """
-        batch = self._layout.read(observation)
+        batch = self._layout.read(observation, info)
+        if self._corrections is not None and len(self._corrections) != len(batch.rows):
+            raise PisrlError(
+                f"This policy bounds its correction's rate, so it remembers the last step of "
+                f"{len(self._corrections)} rows, but this batch has {len(batch.rows)}. Call "
+                "reset() before the batch changes."
+            )
         taught = self._taught(batch, teacher_action)
-        record = self._decide(batch.rows, 0.0 if taught is None else taught)
+        record = self._decide(batch.rows, 0.0 if taught is None else taught, self._corrections)
         if taught is None and (needed := self._needs_teacher(record.trust)).any():
             row = int(needed.argmax())
             raise self._teacher_needed(None if batch.single else row, record.distances[row])
+        helped = record.trust > 0
+        if self.bounds is not None and self.bounds.has_rate and len(batch.rows):
+            self._corrections = record.actions - record.teacher_actions
+            helped |= self._corrections.any(axis=1)
         actions = record.actions.reshape(-1, *self._layout.action_shape)
-        actor = np.where(record.trust == 1, "policy", np.where(record.trust > 0, "both", "teacher"))
+        actor = np.where(record.trust == 1, "policy", np.where(helped, "both", "teacher"))
         rest = _per_observation(batch, record.distances, 1 - record.trust, actor)
         return Decision(actions[0, ...] if batch.single else actions, *rest)
 
-    def assess(self, observation: Any) -> Assessment:
+    def assess(self, observation: Any, info: Any = None) -> Assessment:
         """How far one observation or a batch lies from the known space. No teacher is asked."""
-        batch = self._layout.read(observation)
+        batch = self._layout.read(observation, info)
         record = self._decide(batch.rows, 0.0)
         needed = self._needs_teacher(record.trust)
         return Assessment(*_per_observation(batch, record.distances, 1 - record.trust, needed))
 
     def reset(self) -> None:
-        """Start an episode. This matters only to a teacher with state."""
-        self._batch_size: int | None = None
+        """Start an episode. This matters to a teacher with state, and under a bound on the rate."""
+        self._batch_size = self._corrections = None
 
     def export_onnx(self, path: str | Path) -> None:
         """Write a model from (observation, teacher_action) to (action, risk, distance)."""
@@ -92,8 +121,12 @@ class LoadedPolicy:
 
         export_onnx(self._file, Path(path))
 
+    def export_c(self, path: str | Path, prefix: str = c_export.PREFIX) -> None:
+        """Write one C99 header, whose names all begin with `prefix`."""
+        c_export.export_c(self._file, Path(path), prefix)
+
     def _needs_teacher(self, trust: np.ndarray) -> np.ndarray:
-        return (trust < 1) | (self._file.policy.kind == Kind.CORRECTION)
+        return (trust < 1) | always_needs_teacher(self._file.policy)
 
     def _taught(self, batch: Batch, given: Any) -> np.ndarray | None:
         """The teacher's actions [batch, action], if they can be had."""
@@ -117,18 +150,23 @@ class LoadedPolicy:
             self._batch_size = count
         if rows:
             own = [self._layout.own_form(batch, row) for row in rows]
-            self._teacher.act(rows, own, batch.rows, actions, "for observation {}".format)
+            self._teacher.act(
+                rows, own, batch.rows, actions, "for observation {}".format, batch.infos
+            )
         return actions
 
     def _teacher_needed(self, row: int | None, distance: float) -> TeacherNeeded:
-        why = {
-            Kind.CORRECTION: "This policy corrects the teacher's action, so it needs that action.",
-            Kind.TEACHER: "This policy leaves every action to the teacher.",
-        }.get(
-            self._file.policy.kind,
-            f"{'This observation' if row is None else f'Observation {row}'} is unknown: it lies "
-            f"{distance:.3g} from the nearest case, and theta is {self.theta:.3g}.",
-        )
+        if self._file.policy.kind == Kind.TEACHER:
+            why = "This policy leaves every action to the teacher."
+        elif KINDS[self._file.policy.kind].corrects:
+            why = "This policy corrects the teacher's action, so it needs that action."
+        elif self.bounds is not None:
+            why = "This policy is bounded to stay near the teacher's action, so it needs that one."
+        else:
+            why = (
+                f"{'This observation' if row is None else f'Observation {row}'} is unknown: it "
+                f"lies {distance:.3g} from the nearest case, and theta is {self.theta:.3g}."
+            )
         return TeacherNeeded(
             f"{why} Attach the teacher with load_policy(path, teacher=...), or pass its action as "
             "teacher_action. assess() tells beforehand where it is needed."
@@ -147,6 +185,8 @@ def load_policy(path: str | Path, teacher: Any = None, *, run: int = 0) -> Loade
             "its risk is always 0.",
             stacklevel=2,
         )
+    if warning := file.warning(path):
+        warnings.warn(warning, stacklevel=2)
     return LoadedPolicy(file, teacher)
 
 
@@ -155,8 +195,6 @@ def _per_observation(batch: Batch, *columns: np.ndarray) -> list[Any]:
 
 
 def _teacher_of(teacher: Any) -> Any:
-    if isinstance(teacher, GymDomain):
-        return teacher.teacher
     if isinstance(teacher, EquationDomain):
         env = teacher.make_env(torch.device("cpu"))
 

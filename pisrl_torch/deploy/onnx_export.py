@@ -6,23 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from pisrl_torch.cases import CaseBase
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.kinds import bounds, trust
+from pisrl_torch.kinds.forms import Piece
+from pisrl_torch.kinds.table import KINDS, always_needs_teacher
+from pisrl_torch.policy import Policy
 from pisrl_torch.storage.disk import write_atomically
 from pisrl_torch.storage.policy_file import PolicyFile
 
 VERSION = 1  # of the model's inputs and outputs
 
-# A piece of graph in ONNX's text syntax, and the constants that it uses. Pieces pass on `state`
-# [batch, observation], `taught` and `proposal` [batch, action], and `gap` and `trust` [batch, 1].
-Piece = tuple[str, dict[str, Any]]
-
 # Cast names float32 as 1 and float64 as 11.
 MODEL = """
 <ir_version: 8, opset_import: ["" : 17], producer_name: "pisrl_torch", model_version: {version}>
-policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_action)
-    => (float[batch, {outputs}] action, float[batch] risk, float[batch] distance)
+policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_action{more_in})
+    => (float[batch, {outputs}] action, float[batch] risk, float[batch] distance{more_out})
 {{
     state = Cast <to = 11> (observation)
     given_above = Max (teacher_action, low)
@@ -39,68 +37,16 @@ policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_acti
     helped = Less (trust, one)
     shared = Where (helped, blend, proposal)
     chosen = Where (trusted, shared, taught)
-    rounded = Cast <to = 1> (chosen)
+    {holding}
+    rounded = Cast <to = 1> (held)
     rounded_above = Max (rounded, low)
     action = Min (rounded_above, high)
     doubts = Squeeze (doubt, second_axis)
     risk = Cast <to = 1> (doubts)
     gaps = Squeeze (gap, second_axis)
     distance = Cast <to = 1> (gaps)
+    {ending}
 }}
-"""
-
-# One observation at a time, so that memory does not grow with batch times cases.
-SEARCH = """
-    narrow_keys = Mul (observation, key_scale)
-    flat_keys = Cast <to = 11> (narrow_keys)
-    keys = Unsqueeze (flat_keys, last_axis)
-    wide_case_keys = Cast <to = 11> (case_keys)
-    case, square = Scan <num_scan_inputs = 1, body = nearest (key) => (row, least) {
-        offsets = Sub (wide_case_keys, key)
-        squares = ReduceSumSquare <axes = [0], keepdims = 0> (offsets)
-        row = ArgMin <keepdims = 0> (squares)
-        least = ReduceMin (squares)
-    }> (keys)
-    gap = Sqrt (square)
-    in_reach = Less (gap, reach)
-"""
-
-NETWORK = """
-    centred = Sub (state, centre)
-    z = Mul (centred, scale)
-    weighted = MatMul (z, hidden)
-    drive = Add (weighted, bias)
-    drive_square = Mul (drive, drive)
-    norm_square = Add (drive_square, one)
-    norm = Sqrt (norm_square)
-    units = Div (drive, norm)
-    ones = Expand (one, column)
-    features = Concat <axis = 1> (ones, z, units)
-    output = MatMul (features, readout)
-"""
-
-CASE_ACTION = """
-    narrow_action = Gather (case_actions, case)
-    case_action = Cast <to = 11> (narrow_action)
-    trust = Cast <to = 11> (in_reach)
-"""
-
-SLOPE = """
-    narrow_origin = Gather (case_states, case)
-    origin = Cast <to = 11> (narrow_origin)
-    shift = Sub (state, origin)
-    tilt = MatMul (shift, slope)
-    proposal = Add (case_action, tilt)
-"""
-
-CORRECTION = """
-    proposal = Add (output, taught)
-    room = Sub (reach, gap)
-    share = Div (room, fade_width)
-    ramp = Min (share, one)
-    safety = Gather (case_safety, case)
-    faded = Mul (ramp, safety)
-    trust = Where (in_reach, faded, zero)
 """
 
 
@@ -109,13 +55,19 @@ def export_onnx(file: PolicyFile, path: Path) -> None:
         import onnx
     except ImportError as error:
         raise PisrlError("Export needs the onnx package: pip install onnx") from error
-    spec, pieces = file.spec, _pieces(file.policy)
-    body = "\n".join(text for text, _ in pieces)
+    policy, spec = file.policy, file.spec
+    pieces, holding = _pieces(policy), bounds.in_onnx(policy.bounds)
+    blanks = {"body": "\n".join(piece.text for piece in pieces), "holding": holding.text}
+    blanks |= {"more_in": "", "more_out": "", "ending": ""}
+    if policy.bounds is not None and policy.bounds.has_rate:
+        blanks["more_in"] = f", float[batch, {spec.action_size}] last_correction"
+        blanks["more_out"] = f", float[batch, {spec.action_size}] correction"
+        blanks["ending"] = "correction = Sub (action, given)"
     sizes = {"inputs": spec.observation_size, "outputs": spec.action_size}
-    model = onnx.parser.parse_model(MODEL.format(version=VERSION, body=body, **sizes))
+    model = onnx.parser.parse_model(MODEL.format(version=VERSION, **blanks, **sizes))
     constants: dict[str, Any] = {"zero": 0.0, "one": 1.0, "second_axis": [1]}
     constants["low"], constants["high"] = np.array([spec.action_low, spec.action_high], np.float32)
-    for _, own in pieces:
+    for _, own in (*pieces, holding):
         constants |= own
     for name, value in constants.items():
         model.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(value), name))
@@ -123,46 +75,31 @@ def export_onnx(file: PolicyFile, path: Path) -> None:
         "risk is the teacher's share of action. Always feed the teacher's real action: it is "
         "ignored only where risk is 0 and the metadata's teacher_needed is not always."
     )
-    needed = {Kind.CASES: "where risk > 0", Kind.NETWORK: "never"}.get(file.policy.kind, "always")
+    needed = "where risk > 0" if KINDS[policy.kind].guarded else "never"
     onnx.helper.set_model_props(
         model,
         {
-            "kind": file.policy.kind.name.lower(),
-            "theta": str(file.policy.theta),
-            "teacher_needed": needed,
+            "kind": policy.kind.name.lower(),
+            "theta": str(policy.theta),
+            "teacher_needed": "always" if always_needs_teacher(policy) else needed,
             "layout": json.dumps(file.origin.get("layout")),
+            "observation_names": json.dumps(spec.observation_names),
+            "action_names": json.dumps(spec.action_names),
+            "verdict": json.dumps(file.origin.get("verdict")),
         },
     )
     write_atomically(path.expanduser(), model.SerializeToString())
 
 
 def _pieces(policy: Policy) -> list[Piece]:
-    cases = policy.cases
-    no_cases = ("gap = Expand (infinity, column)", {"infinity": np.inf})
-    if policy.kind == Kind.NETWORK:
-        acting = "proposal = Identity (output) trust = Identity (ones)"
-        return [no_cases, _network(policy), (acting, {})]
-    if cases is None or not len(cases):
-        return [no_cases, ("proposal = Identity (taught) trust = Expand (zero, column)", {})]
-    if policy.kind == Kind.CORRECTION:
-        safety = 1 - cases.dangers.double()[:, None]
-        ramp = {"fade_width": policy.reach - policy.theta, "case_safety": safety.numpy()}
-        return [_search(policy, cases), _network(policy), (CORRECTION, ramp)]
-    pieces = [_search(policy, cases), (CASE_ACTION, {"case_actions": cases.actions.numpy()})]
-    if policy.slope is None:
-        return [*pieces, ("proposal = Identity (case_action)", {})]
-    tilt = {"case_states": cases.states.numpy(), "slope": policy.slope.double().numpy()}
-    return [*pieces, (SLOPE, tilt)]
-
-
-def _search(policy: Policy, cases: CaseBase) -> Piece:
-    return SEARCH, {
-        "key_scale": cases.scale.numpy(),
-        "case_keys": cases.keys().T.numpy(),  # [observation, cases]
-        "last_axis": [2],
-        "reach": float(policy.reach),
-    }
-
-
-def _network(policy: Policy) -> Piece:
-    return NETWORK, {name: tensor.double().numpy() for name, tensor in vars(policy.network).items()}
+    """From the inputs to `proposal`, `gap` and `trust`."""
+    proposer, guarded, corrects = KINDS[policy.kind]
+    no_cases = Piece("gap = Expand (infinity, column)", {"infinity": np.inf})
+    if proposer is None or (guarded and not policy.cases):
+        return [no_cases, Piece("proposal = Identity (taught) trust = Expand (zero, column)")]
+    everywhere = [no_cases, Piece("trust = Expand (one, column)")]
+    return [
+        *([trust.in_onnx(policy, corrects)] if guarded else everywhere),
+        proposer.in_onnx(policy),
+        Piece("proposal = Add (output, taught)" if corrects else "proposal = Identity (output)"),
+    ]

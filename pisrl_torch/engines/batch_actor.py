@@ -8,9 +8,9 @@ from torch import Tensor
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.engines.actor import Actor, Trace
-from pisrl_torch.engines.batch_rule import Decision, Table, decide, make_rules, stack_present
+from pisrl_torch.engines.batched_action import Decision, Table, decide, make_rules, stack_present
 from pisrl_torch.episode import Episode, Request
-from pisrl_torch.policy import Kind
+from pisrl_torch.kinds.table import KINDS
 from pisrl_torch.search.base import Search, Shelf
 from pisrl_torch.search.exhaustive import KeyTable
 
@@ -22,7 +22,7 @@ def shelve(requests: Sequence[Request]) -> list[Shelf]:
         policy = request.plan.policy
         if policy.cases is not None and len(policy.cases):
             # A correction also trusts by the case's danger, and a farther case may have less.
-            exact = policy.kind == Kind.CORRECTION
+            exact = KINDS[policy.kind].corrects
             shelf = shelves.setdefault(
                 (id(policy.cases), exact), Shelf(policy.cases, [], [], exact)
             )
@@ -50,6 +50,7 @@ class BatchActor(Actor):
         grows = torch.tensor([plan.grow for plan in plans])
         self._grows = grows.to(self._device) if grows.any() else None
         self._decisions: list[Decision] = []
+        self._correction = torch.zeros(len(plans), self._spec.action_size, device=self._device)
         self._shelves = shelve(requests)
         if self._shelves:
             self._search.begin(self._shelves, len(requests))
@@ -66,7 +67,11 @@ class BatchActor(Actor):
                 found.append((table.sizes[:, None] + steps).where(steps >= 0, -1))
         candidates = torch.cat(found, dim=1) if found else None
         noise = None if self._noise is None else self._noise[:, step]
-        decision = self._decide(self._rules, observation, taught, candidates, noise)
+        decision = self._decide(
+            self._rules, observation, taught, candidates, noise, self._correction
+        )
+        if self._rules.bounds is not None:
+            self._correction = decision.actions - decision.teacher_actions
         if table is not None and self._grows is not None:
             self._grow(table, step, observation, decision, self._grows & (decision.cases < 0))
         self._decisions.append(decision)
@@ -96,4 +101,4 @@ class BatchActor(Actor):
             self._guests = KeyTable(keys, self._spec.horizon)
         self._guests.put(step, keys, wanted)
         rows = (table.starts + table.sizes + step) * wanted
-        table.states[rows], table.actions[rows] = observation, decision.actions
+        table.states[rows], table.actions[rows] = observation, decision.teacher_actions

@@ -8,7 +8,7 @@ from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.batch_actor import BatchActor
-from pisrl_torch.engines.batch_rule import decide
+from pisrl_torch.engines.batched_action import decide
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.engines.torch_compile import CompiledEnv, compiled
 from pisrl_torch.engines.torch_engine import TorchEngine

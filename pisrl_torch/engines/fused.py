@@ -9,11 +9,10 @@ from pisrl_torch.compiling import compile_cached
 from pisrl_torch.domains import scalar
 from pisrl_torch.domains.equations import EquationDomain, Equations
 from pisrl_torch.engines.base import Engine
+from pisrl_torch.engines.compiled_action import SOURCES, Record, Rule, decide
 from pisrl_torch.engines.player import Player
-from pisrl_torch.engines.rule import Record, Rule, decide
 from pisrl_torch.episode import Episode, Request
 from pisrl_torch.search.tree import Array, Tree
-from pisrl_torch.search.tree_index import SOURCES
 
 
 @cache
@@ -42,7 +41,7 @@ def _compile(equations: Equations) -> Callable[..., tuple[int, bool, bool]]:
                 return step, failed, failed or finished
             for i, value in enumerate(teacher(seen)):
                 record.teacher_actions[step, i] = value
-            decide(rule, tree, record, step)
+            decide(rule, tree, record, step, False)
             for i in range(record.actions.shape[1]):
                 action[i] = record.actions[step, i]
             for i in range(len(noise_std)):
@@ -51,7 +50,7 @@ def _compile(equations: Equations) -> Callable[..., tuple[int, bool, bool]]:
             record.rewards[step] = reward
             step += 1
 
-    return compile_cached(play, advance, scalar, decide, *SOURCES, allocates=False)
+    return compile_cached(play, advance, scalar, *SOURCES, allocates=False)
 
 
 class FusedEngine(Engine):

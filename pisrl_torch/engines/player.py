@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from pisrl_torch.domains.base import Spec
-from pisrl_torch.engines.rule import Record, Rule, make_record, make_rule
+from pisrl_torch.engines.compiled_action import Record, Rule, make_record, make_rule
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.search.tree import Tree
 from pisrl_torch.search.tree_index import TreeIndex

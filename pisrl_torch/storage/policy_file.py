@@ -11,13 +11,13 @@ from torch import Tensor
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.network import DeepNetwork, Network
+from pisrl_torch.kinds.table import KINDS, PROPOSERS
 from pisrl_torch.policy import Bounds, Kind, Policy
 from pisrl_torch.storage.files import read_container, write_container
 
 VERSION = 2  # version 1 had no deep network, fences, bounds, limits or names
 CASE_COLUMNS = ("states", "actions", "values", "uses", "dangers")
-NETWORKS = {"network": Network, "deep": DeepNetwork}
+NETWORKS = {part: form for proposer in PROPOSERS for part, form in proposer.NETWORKS.items()}
 MATRICES = ("slope", "fences")
 
 
@@ -25,6 +25,21 @@ class PolicyFile(NamedTuple):
     policy: Policy
     spec: Spec
     origin: dict[str, Any]  # plain JSON on where it came from; nothing in it is ever run
+
+    @property
+    def verdict(self) -> dict[str, Any] | None:
+        """How its job judged it against the teacher, if it did."""
+        verdict = self.origin.get("verdict")
+        return verdict if isinstance(verdict, dict) else None
+
+    def warning(self, path: str | Path) -> str | None:
+        """What anyone who is about to use it must know."""
+        if self.verdict is None or self.verdict.get("outcome") != "worse":
+            return None
+        return (
+            f"The policy in {path} was judged worse than its teacher. Use the teacher, or a run "
+            "that was judged better."
+        )
 
 
 def write_policy(path: Path, policy: Policy, spec: Spec, origin: dict[str, Any]) -> None:
@@ -105,33 +120,21 @@ def _read_parts(header: dict[str, Any], tensors: dict[str, Tensor], spec: Spec) 
 def _check_parts(policy: Policy, spec: Spec) -> None:
     """Compiled code trusts these shapes, so a file must not get past with others."""
     inputs, outputs = spec.observation_size, spec.action_size
-    if (policy.cases is None) != (policy.kind in (Kind.TEACHER, Kind.NETWORK)):
+    proposer, guarded, _ = KINDS[policy.kind]
+    if (policy.cases is not None) != guarded:
         raise ValueError("cases and kind")
-    if (policy.network is None) == (policy.kind in (Kind.NETWORK, Kind.CORRECTION)):
+    present = {part for part in NETWORKS if getattr(policy, part) is not None}
+    if present != set(() if proposer is None else proposer.NETWORKS):
         raise ValueError("network and kind")
-    if (policy.deep is None) == (policy.kind == Kind.DEEP_CORRECTION):
-        raise ValueError("deep network and kind")
     if not (policy.theta > 0 and policy.fade >= 1) or len(spec.action_high) != outputs:
         raise ValueError("theta, fade or bounds")
     for values in () if policy.bounds is None else (policy.bounds.size, policy.bounds.rate):
         if len(values) != outputs or not all(value >= 0 for value in values):
             raise ValueError("the correction's bounds")
-    expected: list[tuple[Any, tuple[int, ...]]] = []
+    expected = [] if proposer is None else proposer.shapes(policy, spec)
     if policy.cases is not None:
         expected.append((policy.cases.scale, (inputs,)))
-    if policy.slope is not None:
-        expected.append((policy.slope, (inputs, outputs)))
     if policy.fences is not None:
         expected.append((policy.fences, (inputs + 1, policy.fences.shape[-1])))
-    if (network := policy.network) is not None:
-        units = network.hidden.shape[-1]
-        expected += [(network.centre, (1, inputs)), (network.scale, (1, inputs))]
-        expected += [(network.hidden, (inputs, units)), (network.bias, (1, units))]
-        expected.append((network.readout, (1 + inputs + units, outputs)))
-    if (deep := policy.deep) is not None:
-        features, first, second = (w.shape[-1] for w in (deep.mix, deep.first, deep.second))
-        expected += [(deep.centre, (1, inputs + outputs)), (deep.mix, (inputs + outputs, features))]
-        expected += [(deep.shift, (1, features)), (deep.first, (features + 1, first))]
-        expected += [(deep.second, (first + 1, second)), (deep.last, (second + 1, outputs))]
     if any(tuple(tensor.shape) != shape for tensor, shape in expected):
         raise ValueError("tensor shapes")

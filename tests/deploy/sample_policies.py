@@ -1,14 +1,15 @@
 """A policy of every form, for a system of three observed values and two actions."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.domains.base import Spec
-from pisrl_torch.network import Network
-from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.network import DeepNetwork, Network
+from pisrl_torch.policy import TEACHER, Bounds, Kind, Policy
 from pisrl_torch.storage.policy_file import write_policy
 
 SPEC = Spec(3, (-2.0, 0.1), (2.0, 0.7), 30)
@@ -26,14 +27,32 @@ def policies(actions=2):
     network = Network(
         normal(1, 3), normal(1, 3), normal(3, 5), normal(1, 5), normal(9, actions) / 4
     )
-    return {
+    slope = normal(3, actions)
+    inputs = (normal(1, 3 + actions), normal(3 + actions, 7), normal(1, 7))
+    deep = DeepNetwork(*inputs, normal(8, 20), normal(21, 16), normal(17, actions) / 8)
+    linear = Network(network.centre, network.scale, normal(3, 0), normal(1, 0), normal(4, actions))
+    fences = torch.cat([normal(3, 2), torch.ones(1, 2)])
+    size = Bounds((0.3, math.inf)[:actions], (math.inf,) * actions)
+    rate = Bounds((math.inf, 0.2)[:actions], (0.05, 0.1)[:actions])
+    plain = {
         "teacher": TEACHER,
         "cases": Policy(Kind.CASES, cases, 0.4),
-        "sloped": Policy(Kind.CASES, cases, 0.4, slope=normal(3, actions)),
+        "sloped": Policy(Kind.CASES, cases, 0.4, slope=slope),
         "no cases": Policy(Kind.CASES, CaseBase(cases.scale, actions), 0.4),
         "unguarded": Policy(Kind.CASES, cases, math.inf),
         "network": Policy(Kind.NETWORK, network=network),
+        "linear": Policy(Kind.NETWORK, network=linear),
         "correction": Policy(Kind.CORRECTION, cases, 0.3, 2.0, network=network),
+        "fenced": Policy(Kind.CORRECTION, cases, 0.3, 2.0, network=network, fences=fences),
+        "deep": Policy(Kind.DEEP_CORRECTION, cases, 0.3, 2.0, deep=deep, fences=fences),
+        "unfenced": Policy(Kind.DEEP_CORRECTION, cases, 0.3, 2.0, deep=deep, fences=fences[:, :0]),
+    }
+    return plain | {
+        "everywhere": replace(plain["fenced"], theta=math.inf),
+        "slow teacher": replace(TEACHER, bounds=rate),
+        "sized cases": replace(plain["cases"], bounds=size),
+        "slow network": replace(plain["network"], bounds=rate),
+        "slow deep": replace(plain["deep"], bounds=rate),
     }
 
 

@@ -1,3 +1,9 @@
+import pickle
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -13,11 +19,12 @@ from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.episode import Plan, Request
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.domain import GymDomain
-from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.policy import TEACHER, Bounds, Kind, Policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no known space")
 
 FAR = [3.0, 2.0, 0.0]
+ONE_ACTION = Spec(3, (-9.0,), (9.0,), 5)
 
 
 class Integrator:
@@ -55,6 +62,8 @@ def test_it_repeats_an_episodes_actions_exactly(name, teacher, tmp_path):
     for _ in range(2):
         loaded.reset()
         np.testing.assert_array_equal([loaded(s) for s in episode.states.numpy()], episode.actions)
+    if policy.bounds is not None and policy.bounds.has_rate:
+        return
     batch = loaded.act(episode.states, episode.teacher_actions)
     np.testing.assert_array_equal(batch.action, episode.actions)
     np.testing.assert_array_equal(batch.risk, 1 - episode.trust)
@@ -68,7 +77,8 @@ def test_it_repeats_the_fused_engine_with_a_built_in_teacher(tmp_path):
     episode = play(domain, policy)
     assert 0 < episode.teacher_steps < len(episode)
     loaded = load_policy(saved(tmp_path, policy, domain.spec), domain)
-    np.testing.assert_array_equal(loaded(episode.states), episode.actions)
+    for each in (loaded, pickle.loads(pickle.dumps(loaded))):
+        np.testing.assert_array_equal(each(episode.states), episode.actions)
 
 
 def test_it_scales_clips_and_tells_who_acted(one_case):
@@ -137,6 +147,56 @@ def test_a_teachers_state_is_never_mixed_between_batches(one_case):
     policy([FAR, FAR])
     with pytest.raises(PisrlError, match=r"Call reset\(\)"):
         policy(FAR)
+
+
+def test_a_rate_bound_is_remembered_for_each_row_until_a_reset(tmp_path):
+    cases = CaseBase(torch.ones(3), 1)
+    cases.add(torch.zeros(1, 3), torch.tensor([[9.0]]))
+    slow = Policy(Kind.CASES, cases, 1.0, bounds=Bounds((3.0,), (1.0,)))
+    policy = load_policy(saved(tmp_path, slow, Spec(3, (-9.0,), (9.0,), 5)))
+    near, taught = [0, 0, 0], [[0], [0]]
+    with pytest.raises(TeacherNeeded, match="bounded"):
+        policy(near)
+    assert policy([near, FAR], taught).tolist() == [[1], [0]]
+    assert policy.assess(near).needs_teacher
+    assert policy([near, near], taught).tolist() == [[2], [1]]
+    decision = policy.act([FAR, FAR], taught)
+    assert (decision.action.tolist(), decision.actor.tolist()) == ([[1], [0]], ["both", "teacher"])
+    with pytest.raises(PisrlError, match=r"Call reset\(\)"):
+        policy(near, 0)
+    policy.reset()
+    assert policy(near, 0).tolist() == [1]
+
+
+def test_a_pickled_policy_goes_on_from_the_same_step(tmp_path):
+    policy = load_policy(saved(tmp_path, policies(1)["slow network"], ONE_ACTION), Integrator)
+    policy(FAR)
+    twin = pickle.loads(pickle.dumps(policy))
+    assert twin(FAR) == policy(FAR)
+    twin.reset()
+    assert twin(FAR) != policy(FAR)
+
+
+def test_another_process_finds_a_teacher_that_was_named(tmp_path, monkeypatch):
+    (tmp_path / "counting_pid.py").write_text(
+        "class Pid:\n n = 0\n def act(self, seen):\n  self.n += 1\n  return self.n\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    policy = load_policy(saved(tmp_path, TEACHER, ONE_ACTION), "counting_pid.py:Pid")
+    policy(FAR)
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)([0, 0, 0]))"
+    answer = subprocess.check_output(
+        [sys.executable, "-c", code], input=pickle.dumps(policy), cwd=Path(__file__).parents[2]
+    )
+    assert answer.strip() == b"[2.]"
+
+
+def test_only_a_policy_that_was_judged_worse_warns(one_case):
+    with pytest.warns(UserWarning, match="judged worse"):
+        assert one_case(verdict={"outcome": "worse", "gain": -3}).verdict["gain"] == -3
+    with warnings.catch_warnings(action="error"):
+        assert one_case(verdict={"outcome": "better"}).verdict == {"outcome": "better"}
+        assert one_case().verdict is None
 
 
 def test_a_pickle_or_a_damaged_file_is_refused(tmp_path):

@@ -12,8 +12,8 @@ from pisrl_torch.domains import make_domain
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.episode import Plan, Request
-from pisrl_torch.network import Network
-from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.network import DeepNetwork, Network
+from pisrl_torch.policy import TEACHER, Bounds, Kind, Policy
 from pisrl_torch.seeding import generator, normals
 
 
@@ -41,6 +41,13 @@ def network(rng, states, actions, units, size):
         bias=normals(rng, 1, units),
         readout=size * normals(rng, 1 + axes + units, actions),
     )
+
+
+def deep_network(rng, states, actions, features, units):
+    inputs = states.shape[1] + actions
+    shapes = [(1, inputs), (inputs, features), (1, features), (features + 1, units)]
+    layers = [normals(rng, *shape) for shape in [*shapes, (units + 1, units + 3)]]
+    return DeepNetwork(*layers, 0.002 * normals(rng, units + 4, actions))
 
 
 def every_plan(domain):
@@ -73,6 +80,16 @@ def every_plan(domain):
         Plan(Policy(Kind.CORRECTION, cases, math.inf, 3.0, network=small)),
         Plan(Policy(Kind.NETWORK, network=small)),
         Plan(Policy(Kind.NETWORK, network=large), noise(2.0)),
+    ]
+    narrow, wide = (deep_network(rng, states, spec.action_size, *n) for n in ((5, 16), (33, 20)))
+    tilts = 0.3 * normals(rng, spec.observation_size, 3) * scale[:, None]
+    fences = torch.cat([tilts, 1 - states.mean(0, keepdim=True) @ tilts])
+    deep = Policy(Kind.DEEP_CORRECTION, cases, theta, 3.0, deep=narrow, fences=fences[:, :1])
+    bounds = Bounds((0.02,) * spec.action_size, (0.005,) * spec.action_size)
+    plans[-1:-1] = [
+        Plan(deep),
+        Plan(replace(deep, deep=wide, fences=fences, bounds=bounds), noise(0.05)),
+        Plan(replace(plans[6].policy, bounds=bounds), noise(0.05), grow=True),
     ]
     return [Request(run, 1 + run % 4, plan) for run, plan in enumerate(plans)]
 

@@ -1,6 +1,7 @@
 """The action rule of both actors, on numbers small enough to check by hand."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,7 +14,7 @@ from pisrl_torch.engines.choice import make_search
 from pisrl_torch.engines.tree_actor import TreeActor
 from pisrl_torch.episode import Plan, Request
 from pisrl_torch.network import Network
-from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.policy import Bounds, Kind, Policy
 
 CPU = torch.device("cpu")
 
@@ -67,6 +68,25 @@ def test_a_correction_fades_with_distance_and_danger(play):
     episode = play(Plan(policy), [0.5, 2.0, 3.0, 10.0, 12.0])
     assert episode.trust.tolist() == [1, 0.5, 0, 0.5, 0.25]
     assert episode.actions[:, 0].tolist() == pytest.approx([1.5, 1.0, 0.5, 1.0, 0.75])
+
+
+def test_fences_scale_a_corrections_trust(play):
+    zero, one = torch.zeros(1, 1), torch.ones(1, 1)
+    network = Network(zero, one, zero, zero, torch.tensor([[1.0], [0.0], [0.0]]))
+    fences = torch.tensor([[-0.5, 1.0], [2.0, 1.0]])  # no room above 4 or below -1
+    policy = Policy(Kind.CORRECTION, base([0.0], [9.0]), 9.0, 2.0, network=network, fences=fences)
+    episode = play(Plan(policy), [1.0, 3.0, 5.0, -0.75])
+    assert episode.trust.tolist() == [1, 0.5, 0, 0.25]
+    assert episode.actions[:, 0].tolist() == [1.5, 1, 0.5, 0.75]
+
+
+def test_bounds_hold_noise_and_hand_overs_too(play):
+    policy = Policy(Kind.CASES, base([0.0], [0.5]), 1.0, bounds=Bounds((0.625,), (0.25,)))
+    noise, states = torch.full((8, 1), 9.0), [0, 0, 0, 0, 5, 5, 5, 5]
+    corrections = play(Plan(policy, noise), states).actions[:, 0] - 0.5
+    assert corrections.tolist() == [0.25, 0.5, 0.625, 0.625, 0.375, 0.125, 0, 0]
+    sized = replace(policy, bounds=Bounds((0.625,), (math.inf,)))
+    assert play(Plan(sized, -noise), states).actions[:, 0].tolist() == [-0.125] * 4 + [0.5] * 4
 
 
 def test_a_grown_case_serves_for_the_rest_of_its_episode(play):

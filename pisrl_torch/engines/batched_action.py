@@ -1,17 +1,18 @@
-"""The action rule of `Policy` for a batch of runs, in torch. No step of it waits for a GPU."""
+"""How torch chooses the actions of a batch of policies. No step of it waits for a GPU."""
 
-from collections.abc import Sequence
-from dataclasses import fields
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Plan
-from pisrl_torch.network import Network
-from pisrl_torch.policy import Kind
+from pisrl_torch.kinds import bounds
+from pisrl_torch.kinds.forms import Situation, Stacks, stack_padded
+from pisrl_torch.kinds.table import KINDS, PROPOSERS
+from pisrl_torch.kinds.trust import graded_in_torch, stack_fences
+from pisrl_torch.policy import Policy
 
 NO_CASE = 2**62
 
@@ -27,17 +28,27 @@ class Table(NamedTuple):
     key_scale: Tensor  # [batch, observation]
 
 
+class Group(NamedTuple):
+    """The runs that propose in one way."""
+
+    members: Tensor  # [batch, 1] bool
+    stacks: Stacks
+    propose: Callable[[Stacks, Situation], Tensor]
+
+
 class Rules(NamedTuple):
     """The plans of a batch. A part that none of them has is None, and costs nothing."""
 
     low: Tensor  # [action]
     high: Tensor
-    kinds: Tensor  # [batch]
+    trust: Tensor  # [batch] float64: with no case in reach
+    corrects: Tensor | None  # [batch] bool
     theta: Tensor  # [batch] float64
     reach: Tensor  # [batch] float64; 0 for a run without cases
     table: Table | None
-    slope: Tensor | None  # [batch, observation, action] float64
-    network: Network | None  # a stack of [batch]
+    groups: tuple[Group, ...]
+    fences: Tensor | None  # [batch, observation + 1, fences] float64
+    bounds: Tensor | None  # [batch, (size, rate), action] float64
 
 
 class Decision(NamedTuple):
@@ -59,22 +70,26 @@ def stack_present(parts: Sequence[Tensor | None], device: torch.device) -> Tenso
     return torch.stack([zeros if part is None else part for part in parts]).to(device)
 
 
-def _stack_networks(networks: Sequence[Network | None], device: torch.device) -> Network | None:
-    if all(network is None for network in networks):
+def _make_groups(policies: Sequence[Policy], device: torch.device) -> tuple[Group, ...]:
+    groups = []
+    for proposer in PROPOSERS:
+        own = [proposer.tensors(p) if KINDS[p.kind].proposer is proposer else () for p in policies]
+        if count := max(map(len, own)):
+            columns = ([parts[i] if parts else None for parts in own] for i in range(count))
+            stacks = tuple(stack_padded(column).to(device) for column in columns)
+            members = torch.tensor([[bool(parts)] for parts in own]).to(device)
+            groups.append(Group(members, stacks, proposer.in_torch))
+    return tuple(groups)
+
+
+def _stack_bounds(policies: Sequence[Policy], spec: Spec, device: torch.device) -> Tensor | None:
+    if all(policy.bounds is None for policy in policies):
         return None
-    units = max(network.bias.shape[1] for network in networks if network is not None)
-
-    def widened(network: Network | None, name: str) -> Tensor | None:
-        if network is None:
-            return None
-        spare = units - network.bias.shape[1]  # a unit without weights adds nothing
-        padding = {"hidden": (0, spare), "bias": (0, spare), "readout": (0, 0, 0, spare)}
-        return pad(getattr(network, name), padding.get(name, (0, 0))).double()
-
-    stacks = [
-        stack_present([widened(n, f.name) for n in networks], device) for f in fields(Network)
-    ]
-    return Network(*(stack for stack in stacks if stack is not None))
+    stack = torch.full((len(policies), 2, spec.action_size), torch.inf, dtype=torch.float64)
+    for row, policy in enumerate(policies):
+        if policy.bounds is not None:
+            stack[row] = torch.from_numpy(bounds.as_matrix(policy.bounds))
+    return stack.to(device)
 
 
 def _make_table(plans: Sequence[Plan], spec: Spec, device: torch.device) -> Table | None:
@@ -107,17 +122,19 @@ def make_rules(plans: Sequence[Plan], spec: Spec, device: torch.device) -> Rules
     radii = [(p.theta, 0.0 if p.cases is None else p.reach) for p in policies]
     theta, reach = torch.tensor(radii, dtype=torch.float64).to(device).unbind(1)
     low, high = torch.tensor([spec.action_low, spec.action_high]).float().to(device)
+    traits, fences = [KINDS[policy.kind] for policy in policies], stack_fences(policies)
+    corrects = torch.tensor([own.corrects for own in traits])
     return Rules(
         low=low,
         high=high,
-        kinds=torch.tensor([int(p.kind) for p in policies]).to(device),
+        trust=torch.tensor([own.always_trusted for own in traits]).double().to(device),
+        corrects=corrects.to(device) if corrects.any() else None,
         theta=theta,
         reach=reach,
         table=_make_table(plans, spec, device),
-        slope=stack_present(
-            [p.slope if p.slope is None else p.slope.double() for p in policies], device
-        ),
-        network=_stack_networks([p.network for p in policies], device),
+        groups=_make_groups(policies, device),
+        fences=None if fences is None else fences.to(device),
+        bounds=_stack_bounds(policies, spec, device),
     )
 
 
@@ -136,35 +153,37 @@ def decide(
     taught: Tensor,
     candidates: Tensor | None,
     noise: Tensor | None,
+    correction: Tensor,
 ) -> Decision:
-    """For float32 observations, teacher's actions and noise, each [batch, ...]."""
-    table, state = rules.table, observation.double()
+    """For float32 observations, teacher's actions, noise and last corrections: [batch, ...]."""
+    table, state, trust = rules.table, observation.double(), rules.trust
     taught = taught.clamp(rules.low, rules.high)
     proposal = teacher = taught.double()
-    trust = (rules.kinds == int(Kind.NETWORK)).double()
+    now = Situation(state, teacher, state, teacher)
     if table is None or candidates is None:
-        case, distance = torch.full_like(rules.kinds, -1), torch.full_like(trust, torch.inf)
+        case = torch.full_like(trust, -1, dtype=torch.int64)
+        distance = torch.full_like(trust, torch.inf)
     else:
         case, distance = _nearest(table, observation * table.key_scale, candidates)
         known = distance < rules.reach
         case, distance = case.where(known, -1), distance.where(known, torch.inf)
         row = (table.starts + case) * known
+        now = Situation(state, teacher, table.states[row].double(), table.actions[row].double())
         trust = trust.where(~known, 1.0)
-        proposal = table.actions[row].double()
-        if rules.slope is not None:
-            proposal = proposal + ((state - table.states[row])[:, :, None] * rules.slope).sum(1)
-    if rules.network is not None:
-        corrects = rules.kinds == int(Kind.CORRECTION)
-        output = rules.network(state[:, None])[:, 0] + teacher * corrects[:, None]
-        proposal = proposal.where((rules.kinds == int(Kind.CASES))[:, None], output)
-        if table is not None and candidates is not None:
-            ramp = (rules.reach - distance) / (rules.reach - rules.theta)
-            faded = ramp.where(distance > rules.theta, 1.0) * (1 - table.dangers[row].double())
-            trust = faded.where(corrects & known, trust)
+        if rules.corrects is not None:
+            danger = table.dangers[row].double()
+            faded = graded_in_torch(danger, distance, rules.theta, rules.reach, rules.fences, state)
+            trust = faded.where(rules.corrects & known, trust)
+    for group in rules.groups:
+        proposal = group.propose(group.stacks, now).where(group.members, proposal)
+    if rules.corrects is not None:
+        proposal = proposal + teacher * rules.corrects[:, None]
     if noise is not None:
         proposal = proposal + noise
     share = trust[:, None]
-    action = (share * proposal + (1 - share) * teacher).float().where(share != 0, taught)
+    action = (share * proposal + (1 - share) * teacher).where(share != 0, teacher)
+    if rules.bounds is not None:
+        action = bounds.in_torch(action, teacher, correction.double(), *rules.bounds.unbind(1))
     return Decision(
-        action.clamp(rules.low, rules.high), taught, case, distance.float(), trust.float()
+        action.float().clamp(rules.low, rules.high), taught, case, distance.float(), trust.float()
     )

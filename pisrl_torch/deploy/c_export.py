@@ -1,0 +1,155 @@
+"""A policy as one C99 header."""
+
+import json
+import math
+import re
+import textwrap
+import zlib
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.kinds import bounds, trust
+from pisrl_torch.kinds.forms import Piece
+from pisrl_torch.kinds.table import KINDS
+from pisrl_torch.policy import Policy
+from pisrl_torch.storage.disk import write_atomically
+from pisrl_torch.storage.policy_file import PolicyFile
+
+VERSION = 1  # of the header's types and functions
+PREFIX = "pisrl"
+MOST_BYTES = 8_000_000  # of constants: past any microcontroller's flash, and slow to compile
+WIDTH = 100
+
+TEMPLATE = Path(__file__).with_name("policy.h.in")
+
+
+def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX) -> int:
+    """Write the header, and return the bytes that its tables take."""
+    if not isinstance(prefix, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
+        raise PisrlError(
+            f"The prefix {prefix!r} cannot begin a name in C. Use a letter, and then letters, "
+            "digits or underscores."
+        )
+    prefix, policy, spec = prefix.rstrip("_"), file.policy, file.spec
+    pieces = _pieces(policy)
+    low, high = np.array([spec.action_low, spec.action_high], np.float32)
+    constants: dict[str, Any] = {"action_low": low, "action_high": high}
+    for piece in pieces.values():
+        constants |= piece.constants
+    tables = {name: value for name, value in constants.items() if isinstance(value, np.ndarray)}
+    size = sum(table.nbytes for table in tables.values())
+    if size > MOST_BYTES:
+        raise PisrlError(
+            f"This policy has {len(policy.cases or ()):,} cases, and would take {size / 1e6:.1f} "
+            f"MB in C, where the limit is {MOST_BYTES / 1e6:.0f} MB. Train with a lower eta or "
+            "with algorithm=pisrl_plus, or export to ONNX."
+        )
+    macros = [_macro(name, value) for name, value in constants.items() if name not in tables]
+    blanks = {name: piece.text.strip("\n") for name, piece in pieces.items()}
+    blanks |= {
+        "macros": "\n".join(macros),
+        "tables": "\n\n".join(map(_table, *zip(*tables.items(), strict=True))),
+    }
+    code = Template(TEMPLATE.read_text()).safe_substitute(
+        blanks,
+        version=VERSION,
+        observations=spec.observation_size,
+        actions=spec.action_size,
+        size=size,
+    )
+    # Two policies under one prefix then clash, where a plain guard would drop one in silence.
+    code = code.replace("$digest", f"{zlib.crc32(code.encode()):08X}")
+    names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
+    code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
+    about = "\n".join(f" * {line}".rstrip() for line in _about(file))
+    write_atomically(path.expanduser(), code.replace("$about", about).encode("ascii"))
+    return size
+
+
+def _pieces(policy: Policy) -> dict[str, Piece]:
+    """By their names in the template."""
+    proposer, guarded, corrects = KINDS[policy.kind]
+    pieces = {
+        "trust": Piece("    return 0;"),
+        "propose": Piece("    for (int j = 0; j < PISRL_ACTIONS; j++) output[j] = 0;"),
+        "proposal": Piece("output[j] + taught[j]" if corrects else "output[j]"),
+        "hold": bounds.in_c(policy.bounds),
+    }
+    if proposer is not None and (policy.cases or not guarded):
+        pieces["trust"] = trust.in_c(policy, corrects) if guarded else Piece("    return 1;")
+        pieces["propose"] = proposer.in_c(policy)
+    return pieces
+
+
+def _number(value: Any) -> str:
+    """The shortest literal that gives this float32 or float64 back."""
+    if not math.isfinite(value):
+        return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+    return f"{value!s}f" if isinstance(value, np.float32) else f"(pisrl_real){float(value)!r}"
+
+
+def _macro(name: str, value: float) -> str:
+    if isinstance(value, int):
+        return f"#define PISRL_{name.upper()} {value}"
+    literal = _number(value) if math.isfinite(value) else f"(pisrl_real){_number(value)}"
+    return f"#define PISRL_{name.upper()} ({literal})"
+
+
+def _table(name: str, values: np.ndarray) -> str:
+    def wrapped(text: str, hanging: str = "") -> str:
+        lines = textwrap.wrap(text, WIDTH - 5, subsequent_indent=hanging, break_on_hyphens=False)
+        return "".join(f"    {line}\n" for line in lines)
+
+    if values.ndim == 1:
+        rows = wrapped(", ".join(map(_number, values)))
+    else:
+        rows = "".join(wrapped(f"{{{', '.join(map(_number, row))}}},", " ") for row in values)
+    kind = "float" if values.dtype == np.float32 else "pisrl_real"
+    shape = "".join(f"[{length}]" for length in values.shape)
+    return f"static const {kind} pisrl_{name}{shape} = {{\n{rows}}};"
+
+
+def _quoted(value: Any) -> str:
+    """As JSON in ASCII, without the marks that open or close a comment or make a trigraph."""
+    text = json.dumps(value, default=str)
+    return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def _about(file: PolicyFile) -> list[str]:
+    """The lines of the opening comment that depend on the policy."""
+    policy, spec, origin = file
+    domain = origin.get("domain")
+    facts = {"domain": domain.get("name") if isinstance(domain, dict) else domain}
+    facts |= {key: origin.get(key) for key in ("algorithm", "run", "seed")}
+    known = [f"{key} {_quoted(value)}" for key, value in facts.items() if value is not None]
+    lines = [f"Policy: {', '.join([f'kind {policy.kind.name.lower()}', *known])}."]
+    if KINDS[policy.kind].proposer is not None and not math.isfinite(policy.theta):
+        lines.append("It has no known space: it acts in every state, however new.")
+    if file.verdict is None:
+        lines.append("Verdict against the teacher: none is recorded.")
+    else:
+        lines.append(f"Verdict against the teacher: {_quoted(file.verdict.get('outcome'))}")
+        for key, value in file.verdict.items():
+            if key != "outcome" and value is not None:
+                shown = f"{value:.6g}" if isinstance(value, float) else _quoted(value)
+                lines.append(f"    {_quoted(key)}: {shown}")
+    if spec.observation_names:
+        lines.append("")
+        lines += [f"observation[{i}] {_quoted(n)}" for i, n in enumerate(spec.observation_names)]
+    elif isinstance(layout := origin.get("layout"), dict):
+        lines += ["", f"observation, as [keys, shape]: {_quoted(layout.get('observation'))}"]
+    lines.append("")
+    for j, (low, high) in enumerate(zip(spec.action_low, spec.action_high, strict=True)):
+        name = "".join(f" {_quoted(name)}" for name in spec.action_names[j : j + 1])
+        lines.append(f"action[{j}]{name} from {low:g} to {high:g}")
+        if policy.bounds is not None and math.isfinite(size := policy.bounds.size[j]):
+            lines.append(f"    within {size:g} of the teacher's")
+        if policy.bounds is not None and math.isfinite(rate := policy.bounds.rate[j]):
+            lines.append(
+                f"    its difference from the teacher's changes by at most {rate:g} a step"
+            )
+    return lines

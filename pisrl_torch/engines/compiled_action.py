@@ -1,0 +1,147 @@
+"""How compiled code chooses the action of a `Policy`, one state at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pisrl_torch import network, policy
+from pisrl_torch.compiling import inlined_kernel
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.episode import Plan
+from pisrl_torch.kinds import bounds, forms, table
+from pisrl_torch.kinds.bounds import held
+from pisrl_torch.kinds.forms import NO_WEIGHTS, Packed
+from pisrl_torch.kinds.table import KINDS, PROPOSERS, propose
+from pisrl_torch.kinds.trust import graded
+from pisrl_torch.search import tree_index
+from pisrl_torch.search.simd import LANES
+from pisrl_torch.search.tree import Array, Tree, nearest
+from pisrl_torch.search.tree_edit import insert
+
+LOW, HIGH, SIZE, RATE = range(4)  # rows of `Rule.bounds`
+NO_VECTOR, NO_MATRIX = np.empty(0, np.float32), np.empty((0, 0), np.float32)
+
+
+class Rule(NamedTuple):
+    """A plan as arrays. Those that its policy lacks have no rows."""
+
+    kind: int
+    always_trusted: bool
+    corrects: bool
+    grow: bool
+    theta: float
+    reach: float
+    bounds: Array  # [(LOW, HIGH), action], and then SIZE and RATE if the policy has `Bounds`
+    noise: Array  # [horizon, action]
+    key_scale: Array  # [observation]
+    states: Array  # [cases, observation]
+    actions: Array  # [cases, action]
+    dangers: Array  # [cases]
+    fences: Array  # [observation + 1, fences]
+    weights: Packed
+    correction: Array  # [action] float32: the last step's
+    key: Array  # [observation] scratch
+    output: Array  # scratch: whole strips of actions
+
+
+class Record(NamedTuple):
+    """The arrays of an `Episode`, at full length."""
+
+    observations: Array
+    actions: Array
+    teacher_actions: Array
+    rewards: Array
+    cases: Array
+    distances: Array
+    trust: Array
+
+
+def make_rule(plan: Plan, spec: Spec) -> Rule:
+    """A rule serves one episode."""
+    played, cases, traits = plan.policy, plan.policy.cases, KINDS[plan.policy.kind]
+    limits = () if played.bounds is None else (played.bounds.size, played.bounds.rate)
+    return Rule(
+        kind=int(played.kind),
+        always_trusted=traits.always_trusted,
+        corrects=traits.corrects,
+        grow=plan.grow,
+        theta=float(played.theta),
+        reach=float(played.reach),
+        bounds=np.array([spec.action_low, spec.action_high, *limits], np.float64),
+        noise=NO_MATRIX if plan.noise is None else plan.noise.contiguous().numpy(),
+        key_scale=NO_VECTOR if cases is None else cases.scale.contiguous().numpy(),
+        states=NO_MATRIX if cases is None else cases.states.numpy(),
+        actions=NO_MATRIX if cases is None else cases.actions.numpy(),
+        dangers=NO_VECTOR if cases is None else cases.dangers.numpy(),
+        fences=NO_MATRIX if played.fences is None else played.fences.contiguous().numpy(),
+        weights=NO_WEIGHTS if traits.proposer is None else traits.proposer.packed(played),
+        correction=np.zeros(spec.action_size, np.float32),
+        key=np.empty(spec.observation_size, np.float32),
+        output=np.zeros(spec.action_size + LANES),
+    )
+
+
+def make_record(spec: Spec, steps: int) -> Record:
+    return Record(
+        observations=np.empty((steps + 1, spec.observation_size), np.float32),
+        actions=np.empty((steps, spec.action_size), np.float32),
+        teacher_actions=np.empty((steps, spec.action_size), np.float32),
+        rewards=np.empty(steps),
+        cases=np.empty(steps, np.int64),
+        distances=np.empty(steps, np.float32),
+        trust=np.empty(steps, np.float32),
+    )
+
+
+@inlined_kernel
+def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: bool) -> None:
+    """Fill in step `step` of `record`, which holds that step's observation and teacher's action.
+
+    With `hand_over` the trust is 0, whatever the state.
+    """
+    state, taught, limits = record.observations[step], record.teacher_actions[step], rule.bounds
+    for j in range(len(taught)):
+        taught[j] = min(max(taught[j], limits[LOW, j]), limits[HIGH, j])
+    case, distance = -1, np.inf
+    trust = 1.0 if rule.always_trusted else 0.0
+    if len(rule.key_scale):
+        for i in range(len(state)):
+            rule.key[i] = state[i] * rule.key_scale[i]
+        case, distance = nearest(tree, rule.key, rule.reach, record.cases[step - 1] if step else -1)
+        if case >= 0:
+            trust = 1.0
+            if rule.corrects:
+                danger = rule.dangers[case]
+                trust = graded(danger, distance, rule.theta, rule.reach, rule.fences, state)
+        elif rule.grow:
+            insert(tree, rule.key, len(rule.states) + step)
+    if hand_over:
+        trust = 0.0
+    record.cases[step], record.distances[step], record.trust[step] = case, distance, trust
+    if trust != 0.0:
+        origin, stored = state, taught
+        if case >= len(rule.states):
+            grown_at = case - len(rule.states)
+            origin, stored = record.observations[grown_at], record.teacher_actions[grown_at]
+        elif case >= 0:
+            origin, stored = rule.states[case], rule.actions[case]
+        propose(rule.kind, rule.weights, state, taught, origin, stored, rule.output)
+    for j in range(len(taught)):
+        action = teacher = np.float64(taught[j])
+        if trust != 0.0:
+            action = rule.output[j]
+            if rule.corrects:
+                action += teacher
+            if len(rule.noise):
+                action += rule.noise[step, j]
+            if trust < 1.0:
+                action = trust * action + (1.0 - trust) * teacher
+        if len(limits) > SIZE:
+            last = np.float64(rule.correction[j])
+            action = held(action, teacher, last, limits[SIZE, j], limits[RATE, j])  # type: ignore[assignment]
+        record.actions[step, j] = min(max(action, limits[LOW, j]), limits[HIGH, j])
+        rule.correction[j] = record.actions[step, j] - taught[j]
+
+
+# All that `decide` compiles in, for `compile_cached`.
+SOURCES = (decide, policy, network, forms, table, graded, bounds, *PROPOSERS, *tree_index.SOURCES)

@@ -1,0 +1,53 @@
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from sample_policies import SPEC, policies, saved
+
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.policy import Bounds
+from pisrl_torch.storage.policy_file import read_policy
+
+FULL_SPEC = replace(
+    SPEC,
+    action_low=(-math.inf, 0.1),
+    action_high=(2.0, math.inf),
+    limits=((0, None, 3.0), (2, -1.0, 1.0)),
+    observation_names=("level", "flow", "°C"),
+    action_names=("valve", "heater"),
+)
+
+
+@pytest.mark.parametrize("name", policies())
+def test_a_policy_and_its_spec_come_back_whole(name, tmp_path):
+    policy = policies()[name]
+    path = saved(tmp_path, policy, FULL_SPEC)
+    found, spec, _ = read_policy(path)
+    assert vars(spec) == vars(FULL_SPEC)
+    assert b"Infinity" not in path.read_bytes(), "other languages' JSON readers refuse it"
+    for part, value in vars(policy).items():
+        if part in ("network", "deep") and value is not None:
+            torch.testing.assert_close(vars(getattr(found, part)), vars(value), rtol=0, atol=0)
+        elif part == "cases" and value is not None:
+            assert torch.equal(found.cases.states, value.states)
+        elif isinstance(value, torch.Tensor):
+            assert torch.equal(getattr(found, part), value)
+        else:
+            assert getattr(found, part) == value
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"deep": None},
+        {"deep": replace(policies()["deep"].deep, second=torch.zeros(20, 16))},
+        {"fences": torch.zeros(3, 1)},
+        {"bounds": Bounds((1.0,), (1.0,))},
+        {"bounds": Bounds((1.0, 1.0), (1.0, -1.0))},
+        {"bounds": Bounds((1.0, math.nan), (1.0, 1.0))},
+    ],
+)
+def test_parts_that_do_not_fit_are_refused(change, tmp_path):
+    with pytest.raises(PisrlError, match="do not fit"):
+        read_policy(saved(tmp_path, replace(policies()["deep"], **change)))
