@@ -132,6 +132,7 @@ class GymBatch(BatchedEnv):
         envs = [self._envs[run] for run in runs]
         if new:
             refuse_one_for_all(envs)
+            self._plant.notes.add(self._plant.seeding.judge_copy(self._envs[new[0]]))
             self._watch = Watch(envs)
         return envs
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from numbers import Number
 from types import ModuleType
 from typing import Any
@@ -45,14 +46,15 @@ class Watch:
     """Looks whether the first steps change what should stay as it is."""
 
     def __init__(self, envs: Sequence[Env]) -> None:
-        self._watched: list[tuple[Any, str, str]] = []  # owner, attribute, what a change means
+        self._watched: list[tuple[Any, str]] = []  # with what a change means
         for wrapper in layers(envs[0])[:-1]:
             note = (
                 f"{type(wrapper).__name__} seems to learn statistics while it runs. If they scale "
                 "observations or rewards, episodes do not compare and a gain may be false: freeze "
                 "them or leave the wrapper out."
             )
-            self._watched += [(wrapper, it, note) for it in vars(wrapper) if STATISTIC.search(it)]
+            names = filter(STATISTIC.search, vars(wrapper))
+            self._watched += [(partial(getattr, wrapper, name), note) for name in names]
         first, last = envs[0].unwrapped, envs[-1].unwrapped
         for name, part in vars(first).items() if first is not last else ():
             if part is vars(last).get(name) and _may_hold_state(part):
@@ -61,19 +63,20 @@ class Watch:
                     "is the system's state, they disturb each other: make one for each "
                     "environment, or give runs=1."
                 )
-                self._watched.append((first, name, note))
+                # The object itself, as each copy may go on to replace it with its own.
+                self._watched.append((lambda part=part: part, note))
         self._before = self._numbers()
 
     def notes(self) -> list[str]:
         changes = zip(self._watched, self._before, self._numbers(), strict=True)
-        return [note for (_, _, note), before, now in changes if before != now]
+        return [note for (_, note), before, now in changes if before != now]
 
     def _numbers(self) -> list[list[bytes]]:
-        return [_numbers_in(vars(owner).get(name)) for owner, name, _ in self._watched]
+        return [_numbers_in(look()) for look, _ in self._watched]
 
 
 def _may_hold_state(part: Any) -> bool:
-    return not isinstance(part, Number | type | ModuleType | gymnasium.Space)
+    return not isinstance(part, type | ModuleType | gymnasium.Space)
 
 
 def _numbers_in(part: Any) -> list[bytes]:

@@ -180,7 +180,8 @@ def _rounded(limit: float | None, open_side: float) -> float:
 
 def _info_value(key: str, first_info: Any, limit: list[float | None] | None) -> InfoValue:
     if not isinstance(first_info, Mapping) or key not in first_info:
-        return InfoValue(key, 1, float(np.clip(0.0, *limit)) if limit else 0.0)
+        low, high = limit or (None, None)
+        return InfoValue(key, 1, max(low or 0.0, 0.0) + min(high or 0.0, 0.0))  # nearest to 0
     try:
         numbers = spaces.flatten(first_info[key])
     except (TypeError, ValueError):

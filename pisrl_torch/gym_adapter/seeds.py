@@ -18,8 +18,8 @@ TRIAL_SEEDS = (0, 1, 0)
 GENERATORS = (np.random.Generator, np.random.RandomState)
 
 # The bit generator behind np.random.normal() and the like.
-global_generator = np.random.get_bit_generator
-use_global_generator = np.random.set_bit_generator
+global_generator = np.random.get_bit_generator  # type: ignore[attr-defined]
+use_global_generator = np.random.set_bit_generator  # type: ignore[attr-defined]
 
 Place = tuple[str, ...]  # the attributes that lead from the outermost wrapper to a generator
 
@@ -32,6 +32,7 @@ class Seeding:
         self._loose: set[Place] = set()  # generators that reset() does not seed
         self._unseeded = False  # whether np_random, which is made on first use, is one of them
         self._insists = False  # whether it takes seed(), and Python's and torch's generators
+        self._fixed_start: np.ndarray | None = None  # if every seed gave the same
 
     def generator(self, row: int) -> np.random.MT19937:
         if row not in self._generators:
@@ -69,6 +70,8 @@ class Seeding:
         own = (*["env"] * (len(layers(env)) - 1), "_np_random")
         self._unseeded = own in self._loose or own not in again
         self._loose.discard(own)
+        if all(np.array_equal(start, starts[0]) for start in starts):
+            self._fixed_start = starts[0]
         if not _unrepeated(starts) or not self._differing(env):
             return None
         self._insists = True
@@ -81,6 +84,18 @@ class Seeding:
             "Runs cannot be repeated, and a gain takes more episodes to prove. In a simulator, "
             "draw from self.np_random after super().reset(seed=seed), and carry nothing over "
             "from the last episode, such as a clock or a wrapper's statistics."
+        )
+
+    def judge_copy(self, env: Env) -> str | None:
+        """What to tell the user if a new copy starts elsewhere than the one that was tried."""
+        if self._fixed_start is None:
+            return None
+        if np.allclose(self._start(env, TRIAL_SEEDS[0]), self._fixed_start, 1e-4, 1e-6):
+            return None
+        return (
+            "The environment seems to draw its randomness when it is made, and to ignore the seed "
+            "given to reset(). Each run may then learn on one episode over and over, and cannot "
+            "be repeated. Seed it in a wrapper's reset()."
         )
 
     def _differing(self, env: Env) -> list[int]:

@@ -71,8 +71,9 @@ def observation_size(space: spaces.Space[Any], name: str) -> int:
                 "Tuple. Leave the rest out with a wrapper, and give the function that does so as "
                 "domain.entry_point."
             )
-        values = math.prod(box.shape)
-        if len(box.shape) > 1 and (box.dtype == np.uint8 or values > LARGEST_OBSERVATION):
+        shape = box.shape or ()
+        values = math.prod(shape)
+        if len(shape) > 1 and (box.dtype == np.uint8 or values > LARGEST_OBSERVATION):
             raise PisrlError(
                 f"{name} observes images of shape {box.shape}, and distances between pixels do "
                 "not tell which states are alike. Observe the system's state instead, such as "

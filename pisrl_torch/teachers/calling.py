@@ -62,7 +62,7 @@ class Teacher:
             or (self.method not in (None, "act") and not inspect.ismodule(self._source))
         )
         self._instances: dict[int, Any] = {}
-        self._plant_parts: dict[int, dict[int, Any]] = {}
+        self._plant_parts: dict[int, list[Any]] = {}
         self._arguments: dict[Role, Arguments] = {}
         self._runs: Sequence[int] = ()
         self._envs: Sequence[Any] | None = None

@@ -14,25 +14,25 @@ NEVER_COPIED = (type, ModuleType, FunctionType, BuiltinFunctionType, str, bytes,
 MOST_OBJECTS = 200_000
 
 
-def parts_of_plant(teacher: Any, env: Any) -> dict[int, Any]:
-    """What `teacher` holds of `env` or of anything in it, by id."""
+def parts_of_plant(teacher: Any, env: Any) -> list[Any]:
+    """What `teacher` holds of `env` or of anything in it."""
     owner = teacher.__self__ if inspect.ismethod(teacher) else teacher
     if env is None:  # a loaded policy does not know which environment is the plant
         held = _reachable([teacher], stop=gymnasium.Env)
-        return {key: it for key, it in held.items() if isinstance(it, gymnasium.Env)}
+        return [it for it in held.values() if isinstance(it, gymnasium.Env)]
     plant = _reachable(
         [env, *_used_by_code(env)], skip=None if isinstance(owner, gymnasium.Env) else owner
     )
-    return {
-        key: it
+    return [
+        it
         for key, it in _reachable([teacher]).items()
         if key in plant or (isinstance(it, np.ndarray) and id(it.base) in plant)
-    }
+    ]
 
 
-def copy_of(teacher: Any, kept: dict[int, Any]) -> Any:
+def copy_of(teacher: Any, kept: list[Any]) -> Any:
     """A deep copy in which the `kept` objects are themselves."""
-    return copy.deepcopy(teacher, dict(kept))
+    return copy.deepcopy(teacher, {id(it): it for it in kept})
 
 
 def holds_another_environment(teacher: Any, env: gymnasium.Env[Any, Any]) -> bool:

@@ -105,3 +105,19 @@ def test_a_malformed_action_is_refused(action):
     env.reset(seed=0)
     with pytest.raises(PisrlError, match=r"shape \(1,\)"):
         env.step(action)
+
+
+@each_environment
+def test_a_frame_shows_the_episode_so_far(env_id):
+    env = gymnasium.make(env_id, render_mode="rgb_array")
+    observation, _ = env.reset(seed=0)
+    first = env.render()
+    env.step(env.unwrapped.teacher(observation))
+    assert (first.shape, first.dtype) == ((400, 640, 3), np.uint8)
+    assert (env.render() != first).any()
+
+
+def test_stable_baselines_opens_an_environment_by_id():
+    sb3 = pytest.importorskip("stable_baselines3")
+    model = sb3.PPO("MlpPolicy", CAR, device="cpu")
+    assert model.env.reset().shape == (1, 3)

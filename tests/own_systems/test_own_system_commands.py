@@ -93,3 +93,21 @@ def test_a_teacher_that_fails_is_reported(project, capsys):
     job = [*JOB, "+domain.kwargs.pay=1", "domain.failure_reward=1.5"]
     run([*job, "hydra.run.dir=out"])
     assert "The teacher itself failed in 4 of 4 episodes" in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        ["domain.limits.cost=[null,1]", "domain.limits.1=[-9,9]"],
+        ["domain.limits={cost:[null,1],1:[-9,9]}"],
+    ],
+)
+def test_names_limits_and_teacher_keywords_come_from_the_command_line(project, capsys, limits):
+    (project / "own_valve.py").write_text("def hold(observation, opening):\n    return opening\n")
+    teacher = ["domain.teacher=own_valve.py:hold", "domain.teacher_kwargs.opening=2"]
+    names = ["domain.observation_names=[flow (l/s),level]", "domain.action_names=valve"]
+    job = [word for word in JOB if not word.startswith("domain.teacher")]
+    assert run([*job, *teacher, *names, *limits, "domain.kwargs.pay=1", "hydra.run.dir=out"]) == 0
+    said = "".join(capsys.readouterr())
+    assert "3 observed values" in said
+    assert "cost is above 1 or level is below -9 or level is above 9" in said

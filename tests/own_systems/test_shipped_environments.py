@@ -151,6 +151,16 @@ def test_a_seed_that_cannot_be_made_to_count_is_pointed_out():
     assert "ignores its seed: two resets with the same one differ in start" in domain.notes[0]
 
 
+def test_randomness_that_is_drawn_once_for_each_copy_is_pointed_out():
+    def make():
+        start = np.random.default_rng().normal()
+        return Deaf(lambda env: start, still)
+
+    domain = made_by(make)
+    play(domain)
+    assert "when it is made" in domain.notes[0]
+
+
 def test_one_rig_serves_one_run():
     rig = Scripted()
     domain = made_by(lambda: TimeLimit(rig, 5))
@@ -164,10 +174,11 @@ def test_a_shared_part_that_changes_is_pointed_out():
     class Shell(Scripted):
         def __init__(self, tank, table):
             super().__init__()
-            self.tank, self.table = tank, table
+            self.tank, self.table, self.last = tank, table, None
 
         def step(self, action):
             self.tank.level += 1
+            self.last = action
             return super().step(action)
 
     domain = made_by(Shell, kwargs={"tank": SimpleNamespace(level=0), "table": np.ones(3)})
