@@ -119,6 +119,12 @@ def _quoted(value: Any) -> str:
     return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
+def _rounded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
 def _about(file: PolicyFile) -> list[str]:
     """The lines of the opening comment that depend on the policy."""
     policy, spec, origin = file
@@ -127,7 +133,9 @@ def _about(file: PolicyFile) -> list[str]:
     facts |= {key: origin.get(key) for key in ("algorithm", "run", "seed")}
     known = [f"{key} {_quoted(value)}" for key, value in facts.items() if value is not None]
     lines = [f"Policy: {', '.join([f'kind {policy.kind.name.lower()}', *known])}."]
-    if KINDS[policy.kind].proposer is not None and not math.isfinite(policy.theta):
+    if KINDS[policy.kind].proposer is None:
+        lines.append("It leaves every action to the teacher. A verdict is on what was not kept.")
+    elif not math.isfinite(policy.theta):
         lines.append("It has no known space: it acts in every state, however new.")
     if file.verdict is None:
         lines.append("Verdict against the teacher: none is recorded.")
@@ -135,13 +143,14 @@ def _about(file: PolicyFile) -> list[str]:
         lines.append(f"Verdict against the teacher: {_quoted(file.verdict.get('outcome'))}")
         for key, value in file.verdict.items():
             if key != "outcome" and value is not None:
-                shown = f"{value:.6g}" if isinstance(value, float) else _quoted(value)
-                lines.append(f"    {_quoted(key)}: {shown}")
+                lines.append(f"    {_quoted(key)}: {_quoted(_rounded(value))}")
     if spec.observation_names:
         lines.append("")
         lines += [f"observation[{i}] {_quoted(n)}" for i, n in enumerate(spec.observation_names)]
     elif isinstance(layout := origin.get("layout"), dict):
         lines += ["", f"observation, as [keys, shape]: {_quoted(layout.get('observation'))}"]
+        if layout.get("info"):
+            lines.append(f"and then, from info: {_quoted(layout['info'])}")
     lines.append("")
     for j, (low, high) in enumerate(zip(spec.action_low, spec.action_high, strict=True)):
         name = "".join(f" {_quoted(name)}" for name in spec.action_names[j : j + 1])

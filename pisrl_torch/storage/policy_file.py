@@ -36,6 +36,11 @@ class PolicyFile(NamedTuple):
         """What anyone who is about to use it must know."""
         if self.verdict is None or self.verdict.get("outcome") != "worse":
             return None
+        if self.policy.kind == Kind.TEACHER:
+            return (
+                f"What was learned was judged worse than the teacher, so {path} leaves every "
+                "action to the teacher."
+            )
         return (
             f"The policy in {path} was judged worse than its teacher. Use the teacher, or a run "
             "that was judged better."

@@ -1,4 +1,5 @@
 import math
+import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,11 @@ import torch
 from c_programs import build, run_in_c
 from sample_policies import SPEC, policies, saved
 
+from benchmarks import microcontroller
 from examples import pendulum
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.config.training import Config
+from pisrl_torch.deploy.c_export import export_c
 from pisrl_torch.deploy.command import main
 from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.domains import make_domain
@@ -106,6 +109,14 @@ def test_names_stay_text_and_the_verdict_is_stated(tmp_path, capsys):
     assert code.startswith("\n#ifndef")
     for words in ('teacher: "worse"', '"gain": -2.5', 'action[0] "valve"', "$about pisrl_"):
         assert words in comment
+
+
+@pytest.mark.skipif(not shutil.which(microcontroller.GCC), reason="needs the ARM compiler")
+def test_it_links_for_a_cortex_m4_with_its_tables_in_flash(tmp_path):
+    tables = export_c(read_policy(saved(tmp_path, policies()["slow deep"])), tmp_path / "policy.h")
+    flash, static, stack = microcontroller.measure(tmp_path, [])
+    assert tables < flash < tables + 12_000
+    assert static + stack < 1500
 
 
 def test_infinite_action_bounds_compile(tmp_path):

@@ -191,7 +191,23 @@ def test_another_process_finds_a_teacher_that_was_named(tmp_path, monkeypatch):
     assert answer.strip() == b"[2.]"
 
 
-def test_only_a_policy_that_was_judged_worse_warns(one_case):
+def test_info_reaches_the_policy_and_its_teacher(tmp_path):
+    def teacher(observation, info):
+        return info["advice"]
+
+    layout = {"observation": [[[], [2]]], "action": [1], "info": [["wind", 1, None]]}
+    cases = CaseBase(torch.ones(3), 1)
+    cases.add(torch.zeros(1, 3), torch.tensor([[9.0]]))
+    path = saved(tmp_path, Policy(Kind.CASES, cases, 1.0), ONE_ACTION, layout=layout)
+    policy = load_policy(path, teacher)
+    assert policy.assess([0, 0], {"wind": 4}).distance == 4
+    infos = [{"wind": 0, "advice": 2}, {"wind": 4, "advice": 3}]
+    assert policy([[0, 0], [0, 0]], info=infos).tolist() == [[9], [3]]
+
+
+def test_only_a_policy_that_was_judged_worse_warns(one_case, tmp_path):
+    with pytest.warns(UserWarning, match="judged worse.* leaves every action to the teacher"):
+        load_policy(saved(tmp_path, TEACHER, verdict={"outcome": "worse"}))
     with pytest.warns(UserWarning, match="judged worse"):
         assert one_case(verdict={"outcome": "worse", "gain": -3}).verdict["gain"] == -3
     with warnings.catch_warnings(action="error"):

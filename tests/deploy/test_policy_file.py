@@ -1,10 +1,12 @@
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
 from sample_policies import SPEC, policies, saved
 
+from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy import Bounds
 from pisrl_torch.storage.policy_file import read_policy
@@ -35,6 +37,15 @@ def test_a_policy_and_its_spec_come_back_whole(name, tmp_path):
             assert torch.equal(getattr(found, part), value)
         else:
             assert getattr(found, part) == value
+
+
+def test_the_sample_of_version_2_acts_as_when_it_was_written():
+    path = Path(__file__).parents[1] / "data" / "formats" / "policy_version_2.safetensors"
+    policy, state = load_policy(path), read_policy(path).policy.cases.states[0]
+    assert vars(policy.spec) == vars(FULL_SPEC)
+    assert policy.verdict["outcome"] == "better"
+    for expected in ([0.35, 0.3], [0.3385856, 0.2], [0.3385856, 0.2]):
+        assert policy(state, [0.4, 0.4]).tolist() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
