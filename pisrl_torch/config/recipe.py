@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from pisrl_torch.config.checks import check_choice, check_key
+from pisrl_torch.config.checks import check_choice, check_key, check_switch
 from pisrl_torch.config.training import ALGORITHMS, Config
 from pisrl_torch.errors import PisrlError
 
@@ -25,10 +25,15 @@ class Recipe:
     demo_observations: list[str] | None = None
     demo_actions: list[str] | None = None
     start_from: str | None = None
+    # A column, None for the usual one if the log has it, or False for none.
+    demo_rewards: str | bool | None = None
+    demo_episodes: str | bool | None = None
+    trust_demos: bool = False  # use the log even if it contradicts the teacher
 
     def __post_init__(self) -> None:
-        for key in ("demo_observations", "demo_actions"):
-            if getattr(self, key) is not None and self.demos is None:
+        check_switch("trust_demos", self.trust_demos)
+        for key in ("demo_observations", "demo_actions", "demo_rewards", "demo_episodes"):
+            if getattr(self, key) not in (None, False) and self.demos is None:
                 raise PisrlError(
                     f"{key} names columns of a log, but none is given. Add demos=FILE."
                 )
@@ -65,6 +70,17 @@ def column_names(names: object) -> list[str] | None:
     if names is None:
         return None
     return [str(name) for name in (names if isinstance(names, list | tuple) else [names])]
+
+
+def column_name(key: str, name: object) -> str | bool | None:
+    """One column, in brackets or not. True asks for the usual one, and False for none."""
+    if name is None or name is False:
+        return name
+    if name is True:
+        return key.removeprefix("demo_").removesuffix("s")
+    if len(names := column_names(name) or []) != 1:
+        raise PisrlError(f"{key}={names} must name one column.")
+    return names[0]
 
 
 def plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners import parameters, rules
 from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.search.tree_index import cover
 
@@ -21,6 +22,8 @@ WINDOW = 10
 
 class CaseLearner(Learner):
     """Clones the teacher and values the cases, then leaves improvement to a subclass."""
+
+    log_note: str | None = None  # how the log compared with the teacher
 
     def __init__(self, setup: Setup, gamma: float) -> None:
         self.spec = setup.spec
@@ -35,8 +38,9 @@ class CaseLearner(Learner):
         self.eta = parameters.choose_eta(setup, self.cases.scale, self.theta)
         if setup.start and setup.config.eta is None:
             self.eta = max(self.eta, len(self.cases))
-        if setup.demos is not None:
-            self._seed(*setup.demos[:2])
+        demos, self.log_note = vet_demos(setup)
+        if demos is not None:
+            self._seed(demos.observations, demos.actions)
         self.clone_episodes_left = 0 if setup.start else setup.config.clone_episodes
         self.value_episodes_left = setup.config.value_episodes
         self.recent_clones: list[list[int]] = []  # [teacher's steps, all steps] of each
@@ -98,7 +102,8 @@ class CaseLearner(Learner):
         return len(rows)
 
     def details(self) -> dict[str, Any]:
-        return {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
+        details = {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
+        return details | ({"note": self.log_note} if self.log_note else {})
 
     def _seed(self, states: torch.Tensor, actions: torch.Tensor) -> None:
         """Figure 6 on a log: a row becomes a case if no case makes it known."""

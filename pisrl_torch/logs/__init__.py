@@ -1,1 +1,2 @@
-"""The readers behind `read_demos`. Their messages leave it to name the file."""
+"""Logs of control: their readers, whose messages leave it to `read_log` to name the file, and
+their comparison with the teacher."""

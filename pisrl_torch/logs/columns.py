@@ -5,10 +5,21 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from pisrl_torch.errors import PisrlError
 
 MOST_BYTES = 1_000_000_000
 MOST_ROWS = 5_000_000
+UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\(([^()]|\([^()]*\))*\)|\{[^{}]*\}|\s/\s.+)\s*$")
+
+
+def check_bytes(size: int, verb: str = "takes") -> None:
+    if size > MOST_BYTES:
+        raise PisrlError(
+            f"it {verb} {size:,} bytes, and the limit is {MOST_BYTES:,}. Keep fewer rows or "
+            "columns."
+        )
 
 
 def check_rows(rows: int) -> None:
@@ -24,14 +35,23 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_.#\[\]\ufeff-]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def without_unit(name: str) -> str:
+    """The plain form of x in `x [m]`, `x (m)`, `x {m}` or `x / m`."""
+    return plain(UNIT.sub("", name[:200]))
+
+
 def places_of(name: str, header: Sequence[str]) -> list[int]:
     """Where `name` stands. An exact match wins, so that v and V can be told apart."""
     exact = [place for place, found in enumerate(header) if found.strip() == name.strip()]
-    return exact or [place for place, found in enumerate(header) if plain(found) == plain(name)]
+    return (
+        exact
+        or [place for place, found in enumerate(header) if plain(found) == plain(name)]
+        or [place for place, found in enumerate(header) if without_unit(found) == plain(name)]
+    )
 
 
 class Wanted(NamedTuple):
-    """The columns of the observation, or those of the action."""
+    """The columns of the observation, the action, the reward or the episode."""
 
     key: str  # the setting that names them
     names: tuple[str, ...]
@@ -54,7 +74,8 @@ class Wanted(NamedTuple):
             if not places:
                 raise PisrlError(
                     f"there is no column {name} among {list(header)!r:.300}. Add it, or name the "
-                    f"columns with {self.key}=[first,second,...]."
+                    f"columns with {self.key}=[first,second,...]. Without a header, give their "
+                    "positions, counted from 0."
                 )
             if len(places) > 1:
                 raise PisrlError(
@@ -74,3 +95,51 @@ class Wanted(NamedTuple):
                 f"{self.key} comes to {columns} columns, but the system needs {self.size}. "
                 "Name one for each value, in the system's order."
             )
+
+
+class Columns(NamedTuple):
+    """All that is asked of a log."""
+
+    observations: Wanted
+    actions: Wanted
+    # A column's name, None for the usual one if the log has it, or False for none.
+    rewards: str | bool | None = None
+    episodes: str | bool | None = None
+
+    @property
+    def required(self) -> list[str]:
+        named = [name for name in (self.rewards, self.episodes) if isinstance(name, str)]
+        return [*self.observations.names, *self.actions.names, *named]
+
+    @property
+    def positions(self) -> list[int]:
+        """The required names as positions, if all of them can be."""
+        names = [name.strip() for name in self.required]
+        return list(map(int, names)) if all(map(str.isdecimal, names)) else []
+
+    def among(self, header: Sequence[str]) -> tuple[list[Wanted], Wanted | None]:
+        """The groups of numbers to read under `header`, and the episodes if there are rewards."""
+        rewards = _optional("reward", self.rewards, header)
+        if rewards is None:
+            if self.episodes:
+                raise PisrlError(
+                    "demo_episodes is of use only with rewards. Name their column with "
+                    "demo_rewards, or leave demo_episodes out."
+                )
+            return [self.observations, self.actions], None
+        episodes = _optional("episode", self.episodes, header)
+        return [self.observations, self.actions, rewards], episodes
+
+
+def _optional(usual: str, given: str | bool | None, header: Sequence[str]) -> Wanted | None:
+    if given is None:
+        given = next((name for name in (usual, f"{usual}s") if places_of(name, header)), None)
+    return Wanted(f"demo_{usual}s", (given,), 1, None) if isinstance(given, str) else None
+
+
+class Rows(NamedTuple):
+    """What a reader found."""
+
+    values: np.ndarray  # [rows, observation + action, and 1 with rewards] float32
+    episodes: np.ndarray | None  # [rows] labels of any type, which change with the episode
+    remarks: tuple[str, ...] = ()  # what the user should hear of

@@ -12,6 +12,10 @@ from pisrl_torch.errors import PisrlError
 LARGEST = float(np.finfo(np.float32).max)
 EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or over a thousand
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+SWITCHES = {
+    **dict.fromkeys(("true", "on", "yes", "wahr", "vrai", "verdadero"), 1.0),
+    **dict.fromkeys(("false", "off", "no", "falsch", "faux", "falso"), 0.0),
+}
 MARK_NAMES = {".": "point", ",": "comma"}
 
 Place = Callable[[int], str]  # a cell's index -> its row and column, in words
@@ -19,9 +23,9 @@ Place = Callable[[int], str]  # a cell's index -> its row and column, in words
 
 def is_number(cell: str) -> bool:
     try:
-        float(cell.replace(",", "."))
+        float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
-        return False
+        return cell.strip().lower() in SWITCHES
     return True
 
 
@@ -63,6 +67,8 @@ class NumberReader:
         text = cell.strip().replace("\N{MINUS SIGN}", "-")
         if not text:
             raise PisrlError(f"{place(index)} is empty. Fill in the value, or remove the row.")
+        if (switch := SWITCHES.get(text.lower())) is not None:
+            return switch
         either_way = EITHER_WAY.fullmatch(text) is not None
         if not either_way and (grouped := GROUPED.fullmatch(text)):
             text = text.replace(grouped[1], "")

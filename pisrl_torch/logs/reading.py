@@ -1,4 +1,4 @@
-"""Recorded control, from a CSV or NPZ file."""
+"""Recorded control, from a file or from arrays, in the form that learners take."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners.base import Demonstrations
-from pisrl_torch.logs.columns import MOST_BYTES, Wanted
-from pisrl_torch.logs.npz import read_npz
-from pisrl_torch.logs.table import read_table
+from pisrl_torch.logs.agreement import Log
+from pisrl_torch.logs.columns import Columns, Rows, Wanted
+from pisrl_torch.logs.files import read_log
 
 ROUNDING = 1e-3  # of an action's range: a log may overshoot a bound by this much unremarked
 
@@ -22,45 +22,69 @@ def read_demos(
     spec: Spec,
     observations: Sequence[str] | None = None,
     actions: Sequence[str] | None = None,
-) -> Demonstrations:
+    rewards: str | bool | None = None,
+    episodes: str | bool | None = None,
+) -> Log:
     """The rows of a log. Its columns are obs_0... and action_0..., unless they are named here."""
     path = Path(path).expanduser()
-    wanted = (
+    wanted = Columns(
         Wanted.of("demo_observations", "obs", observations, spec.observation_size),
         Wanted.of("demo_actions", "action", actions, spec.action_size),
+        rewards,
+        episodes,
+    )
+    return _log(read_log(path, wanted), spec, f"demos={path}")
+
+
+def demos_from_arrays(arrays: Sequence[ArrayLike], spec: Spec) -> Log:
+    """Observations and actions, then perhaps rewards, then perhaps each row's episode."""
+    wanted = PisrlError(
+        "demos must be a file, or a tuple of finite arrays: observations "
+        f"[rows, {spec.observation_size}] and actions [rows, {spec.action_size}], then perhaps "
+        "rewards [rows], then perhaps episodes [rows]."
     )
     try:
-        values = _read(path, wanted)
-    except OSError as error:
-        raise PisrlError(f"demos={path} cannot be read: {error.strerror}.") from error
-    except PisrlError as error:
-        raise PisrlError(f"demos={path}: {error}") from error
-    seen, taken = np.hsplit(values, [spec.observation_size])
-    low, high = np.array([spec.action_low, spec.action_high], np.float32)
-    clipped = taken.clip(low, high)
-    beyond = np.argwhere(abs(taken - clipped) > ROUNDING * (high - low))
-    if len(beyond):
-        row, action = beyond[0]
-        warnings.warn(
-            f"demos={path}: {len(beyond)} actions lie beyond their bounds and were clipped, as the "
-            f"teacher's are. The first is {taken[row, action]:g} for action {action}, whose bounds "
-            f"are {low[action]:g} and {high[action]:g}. Check the units.",
-            stacklevel=2,
-        )
-    return Demonstrations(torch.from_numpy(seen.copy()), torch.from_numpy(clipped))
+        given = [np.asarray(array) for array in arrays]
+        seen, taken, *rewards = (array.astype(np.float32) for array in given[:3])
+        rows = len(seen)
+    except (TypeError, ValueError) as error:
+        raise wanted from error
+    if (
+        (seen.shape, taken.shape) != ((rows, spec.observation_size), (rows, spec.action_size))
+        or any(array.shape not in ((rows,), (rows, 1)) for array in given[2:])
+        or len(given) > 4
+        or not np.isfinite(values := np.column_stack([seen, taken, *rewards])).all()
+    ):
+        raise wanted
+    return _log(Rows(values, given[3].ravel() if len(given) > 3 else None), spec, "demos")
 
 
-def _read(path: Path, wanted: Sequence[Wanted]) -> np.ndarray:
-    """[rows, observation + action] float32"""
-    if not path.is_file():
-        raise PisrlError("there is no such file. Check the path.")
-    if (size := path.stat().st_size) > MOST_BYTES:
-        raise PisrlError(
-            f"it takes {size:,} bytes, and the limit is {MOST_BYTES:,}. Keep fewer rows or columns."
+def _log(rows: Rows, spec: Spec, source: str) -> Log:
+    edges = np.cumsum([spec.observation_size, spec.action_size])
+    seen, taken, paid = (torch.from_numpy(part.copy()) for part in np.hsplit(rows.values, edges))
+    low, high = torch.tensor([spec.action_low, spec.action_high], dtype=torch.float32)
+    log, remarks = Log(seen, taken.clamp(low, high)), list(rows.remarks)
+    rounding = (ROUNDING * (high - low)).nan_to_num(posinf=0)
+    if len(beyond := ((taken - log.actions).abs() > rounding).nonzero()):
+        row, action = beyond[0].tolist()
+        remarks.append(
+            f"{len(beyond)} actions lie beyond their bounds and were clipped, as the teacher's "
+            f"are. The first is {taken[row, action]:g} for action {action}, whose bounds are "
+            f"{low[action]:g} and {high[action]:g}. Check the units."
         )
-    with path.open("rb") as file:
-        is_archive = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-    values = read_npz(path, wanted) if is_archive else read_table(path, wanted)
-    if not len(values):
-        raise PisrlError("it has no rows of data. Export the log again.")
-    return values
+    if paid.numel():
+        last = torch.zeros(len(seen), dtype=torch.bool)
+        if rows.episodes is not None:
+            last[:-1] = torch.from_numpy(rows.episodes[1:] != rows.episodes[:-1])
+        if len(seen) > spec.horizon + 1 and not last.any():
+            remarks.append(
+                f"its {len(seen):,} rows are taken as one unbroken recording, though an episode "
+                f"has at most {spec.horizon:,} steps. If the system was reset in between, give "
+                "each row's episode: with demo_episodes, or as a fourth array."
+            )
+        last[-1] = True
+        log = log._replace(rewards=paid[:, 0], last=last)
+    log.unclipped = taken
+    for remark in remarks:
+        warnings.warn(f"{source}: {remark}", stacklevel=3)
+    return log

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from pisrl_torch.config.recipe import Recipe, absolute, column_names
+from pisrl_torch.config.recipe import Recipe, absolute, column_name, column_names
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.errors import PisrlError
@@ -22,16 +22,21 @@ def train(
     output: str | Path | None = None,
     *,
     demos: str | Path | Arrays | None = None,
-    demo_observations: Sequence[str] | None = None,
-    demo_actions: Sequence[str] | None = None,
+    demo_observations: Sequence[str | int] | None = None,
+    demo_actions: Sequence[str | int] | None = None,
+    demo_rewards: str | int | None = None,
+    demo_episodes: str | int | None = None,
+    trust_demos: bool = False,
     start_from: str | Path | None = None,
     resume: bool = False,
 ) -> Result:
     """Improve on the teacher of `domain`, and write policies, logs and checkpoints to a folder.
 
     output: that folder; by default a new one under outputs/.
-    demos: a CSV or NPZ log of control, or a pair of arrays (observations, actions).
-    demo_observations, demo_actions: the log's columns, if not obs_0... and action_0...
+    demos: a log of control, as a file or as arrays (observations, actions[, rewards[, episodes]]).
+    demo_observations, demo_actions: the file's columns, if not obs_0... and action_0...
+    demo_rewards, demo_episodes: its columns, if not reward and episode. False ignores them.
+    trust_demos: use the log even if it contradicts the teacher.
     start_from: a policy file that every run starts from.
     resume: if `output` holds this job already, go on with it, up to `config.episodes`.
 
@@ -56,6 +61,9 @@ def train(
         column_names(demo_observations),
         column_names(demo_actions),
         absolute(start_from),
+        column_name("demo_rewards", demo_rewards),
+        column_name("demo_episodes", demo_episodes),
+        trust_demos,
     )
     path = Path(output or new_folder()).expanduser().absolute()
     with Stop() as stop, claimed(path, recipe.settings(), resume) as folder:

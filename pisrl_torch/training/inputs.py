@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
 from pisrl_torch.config.recipe import Recipe
@@ -13,33 +11,25 @@ from pisrl_torch.learners.base import Demonstrations
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.storage.policy_file import read_policy
 
-Arrays = tuple[ArrayLike, ArrayLike]  # observations [rows, observation], actions [rows, action]
+# Observations [rows, observation] and actions [rows, action], then perhaps rewards [rows], then
+# perhaps a label [rows] that changes with the episode.
+Arrays = tuple[ArrayLike, ...]
 
 
 def load_demos(recipe: Recipe, spec: Spec, arrays: Arrays | None) -> Demonstrations | None:
-    if arrays is not None:
-        return _from_arrays(arrays, spec)
-    if recipe.demos is None:
+    if arrays is None and recipe.demos is None:
         return None
-    from pisrl_torch.logs.reading import read_demos  # its reader is slow to import
+    from pisrl_torch.logs.reading import demos_from_arrays, read_demos  # slow to import
 
-    return read_demos(Path(recipe.demos), spec, recipe.demo_observations, recipe.demo_actions)
-
-
-def _from_arrays(arrays: Arrays, spec: Spec) -> Demonstrations:
-    wanted = PisrlError(
-        "demos must be a file, or a pair of finite arrays: observations "
-        f"[rows, {spec.observation_size}] and actions [rows, {spec.action_size}]."
-    )
-    try:
-        seen, done = (torch.from_numpy(np.asarray(array).astype(np.float32)) for array in arrays)
-        shapes = (len(seen), spec.observation_size), (len(seen), spec.action_size)
-    except (TypeError, ValueError) as error:
-        raise wanted from error
-    if (seen.shape, done.shape) != shapes or not (seen.isfinite().all() and done.isfinite().all()):
-        raise wanted
-    low, high = torch.tensor([spec.action_low, spec.action_high], dtype=torch.float32)
-    return Demonstrations(seen, done.clamp(low, high))
+    if arrays is not None:
+        log = demos_from_arrays(arrays, spec)
+    else:
+        columns = recipe.demo_observations, recipe.demo_actions
+        log = read_demos(
+            str(recipe.demos), spec, *columns, recipe.demo_rewards, recipe.demo_episodes
+        )
+    log.trusted = recipe.trust_demos
+    return log
 
 
 def load_start(recipe: Recipe, spec: Spec) -> Policy | None:
