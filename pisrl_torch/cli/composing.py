@@ -7,10 +7,10 @@ from dataclasses import asdict
 from pathlib import Path
 from string import Template
 from textwrap import indent
-from typing import Any, cast
+from typing import Any
 
 from hydra import initialize_config_dir
-from hydra._internal.hydra import Hydra
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
@@ -20,7 +20,15 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pisrl_torch.cli.arguments import key_of
 from pisrl_torch.config.checks import check_choice, check_key
-from pisrl_torch.config.recipe import GROUPS, Recipe, Settings, absolute, column_names, flatten
+from pisrl_torch.config.recipe import (
+    GROUPS,
+    Recipe,
+    Settings,
+    absolute,
+    column_name,
+    column_names,
+    flatten,
+)
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.run_folder import new_folder
@@ -47,21 +55,23 @@ def register_nodes() -> None:
 
 
 @contextmanager
-def started_hydra() -> Iterator[Hydra]:
+def started_hydra() -> Iterator[ConfigLoader]:
     register_nodes()
     with initialize_config_dir(str(CONF), job_name="pisrl", version_base=VERSION_BASE):
-        yield cast(Hydra, GlobalHydra.instance().hydra)
+        yield GlobalHydra.instance().config_loader()
 
 
-def compose(hydra: Hydra, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+def compose(
+    loader: ConfigLoader, overrides: Sequence[str], mode: RunMode = RunMode.RUN
+) -> DictConfig:
     """Hydra's `MULTIRUN` mode leaves out the overrides that hold several values."""
     try:
         with explained():
-            return hydra.compose_config(CONFIG, list(overrides), mode)
+            return loader.load_configuration(CONFIG, list(overrides), mode)
     except PisrlError as error:
         if unknown := re.match(r"Could not override '(.+?)'", str(error)):
             groups = [it for it in overrides if key_of(it) in CHOICES and "," not in it]
-            known = flatten(_plain(hydra.compose_config(CONFIG, groups, mode)))
+            known = flatten(_plain(loader.load_configuration(CONFIG, groups, mode)))
             if not unknown[1].startswith("hydra"):
                 check_key(unknown[1], [*known, *CHOICES, "ladder", "resume"])
         raise
@@ -90,10 +100,10 @@ def explained() -> Iterator[None]:
         raise PisrlError(message) from error
 
 
-def help_text(hydra: Hydra, overrides: Sequence[str]) -> str:
+def help_text(loader: ConfigLoader, overrides: Sequence[str]) -> str:
     """Hydra's own way to fill the template takes a second longer, as it lists all of its groups."""
-    config = compose(hydra, overrides, RunMode.MULTIRUN)
-    options = {group: hydra.config_loader.get_group_options(group) for group in CHOICES}
+    config = compose(loader, overrides, RunMode.MULTIRUN)
+    options = {group: loader.get_group_options(group) for group in CHOICES}
     choices = "".join(f"  {group}: {', '.join(names)}\n" for group, names in options.items())
     settings = indent(OmegaConf.to_yaml(_plain(config)), "  ")
     template = Template(config.hydra.help.template)
@@ -123,6 +133,8 @@ def settings_of(config: DictConfig) -> Settings:
         settings[key] = absolute(settings.get(key))
     for key in ("demo_observations", "demo_actions"):
         settings[key] = column_names(settings.get(key))
+    for key in ("demo_rewards", "demo_episodes"):
+        settings[key] = column_name(key, settings.get(key))
     if settings.get("label") is not None:
         settings["label"] = str(settings["label"])
     return settings
@@ -136,13 +148,13 @@ def recipe_of(config: DictConfig, check_files: bool = True) -> Recipe:
     return recipe
 
 
-def resumed_recipe(hydra: Hydra, stored: Settings, overrides: Sequence[str]) -> Recipe:
+def resumed_recipe(loader: ConfigLoader, stored: Settings, overrides: Sequence[str]) -> Recipe:
     """`stored`, with what `overrides` say on top. Whether they may is for the claim to judge."""
     settings = {key: dict(it) if key in GROUPS else it for key, it in stored.items()}
     if overrides:
         groups = [f"{group}={stored[group]['name']}" for group in GROUPS]
-        standard = flatten(settings_of(compose(hydra, groups)))
-        given = settings_of(compose(hydra, [*groups, *overrides]))
+        standard = flatten(settings_of(compose(loader, groups)))
+        given = settings_of(compose(loader, [*groups, *overrides]))
         named = {key_of(override) for override in overrides}
         for key, value in flatten(given).items():
             group, _, member = key.partition(".")

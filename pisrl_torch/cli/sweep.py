@@ -4,11 +4,12 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, chdir, nullcontext
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import cast
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -36,7 +37,7 @@ class PlannedJob:
     settings: Settings
 
 
-def start_sweep(hydra: Hydra, overrides: Sequence[str], config: DictConfig) -> int:
+def start_sweep(loader: ConfigLoader, overrides: Sequence[str], config: DictConfig) -> int:
     """Returns the exit status."""
     with explained():
         folder = Path(str(config.hydra.sweep.dir)).expanduser().absolute()
@@ -45,10 +46,10 @@ def start_sweep(hydra: Hydra, overrides: Sequence[str], config: DictConfig) -> i
             f"{folder} already holds a job or sweep. Choose another folder, or go on with it: "
             f"resume={folder}"
         )
-    return _sweep(hydra, overrides, config, folder, resume=False)
+    return _sweep(loader, overrides, config, folder, resume=False)
 
 
-def resume_sweep(hydra: Hydra, folder: Path, more: Sequence[str]) -> int:
+def resume_sweep(loader: ConfigLoader, folder: Path, more: Sequence[str]) -> int:
     sweep, replaced = read_sweep(folder), {key_of(override) for override in more}
     kept = [it for it in sweep.overrides if key_of(it) not in replaced]
     if replaced & {"launcher", "hydra/launcher"}:  # the old launcher's settings go with it
@@ -57,14 +58,14 @@ def resume_sweep(hydra: Hydra, folder: Path, more: Sequence[str]) -> int:
     places = {key_of(override): place for place, override in enumerate(sweep.overrides)}
     overrides = sorted([*kept, *more], key=lambda it: places.get(key_of(it), len(places)))
     with chdir(sweep.directory if Path(sweep.directory).is_dir() else "."):
-        config = compose(hydra, overrides, RunMode.MULTIRUN)
-        return _sweep(hydra, overrides, config, folder, resume=True)
+        config = compose(loader, overrides, RunMode.MULTIRUN)
+        return _sweep(loader, overrides, config, folder, resume=True)
 
 
 def _sweep(
-    hydra: Hydra, overrides: Sequence[str], config: DictConfig, folder: Path, resume: bool
+    loader: ConfigLoader, overrides: Sequence[str], config: DictConfig, folder: Path, resume: bool
 ) -> int:
-    jobs = _plan(hydra, overrides, config, resume)
+    jobs = _plan(loader, overrides, config, resume)
     with locked(folder), Stop(folder / STOP_FLAG, spread=True) as stop:
         for job in jobs:
             check_claim(folder / job.subdir, job.settings, resume)
@@ -75,7 +76,7 @@ def _sweep(
         (folder / STOP_FLAG).unlink(missing_ok=True)
         if not all(row.done for row in _rows(folder, jobs, config.ladder)):
             print(f"A sweep of {len(jobs)} jobs in {folder}", file=sys.stderr)
-            _launch(hydra, overrides, config.hydra.launcher, folder)
+            _launch(overrides, config.hydra.launcher, folder)
     rows = _rows(folder, jobs, config.ladder)
     print(f"\n{sweep_table(rows)}\n\n{viewing_hints(folder)}")
     if all(row.done for row in rows):
@@ -85,7 +86,7 @@ def _sweep(
 
 
 def _plan(
-    hydra: Hydra, overrides: Sequence[str], config: DictConfig, resume: bool
+    loader: ConfigLoader, overrides: Sequence[str], config: DictConfig, resume: bool
 ) -> list[PlannedJob]:
     """Composes and checks every job, so that a bad one is found before any has started."""
     sweeper, serial = config.hydra.sweeper, config.hydra.launcher._target_.endswith("BasicLauncher")
@@ -96,12 +97,10 @@ def _plan(
     words = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
     words += [it for it in overrides if not key_of(it).startswith(("hydra.", "hydra/"))]
     own = [it for it in overrides if key_of(it).startswith(("hydra.", "hydra/"))]
-    with explained():
-        parsed = OverridesParser.create(hydra.config_loader).parse_overrides(words)
-        (grid,) = BasicSweeper.split_arguments(parsed, max_batch_size=None)
+    grid = _grid(loader, words)
     shared, jobs = set.intersection(*map(set, grid)), []
     for number, choice in enumerate(grid):
-        job = compose(hydra, [*own, *choice])
+        job = compose(loader, [*own, *choice])
         job.hydra.job.num = number
         recipe = recipe_of(job, check_files=not resume)
         if not serial:  # bars of several jobs would write over each other
@@ -115,13 +114,31 @@ def _plan(
     return jobs
 
 
-def _launch(hydra: Hydra, overrides: Sequence[str], launcher: DictConfig, folder: Path) -> None:
+def _grid(loader: ConfigLoader, words: list[str]) -> list[tuple[str, ...]]:
+    """The overrides of each job, in the order in which Hydra's sweeper numbers them."""
+    values: dict[str, list[str]] = {}
+    with explained():
+        for override in OverridesParser.create(loader).parse_overrides(words):
+            key = override.get_key_element()
+            if not override.is_sweep_override():
+                values[key] = [f"{key}={override.get_value_element_as_str()}"]
+            elif override.is_discrete_sweep():
+                values[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+            else:
+                raise PisrlError(f"A sweep needs a list of values for {key}, as in {key}=1,2,3.")
+    return list(product(*values.values()))
+
+
+def _launch(overrides: Sequence[str], launcher: DictConfig, folder: Path) -> None:
     pinned = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
     session: AbstractContextManager[None] = nullcontext()
     if launcher._target_.endswith(".RayLauncher"):
         session = ray_session(cast(Settings, OmegaConf.to_object(launcher.ray.init)))
         # The session gives Ray's processes a home of their own; jobs get the user's back.
         pinned.append(f"++hydra.job.env_set.HOME={quoted(Path.home())}")
+    # The public way to launch, hydra.main, reads sys.argv and ends the process on any error.
+    hydra = GlobalHydra.instance().hydra
+    assert hydra is not None
     try:
         with session:
             hydra.multirun(CONFIG, run_sweep_job, pinned)

@@ -38,6 +38,7 @@ def run_sweep_job(config: DictConfig) -> None:
                 train_in(path, Recipe.from_settings(settings), resume=True, stop=stop)
         except Interrupted:
             pass
+        # An exit here is the user's code's. That of a requeue comes later, as `stop` closes.
         except (Exception, SystemExit) as error:
             text = error_text(error)
             if not isinstance(error, PisrlError):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import hydra
-from hydra._internal.hydra import Hydra
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
@@ -34,13 +34,13 @@ def run(words: Sequence[str]) -> int:
         arguments = parse_arguments(words)
         if arguments.asks_hydra:
             return _ask_hydra()
-        with composing.started_hydra() as app:
+        with composing.started_hydra() as loader:
             if arguments.help:
-                print(composing.help_text(app, arguments.overrides))
+                print(composing.help_text(loader, arguments.overrides))
                 return 0
             if arguments.resume is not None:
-                return _resume(app, arguments.resume, arguments.overrides)
-            return _start(app, arguments)
+                return _resume(loader, arguments.resume, arguments.overrides)
+            return _start(loader, arguments)
     except PisrlError as error:
         print(f"Error: {error_text(error)}", file=sys.stderr)
         return 1
@@ -56,11 +56,11 @@ def _ask_hydra() -> int:
     return 0
 
 
-def _start(app: Hydra, arguments: Arguments) -> int:
+def _start(loader: ConfigLoader, arguments: Arguments) -> int:
     overrides = arguments.overrides
-    config = composing.compose(app, overrides, RunMode.MULTIRUN)
+    config = composing.compose(loader, overrides, RunMode.MULTIRUN)
     if arguments.multirun or config.hydra.mode == RunMode.MULTIRUN:
-        return start_sweep(app, overrides, config)
+        return start_sweep(loader, overrides, config)
     if not config.hydra.launcher._target_.endswith("BasicLauncher"):
         raise PisrlError("A launcher works only for a sweep, even one of a single job. Add -m.")
     if arguments.several_values:
@@ -72,12 +72,12 @@ def _start(app: Hydra, arguments: Arguments) -> int:
     return run_single(path, recipe, resume=False)
 
 
-def _resume(app: Hydra, folder: Path, overrides: Sequence[str]) -> int:
+def _resume(loader: ConfigLoader, folder: Path, overrides: Sequence[str]) -> int:
     if any(key_of(override) in FOLDER_KEYS for override in overrides):
         print(f"What is resumed stays in its own folder, {folder}.", file=sys.stderr)
     overrides = [override for override in overrides if key_of(override) not in FOLDER_KEYS]
     if (folder / SWEEP).is_file():
-        return resume_sweep(app, folder, overrides)
+        return resume_sweep(loader, folder, overrides)
     if not (folder / JOB).is_file():
         raise PisrlError(
             f"There is no job or sweep to resume in {folder}. Give the output folder that holds "
@@ -89,4 +89,4 @@ def _resume(app: Hydra, folder: Path, overrides: Sequence[str]) -> int:
             f"The domain of this job, {stored['domain']['name']}, was made in Python. "
             "Go on from there, with train(..., resume=True)."
         )
-    return run_single(folder, composing.resumed_recipe(app, stored, overrides), resume=True)
+    return run_single(folder, composing.resumed_recipe(loader, stored, overrides), resume=True)

@@ -1,4 +1,4 @@
-"""Turns Ctrl-C and SIGTERM into a request that a job meets between episodes."""
+"""Turns Ctrl-C, SIGTERM and pre-emption into a request that a job meets between episodes."""
 
 import os
 import signal
@@ -10,6 +10,8 @@ from typing import Any, Self
 
 # `timeout`, `make` and job schedulers may deliver one signal twice.
 ECHO_SECONDS = 1.0
+# How long a job may take to save before it is queued again. Slurm kills 30 seconds after it warns.
+REQUEUE_SECONDS = 20
 # The note on an error that came once training had begun.
 RESUMABLE = "What the job had saved is unharmed: it can be resumed once the cause is mended."
 
@@ -22,6 +24,9 @@ class Stop:
     """A `with` block in which the first signal only sets `requested`, and a second one raises.
 
     The jobs of a sweep, on whatever machine, share a `flag` file whose existence is the request.
+
+    Under submitit, SIGTERM stays ignored, as Slurm sends it ahead of the signal to requeue. That
+    one is a request too, and is passed on to submitit as the block ends, which ends the process.
     """
 
     def __init__(self, flag: Path | None = None, spread: bool = False) -> None:
@@ -30,18 +35,28 @@ class Stop:
         self.requested = False
         self._flag, self._spread = flag, spread
         self._before: dict[int, Any] = {}
+        self._requeue: int | None = None  # the signal to pass on
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in signal.valid_signals():
+                handler = signal.getsignal(number)
+                owner = getattr(handler, "__self__", None)
+                if type(owner).__module__.startswith("submitit."):
+                    if "requeue" in getattr(handler, "__name__", ""):
+                        self._before[number] = signal.signal(number, self._put_off_requeue)
                 # A job in its sweep's own process leaves signals to the sweep.
-                if not isinstance(getattr(signal.getsignal(number), "__self__", None), Stop):
+                elif number in (signal.SIGINT, signal.SIGTERM) and not isinstance(owner, Stop):
                     self._before[number] = signal.signal(number, self._take)
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._requeue is not None:
+            signal.alarm(0)
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self._requeue is not None:
+            self._before[self._requeue](self._requeue, None)
 
     def look(self) -> bool:
         """`requested`, after a look at the flag."""
@@ -52,6 +67,12 @@ class Stop:
     def exit_status(self) -> int:
         return 128 + (self.signal or signal.SIGINT)
 
+    def _put_off_requeue(self, number: int, _: object) -> None:
+        if self._requeue is None:
+            self._requeue, self.requested = number, True
+            self._before[signal.SIGALRM] = signal.signal(signal.SIGALRM, _stop_at_once)
+            signal.alarm(REQUEUE_SECONDS)
+
     def _take(self, number: int, _: object) -> None:
         if self.signal is None:
             self.signal, self.requested, self._since = number, True, time.monotonic()
@@ -61,4 +82,8 @@ class Stop:
                 if self._spread or self._flag is None:  # once for a sweep, not once a job
                     os.write(2, b"\nSaving after this episode. Ctrl-C again stops at once.\n")
         elif time.monotonic() - self._since > ECHO_SECONDS:
-            raise Interrupted("Stopped at once. The last checkpoint stands.")
+            _stop_at_once()
+
+
+def _stop_at_once(*_: object) -> None:
+    raise Interrupted("Stopped at once. The last checkpoint stands.")

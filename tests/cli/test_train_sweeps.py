@@ -1,11 +1,15 @@
 import os
 import signal
+import time
 from pathlib import Path
 
+import psutil
 import pytest
 
+from pisrl_torch import LiteralOptions
 from pisrl_torch.cli.train import run
 from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.training import stopping
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
 
 SWEEP = Path("sweep")
@@ -47,6 +51,46 @@ def test_launchers_give_the_serial_results(launcher, plugin, alone, start, monke
     assert sweep.returncode == 0, output
     assert swept() == alone
     assert output.count("final policy") == 1
+
+
+def test_a_pre_empted_job_saves_and_goes_on(start, tmp_path):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    job, long = RunFolder(SWEEP / "0"), words(algorithm="pisrl_literal", episodes=1500)
+    sweep = start("-m", "hydra.sweep.dir=sweep", *long, "launcher=submitit_local")
+    sweep.wait_until(job.checkpoints)
+    family = psutil.Process(sweep.pid).children(recursive=True)
+    (worker,) = (it for it in family if "submitit.core._submit" in it.cmdline())
+
+    def log():
+        return "".join(path.read_text() for path in SWEEP.rglob("*_log.*"))
+
+    worker.send_signal(signal.SIGTERM)  # as Slurm does, ahead of the signal to requeue
+    sweep.wait_until(lambda: "Bypassing signal SIGTERM" in log())
+    worker.send_signal(signal.SIGUSR2)
+    sweep.wait_until(lambda: "Requeued job" in log())
+    assert RunFolder(job.path).summary.status == "interrupted"
+    output = sweep.output()
+    assert sweep.returncode == 0, output
+    unbroken = train_car(tmp_path / "unbroken", algorithm=LiteralOptions(), episodes=1500)
+    assert results(job.path) == results(unbroken.folder)
+
+
+def test_a_job_that_cannot_save_in_time_is_queued_again_all_the_same(monkeypatch):
+    class Handler:
+        __module__ = "submitit.core.job_environment"
+
+        def checkpoint_and_try_requeue(self, *_):
+            raise SystemExit(144)
+
+    monkeypatch.setattr(stopping, "REQUEUE_SECONDS", 1)
+    before = signal.signal(signal.SIGUSR2, Handler().checkpoint_and_try_requeue)
+    try:
+        with pytest.raises(SystemExit, match="144") as ended, stopping.Stop():
+            signal.raise_signal(signal.SIGUSR2)
+            time.sleep(60)
+        assert isinstance(ended.value.__context__, stopping.Interrupted)
+    finally:
+        signal.signal(signal.SIGUSR2, before)
 
 
 def test_the_slurm_config_composes(start):
