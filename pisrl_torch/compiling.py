@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,7 +26,11 @@ def compile_cached(
     for source in sources:
         digest.update(Path(inspect.getfile(source)).read_bytes())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
-    return numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=allocates)(function)
+    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=allocates)
+    try:
+        return jit(cache=True)(function)
+    except RuntimeError:  # no folder can be written, as in a container: compile at each start
+        return jit(cache=False)(function)
 
 
 def kernel(function: Function) -> Function:

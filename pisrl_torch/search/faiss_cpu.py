@@ -61,8 +61,9 @@ class Lists:
     def search(self, keys: Keys, lists: Rows, count: int) -> Rows:
         """The ids [n, count] nearest to `keys` [n, axes] within `lists` [n, probes]."""
         work = lists.size * self._index.ntotal / self._index.nlist
+        to_centres = np.zeros(lists.shape, np.float32)  # unused, but FAISS up to 1.13 insists
         with _threads(self._threads if work >= SMALLEST_THREADED else 1):
-            return self._index.search_preassigned(keys, count, lists, None)[1]
+            return self._index.search_preassigned(keys, count, lists, to_centres)[1]
 
 
 class FlatSearch(Search):
