@@ -1,10 +1,14 @@
 # Every target first makes .venv and installs what it needs. PYTHON is 3.11, 3.12 or 3.13.
+# TORCH=cpu takes torch without CUDA. docs/install.md has the same steps without make.
 PYTHON ?= python3
 SIZE ?= quick
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
+TORCH_VERSION := $(shell sed -n 's/^torch==//p' constraints.txt)
+LOWEST_TORCH ?= $(TORCH_VERSION)
+LOWEST := .venv-lowest
 
-.PHONY: demo install test reproduce benchmark
+.PHONY: demo install test test-lowest reproduce benchmark
 
 # Train on the helicopter.
 demo: install
@@ -18,6 +22,10 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
+# The tests, or those in TESTS, with the lowest versions that pyproject.toml allows.
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/pytest $(or $(TESTS),--numprocesses 2 --dist worksteal)
+
 # The paper's experiments, at SIZE=quick or SIZE=paper. Started again, it skips what is done.
 reproduce: .venv/installed-sb3
 	$(BIN)/python -m benchmarks.reproduce --size $(SIZE)
@@ -25,15 +33,49 @@ reproduce: .venv/installed-sb3
 benchmark: install
 	$(BIN)/python -m benchmarks.speed
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# The version of a Python, or nothing if it does not start or is not one that we support.
+supported = $(filter 3.11 3.12 3.13,$(shell $(1) -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null))
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+define make_venv
+	$(if $(call supported,$(PYTHON)),,$(error $(PYTHON) is not Python 3.11, 3.12 or 3.13. Name one, as in: make PYTHON=python3.12))
+	$(PYTHON) -m venv --clear $(1)
+endef
+
+ifeq ($(TORCH),cpu)
+take_torch = $(1)/bin/python -m pip install torch==$(2) --index-url https://download.pytorch.org/whl/cpu
+else ifeq ($(shell uname),Linux)
+take_torch = @echo "On Linux, torch brings about 3 GB of CUDA libraries. To do without them, press Ctrl-C and add TORCH=cpu."
+endif
+
+# A .venv is made anew if its Python is gone, unsupported or not the one asked for, or has no pip.
+FOUND := $(if $(wildcard $(BIN)/pip),$(call supported,$(BIN)/python))
+ASKED := $(if $(filter file,$(origin PYTHON)),$(FOUND),$(call supported,$(PYTHON)))
+ifeq ($(filter $(ASKED),$(FOUND)),)
+.PHONY: .venv/pyvenv.cfg
+endif
+
+.venv/pyvenv.cfg:
+	$(call make_venv,.venv)
+
+.venv/installed: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	@echo "Installing into .venv, which takes a few minutes the first time."
+	$(call take_torch,.venv,$(TORCH_VERSION))
 	$(INSTALL) .
 	@touch $@
 
-.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/installed-%: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	@echo "Installing into .venv with the $* extra, which takes a few minutes the first time."
+	$(call take_torch,.venv,$(TORCH_VERSION))
 	$(INSTALL) ".[$*]"
 	@touch .venv/installed $@
+
+$(LOWEST)/installed: pyproject.toml constraints.txt tests/lowest_versions.py
+	$(call make_venv,$(LOWEST))
+	$(LOWEST)/bin/python tests/lowest_versions.py $(LOWEST_TORCH) > $(LOWEST)/constraints.txt
+	$(call take_torch,$(LOWEST),$(LOWEST_TORCH))
+	$(LOWEST)/bin/python -m pip install --no-compile --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
+	@touch $@
+
+-include field.mk
+# The outside simulators need their own Gymnasium and MuJoCo, so of our pins they take only torch's.
+FIELD_PIP = $(@D)/bin/python -m pip install torch==$(TORCH_VERSION)
