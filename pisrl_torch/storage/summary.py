@@ -36,6 +36,8 @@ class Verdict:
     low: float | None  # its 95% interval; None where the pairs are too few for one
     high: float | None
     pairs: int
+    mean_return: float | None  # over the pairs, as is the teacher's
+    teacher_return: float | None
     episodes: int  # of the learned policy in the trial, as are its failures
     failures: int
     failure_bound: float  # the upper 95% bound on its failure rate

@@ -59,7 +59,8 @@ def _verdicts(summary: Summary) -> list[str]:
     shown = dict(list(verdicts.items())[:MOST_VERDICTS])
     if summary.deploy is not None:
         shown[summary.deploy] = verdicts[summary.deploy]
-    titles = ["gain", "95% interval", "pairs", "failures (rate below)", "the teacher's"]
+    titles = ["teacher", "learned", "gain", "95% interval", "pairs"]
+    titles += ["failed (rate below)", "the teacher's"]
     rows = [["run", "verdict", *titles], *([str(run), *_cells(it)] for run, it in shown.items())]
     lines = ["", align(rows, left=2)]
     if len(shown) < len(verdicts):
@@ -84,6 +85,10 @@ def _cells(verdict: Verdict) -> list[str]:
 
     return [
         verdict.outcome,
+        *(
+            "-" if it is None else figure(it)
+            for it in (verdict.teacher_return, verdict.mean_return)
+        ),
         "-" if verdict.gain is None else "+" * (verdict.gain > 0) + figure(verdict.gain),
         interval(verdict),
         str(verdict.pairs),

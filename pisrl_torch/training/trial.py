@@ -14,7 +14,9 @@ from pisrl_torch.training.evidence import LEAST_PAIRS, chance_of_failures, stand
 TIGHT = 0.25  # of the gain: an interval that reaches no further needs no more pairs
 FUTILE = 0.5  # standard errors: a mean difference below this at half time will hardly be settled
 PATIENCE = 10  # pairs, before a trial is given up
-UNLIKELY = 0.01  # a chance below which more failures than the teacher's are no accident
+# Fisher's chances below which more failures than the teacher's are no accident. The teacher's clean
+# record ends the trial at the first failure, so that chance is looked at only once.
+UNLIKELY, UNLIKELY_FIRST = 0.01, 0.1
 ROUNDING = 1e-6  # of a return: float32 actions alone make such differences
 
 
@@ -111,11 +113,15 @@ class PairedTrial:
     @property
     def unsafe(self) -> bool:
         """The candidate failed though the teacher never has, or far more often."""
-        if not self.failures:
-            return False
+        return self.failures > 0 and (not self.teacher_record[0] or self._proven_unsafe)
+
+    @property
+    def _proven_unsafe(self) -> bool:
         failures, episodes = self.teacher_record
         chance = chance_of_failures(self.failures, len(self.own), failures, episodes)
-        return not failures or chance < UNLIKELY
+        if failures:
+            return chance < UNLIKELY
+        return chance < UNLIKELY_FIRST or self.watched.repeats
 
     @property
     def fails_more(self) -> bool:
@@ -126,7 +132,7 @@ class PairedTrial:
 
     @property
     def outcome(self) -> Outcome:
-        if self.unsafe:
+        if self.unsafe and self._proven_unsafe:
             return "worse"
         if self.pairs < LEAST_PAIRS or not self.acted_steps:
             return "no proven gain"
@@ -135,7 +141,7 @@ class PairedTrial:
             return "no proven gain"
         if self.gain < 0:
             return "worse"
-        return "no proven gain" if self.fails_more else "better"
+        return "no proven gain" if self.unsafe or self.fails_more else "better"
 
     @property
     def _repeats(self) -> bool:

@@ -10,7 +10,7 @@ from pisrl_torch.learners.base import Learner
 from pisrl_torch.policy import Kind
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.training.evidence import FALSE_CLAIMS, LEAST_PAIRS, failure_bound
-from pisrl_torch.training.trial import PairedTrial
+from pisrl_torch.training.trial import PairedTrial, TrialScore
 
 MORE_PAIRS = "Give more steps, or more evaluation_episodes."
 SURE = 3  # standard errors, at which a true gain is proven four times in five
@@ -30,6 +30,8 @@ def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict
         low=trial.gain - trial.margin if bounded else None,
         high=trial.gain + trial.margin if bounded else None,
         pairs=pairs,
+        mean_return=_mean_return(trial.own[:pairs]),
+        teacher_return=_mean_return(trial.teacher[:pairs]),
         episodes=len(trial.own),
         failures=trial.failures,
         failure_bound=failure_bound(trial.failures, len(trial.own)),
@@ -44,9 +46,14 @@ def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict
     )
 
 
+def _mean_return(scores: list[TrialScore]) -> float | None:
+    return float(np.mean([score.total_reward for score in scores])) if scores else None
+
+
 def _reasons(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> list[str]:
     if learner is None:
-        return ["The teacher failed or used up the budget before learning could begin."]
+        cause = "reached max_failures" if gave_up else "used up the steps"
+        return [f"The teacher itself {cause} before learning could begin."]
     if not trial.own:
         if learner.policy().kind == Kind.TEACHER:
             return ["The learner had no policy to offer but the teacher, so nothing was tried."]

@@ -70,7 +70,8 @@ def test_totals_count_failures_in_every_phase_up_to_the_budget(sweep):
     next(row for row in rows if row["phase"] == "clone")["failed"] = "1"
     path.write_text("".join(f"{','.join(it)}\n" for it in [rows[0], *map(dict.values, rows)]))
     totals = pictures.totals(only_job(sweep / "wild"), 5)
-    own = [row for row in rows if row["run"] == "0" and row["phase"] != "evaluate"][:-7]
+    learning = ("clone", "value", "improve")
+    own = [row for row in rows if row["run"] == "0" and row["phase"] in learning][:-7]
     assert totals.failures[0] == sum(row["failed"] == "1" for row in own) > 1
     assert totals.returns[0] == pytest.approx(sum(float(row["return"]) for row in own[-5:]))
 

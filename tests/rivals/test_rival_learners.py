@@ -61,7 +61,7 @@ def returns(rows, phase):
 
 def test_ib1_stores_every_case_and_never_asks_the_teacher():
     rows, policy = learn(make_domain("car_parking"), Ib1Options(), 20, teacher_episodes=20)
-    assert len(policy.cases) == sum(row.steps for row in rows if row.phase == "teacher")
+    assert len(policy.cases) == sum(row.steps for row in rows[:20])
     own = [row for row in rows if row.phase != "teacher"]
     assert not any(row.teacher_steps or row.failed for row in own)
     assert returns(rows, "improve").mean() == pytest.approx(4.7, abs=0.5)

@@ -32,6 +32,23 @@ def test_a_stopped_job_goes_on(algorithm, tmp_path, capsys):
     assert len(RunFolder(path).episodes.of_phase("improve")) == 12
 
 
+def test_a_job_from_before_the_budget_takes_one(tmp_path):
+    path = shutil.copytree(SAMPLES / "stopped" / "ib1", tmp_path / "job")
+    assert run([f"resume={path}", "steps=2000", "episodes=1000"]) == 0
+    folder = RunFolder(path)
+    assert 1500 < folder.episodes.steps.sum() == folder.summary.runs[0].steps <= 2000
+    assert folder.summary.runs[0].verdict.pairs == 4
+
+
+def test_a_verdict_opens_and_a_stopped_trial_goes_on(tmp_path):
+    assert RunFolder(SAMPLES / "finished").summary.runs[0].verdict is None
+    assert RunFolder(SAMPLES / "verdict" / "finished").summary.runs[0].verdict.pairs == 4
+    path = shutil.copytree(SAMPLES / "verdict" / "in_trial", tmp_path / "job")
+    assert run([f"resume={path}"]) == 0
+    summary = RunFolder(path).summary
+    assert (summary.episodes, summary.runs[0].verdict.pairs) == (24, 4)
+
+
 def test_a_sweep_goes_on(tmp_path):
     path = shutil.copytree(SAMPLES / "sweep", tmp_path / "sweep")
     assert run([f"resume={path}"]) == 0

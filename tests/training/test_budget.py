@@ -9,6 +9,7 @@ from pisrl_torch.episode import Plan
 from pisrl_torch.policy import TEACHER
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.training.budget import Budget, Watched
+from pisrl_torch.training.run import Run
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car
 from tests.training.gamble import Gamble, Pusher, play
 
@@ -87,6 +88,15 @@ def test_a_budget_is_extended_but_not_cut(tmp_path, capsys):
     assert len(RunFolder(tmp_path).episodes.of_phase("evaluate")) == after.final.episodes == 9
 
 
+def test_a_finished_run_that_kept_no_account_is_extended(tmp_path, monkeypatch):
+    released = ("index", "played", "failures", "evaluated", "teacher_episodes", "learner")
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "__getstate__", lambda run: {key: vars(run)[key] for key in released})
+        play(Gamble(), tmp_path, episodes=3, teacher_episodes=2, evaluation_episodes=4)
+    result = play(Gamble(), tmp_path, True, steps=400, teacher_episodes=2, evaluation_episodes=4)
+    assert (steps_by_run(result), result.final.episodes, result.deploy) == ([400], 4, 0)
+
+
 @pytest.mark.parametrize("stop", [1, 20, 33, 34])
 def test_a_stop_moves_nothing_under_a_budget(stop, tmp_path):
     play(Gamble(), tmp_path / "whole", steps=400)
@@ -96,11 +106,11 @@ def test_a_stop_moves_nothing_under_a_budget(stop, tmp_path):
     assert results(tmp_path / "pieces") == results(tmp_path / "whole")
 
 
-@pytest.mark.parametrize(("edge", "outcome"), [(-1.0, "no proven gain"), (0.2, "worse")])
-def test_max_failures_holds_for_the_teacher_and_in_the_trial(edge, outcome, tmp_path):
+@pytest.mark.parametrize("edge", [-1.0, 0.2])
+def test_max_failures_holds_for_the_teacher_and_in_the_trial(edge, tmp_path):
     result = play(Gamble(edge=edge), tmp_path, steps=400, evaluation_episodes=9, max_failures=1)
     assert result.summary.failures == result.final.failures == 1
-    assert result.summary.runs[0].verdict.outcome == outcome
+    assert result.summary.runs[0].verdict.outcome == "no proven gain"
     assert "max_failures=1" in str(result)
 
 

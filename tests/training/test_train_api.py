@@ -108,15 +108,16 @@ def test_the_table_of_a_learner_without_a_clone_shows_its_note(tmp_path, monkeyp
     monkeypatch.setattr(Ib1, "details", lambda _: {"note": "No gain.", "theta": float("inf")})
     result = train(Slide(), IB1, tmp_path)
     lines = str(result).splitlines()
-    assert lines[1:8] == [
+    assert lines[1:6] == [
         "                 mean return  95% interval  failures  episodes  teacher's share",
         "teacher                    5        5 to 5         0        16           100.0%",
         "while improving            5        5 to 5         0        24             0.0%",
         "final policy               5        5 to 5         0         8             0.0%",
         "",
-        "run  verdict         gain  95% interval  pairs  failures (rate below)   the teacher's",
-        "0    no proven gain     0        0 to 0      4         0 of 4 (52.7%)  0 of 8 (31.2%)",
     ]
+    assert " ".join(lines[7].split()) == (
+        "0 no proven gain 5 5 0 0 to 0 4 0 of 4 (52.7%) 0 of 8 (31.2%)"
+    )
     assert lines[-3].startswith("Runs 0, 1: The learned policy never acted")
     assert lines[-2:] == ["Keep the teacher: no run is proven better.", "2 of 2 runs: No gain."]
     assert "Infinity" not in (tmp_path / "summary.json").read_text()

@@ -69,9 +69,12 @@ def test_a_teacher_that_is_given_back_is_not_tried(tmp_path, monkeypatch):
     assert (verdict_of(result).pairs, result.final) == (0, result.teacher)
 
 
-def test_a_failure_that_pays_ends_the_trial(tmp_path):
-    verdict = verdict_of(play(Gamble(edge=0.2), tmp_path, steps=4000, episodes=1))
-    assert (verdict.outcome, verdict.episodes, verdict.failures) == ("worse", 1, 1)
+@pytest.mark.parametrize(("steps", "outcome"), [(400, "no proven gain"), (4000, "worse")])
+def test_a_failure_that_pays_ends_the_trial(steps, outcome, tmp_path):
+    """Only a teacher that has been watched for long makes one failure a proof."""
+    verdict = verdict_of(play(Gamble(edge=0.2), tmp_path, steps=steps, episodes=1))
+    assert (verdict.outcome, verdict.episodes, verdict.failures) == (outcome, 1, 1)
+    assert "which the teacher never did" in verdict.reasons[0]
     assert verdict.gain <= 0  # though it saved nine steps' costs
 
 

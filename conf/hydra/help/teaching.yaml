@@ -15,9 +15,10 @@ template: |-
     sigma             exploration noise: more learns faster and fails more often
     theta             how far from a case a state still counts as known, or auto
     eta               the most cases that a run keeps, or auto
+    steps             the most steps that a run plays, all phases together
     episodes          improvement episodes for each run
     runs, seed        independent learners, and the seed that they derive from
-    max_failures      a run stops learning at this failure
+    max_failures      a run ends at this failure
     demos             a CSV or NPZ log of control to take the first cases from
     start_from        a policy file to start from
     engine, device    auto, fused or torch; cpu or cuda

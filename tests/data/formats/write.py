@@ -1,9 +1,10 @@
-"""Writes the sample files here again: python -m tests.data.formats.write
+"""Writes a new set of sample files: python -m tests.data.formats.write NAME
 
-They stand for files that users already have. Write them anew only along with a new format version.
+The sets stand for files that users already have. Add one with each new format version.
 """
 
 import shutil
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,16 +21,25 @@ def keep_only(folder, *names):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def main():
-    keep_only(HERE, "write.py")
-    finished = train_car(HERE / "finished", runs=1).folder
+def write_finished(root):
+    finished = train_car(root / "finished", runs=1).folder
     keep_only(finished, "summary.json", "episodes.csv", "policy_0.safetensors", "replays")
-    for name, options in ALGORITHMS.items():
-        with in_round(14, press_ctrl_c), suppress(KeyboardInterrupt):
-            train_car(HERE / "stopped" / name, runs=1, algorithm=options())
-        keep_only(HERE / "stopped" / name, "job.json", "episodes.csv", "checkpoint.safetensors")
-    write_sweep(HERE / "sweep", SweepFile(words(seed="1,2"), ".", ["0", "1"]))
+
+
+def write_stopped(folder, algorithm, episodes):
+    with in_round(episodes, press_ctrl_c), suppress(KeyboardInterrupt):
+        train_car(folder, runs=1, algorithm=ALGORITHMS[algorithm]())
+    keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
+
+
+def main(root):
+    root.mkdir()
+    write_finished(root)
+    write_stopped(root / "in_trial", "ib1", 19)
+    for name in ALGORITHMS:
+        write_stopped(root / "stopped" / name, name, 14)
+    write_sweep(root / "sweep", SweepFile(words(seed="1,2"), ".", ["0", "1"]))
 
 
 if __name__ == "__main__":
-    main()
+    main(HERE / sys.argv[1])
