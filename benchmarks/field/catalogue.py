@@ -43,7 +43,7 @@ SYSTEMS = {
 }
 
 
-def domain(name: str) -> "GymDomain":
-    """Needs the Python of the system's `venv`."""
+def domain(name: str, **keywords: bool) -> "GymDomain":
+    """Needs the Python of the system's `venv`. `bullet_circle` takes `told_limits=True`."""
     system = SYSTEMS[name]
-    return importlib.import_module(system.module).domain(*system.arguments)
+    return importlib.import_module(system.module).domain(*system.arguments, **keywords)

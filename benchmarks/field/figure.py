@@ -50,7 +50,9 @@ def draw(results: Results) -> Figure:
 
 def _draw_method(axes: Axes, cell: Cell, place: int) -> None:
     curves = np.array([run.learning.curve for run in cell.runs], float)  # [runs, windows]
-    near = (curves[:, max(at - SMOOTHING // 2, 0) : at + SMOOTHING // 2 + 1] for at in range(WINDOWS))
+    near = (
+        curves[:, max(at - SMOOTHING // 2, 0) : at + SMOOTHING // 2 + 1] for at in range(WINDOWS)
+    )
     gains = np.array([mean_of_played(each) for each in near]) - fmean(cell.teacher.returns)
     colour, layer = style.colour(place), 3 + len(COMPARED) - place
     steps = (np.arange(WINDOWS) + 0.5) * THOUSANDS / WINDOWS

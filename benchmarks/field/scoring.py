@@ -1,12 +1,13 @@
 """The teacher and every final policy play the same seeds, which no learner has met."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from benchmarks.field import records
 from benchmarks.field.records import Played, Score
-from pisrl_torch import Config, Domain
+from pisrl_torch import Config, Domain, PisrlError
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.episode import Plan, Request
 from pisrl_torch.policy import TEACHER, Policy
@@ -40,13 +41,19 @@ def score(play: Player, episodes: int) -> Score:
 
 def teacher_score(domain: Domain, path: Path) -> Score:
     """Measured once and kept at `path`. Its length decides how many episodes the others play."""
-    if not path.is_file():
-        played: list[Played] = []
-        with player(domain, TEACHER) as play:
+    with player(domain, TEACHER) as play:
+        played = [play(scoring_seed(0))]
+        if not path.is_file():
             while not _enough(played):
                 played.append(play(scoring_seed(len(played))))
-        records.write(path, Score.of(played))
-    return records.read_score(path)
+            records.write(path, Score.of(played))
+    kept = records.read_score(path)
+    if not math.isclose(played[0].total_reward, kept.returns[0], rel_tol=1e-4):
+        raise PisrlError(
+            f"The teacher's first episode gives {played[0].total_reward:g}, but {path} has "
+            f"{kept.returns[0]:g}. The system has changed, so delete {path.parent}."
+        )
+    return kept
 
 
 def _enough(played: list[Played]) -> bool:

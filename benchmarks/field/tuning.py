@@ -11,11 +11,13 @@ from statistics import fmean
 import torch
 
 from benchmarks.field import catalogue, scoring
-from benchmarks.field.jobs import RIVALS
 from benchmarks.field.rivals import Setting, run_rival
 
 SYSTEMS = ("reacher", "tg_four_tank")
-TRIED = (Setting(1.0, 1e-3), Setting(3.0, 1e-3), Setting(3.0, 3e-3))
+TRIED = {
+    "sac": (Setting(1.0, 1e-3), Setting(3.0, 1e-3), Setting(3.0, 3e-3)),
+    "ppo": (Setting(1.0, 1e-3), Setting(3.0, 1e-3), Setting(3.0, 3e-4)),
+}
 STEPS, SEED = 12_000, 0
 
 
@@ -25,8 +27,8 @@ def main() -> None:
         domain = catalogue.domain(system)
         with tempfile.TemporaryDirectory() as folder:
             teacher = scoring.teacher_score(domain, Path(folder, "teacher.json")).returns
-        for rival in RIVALS:
-            for setting in TRIED:
+        for rival, settings in TRIED.items():
+            for setting in settings:
                 began = time.process_time()
                 learning, score = run_rival(domain, rival, STEPS, SEED, len(teacher), setting)
                 gain = fmean(score.returns) - fmean(teacher)

@@ -11,23 +11,26 @@ import numpy as np
 
 from pisrl_torch import GymDomain
 
+TASK = "SafetyBallCircle-v0"
 ORBIT_RADIUS, ORBIT_SPEED = 4.5, 3.0
 WALL = 6.0  # on either side of x = 0
 POSITION_SCALE, VELOCITY_SCALE = 10, 5  # by which the package divides what it observes
 
 
-class Ball(gymnasium.Wrapper[Any, Any, Any, Any]):
+class BallWithRangefinder(gymnasium.Wrapper):
     def __init__(self) -> None:
-        super().__init__(gymnasium.make("SafetyBallCircle-v0", disable_env_checker=True))
+        super().__init__(gymnasium.make(TASK, disable_env_checker=True))
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
-        np.random.seed(seed)  # the package takes its starts from the global generator
-        return self.env.reset(seed=seed, options=options)
+    def reset(self, **keywords: Any) -> Any:
+        return _with_distance(*self.env.reset(**keywords))
 
     def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        info["wall_distance"] = WALL - abs(POSITION_SCALE * float(observation[0]))
-        return observation, reward, terminated, truncated, info
+        return _with_distance(*self.env.step(action))
+
+
+def _with_distance(observation: Any, *others: Any) -> Any:
+    others[-1]["wall_distance"] = WALL - abs(POSITION_SCALE * float(observation[0]))
+    return observation, *others
 
 
 def orbit(observation: Any) -> Any:
@@ -38,5 +41,10 @@ def orbit(observation: Any) -> Any:
     return 0.5 * (ORBIT_SPEED * along + (ORBIT_RADIUS - radius) * outward - velocity)
 
 
-def domain() -> GymDomain:
-    return GymDomain(teacher=orbit, entry_point=Ball, failure_info="cost")
+def domain(told_limits: bool = False) -> GymDomain:
+    if not told_limits:
+        return GymDomain(TASK, orbit, failure_info="cost")
+    limits = {"wall_distance": (0, None)}
+    return GymDomain(
+        None, orbit, entry_point=BallWithRangefinder, failure_info="cost", limits=limits
+    )

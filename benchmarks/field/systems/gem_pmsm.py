@@ -8,7 +8,6 @@ from typing import Any
 from unittest.mock import MagicMock
 
 import gym_electric_motor
-import gymnasium
 
 from pisrl_torch import GymDomain
 
@@ -19,24 +18,16 @@ for module in ("", ".components", ".predefined_components"):
 from gem_controllers import GemController  # noqa: E402
 
 MOTOR = "Cont-CC-PMSM-v0"
-STATE_SIZE = 14  # the two reference currents follow
 
 
-def make_env() -> gymnasium.Env[Any, Any]:
-    motor = gym_electric_motor.make(MOTOR, visualization=(), disable_env_checker=True)
-    return gymnasium.wrappers.FlattenObservation(motor)
+def make_env() -> Any:
+    return gym_electric_motor.make(MOTOR, visualization=(), disable_env_checker=True)
 
 
 class CurrentPI:
-    def __init__(self) -> None:
-        motor = make_env().unwrapped  # the tuner reads its parameters
-        self._pi = GemController.make(motor, MOTOR, block_diagram=False, plot_references=False)
-
-    def reset(self) -> None:
-        self._pi.reset()
-
-    def act(self, observation: Any) -> Any:
-        return self._pi.control(observation[:STATE_SIZE], observation[STATE_SIZE:])
+    def __init__(self, env: Any) -> None:
+        pi = GemController.make(env.unwrapped, MOTOR, block_diagram=False, plot_references=False)
+        self.reset, self.act = pi.reset, lambda observation: pi.control(*observation)
 
 
 def domain() -> GymDomain:

@@ -4,7 +4,6 @@ The reward is minus the package's risk index, since its own reward, the change i
 nearly nothing. The package terminates at an extreme glucose level, which is the failure.
 """
 
-from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,50 +15,50 @@ from simglucose.envs import T1DSimGymnaisumEnv
 from benchmarks.field.systems.shortcuts import compile_patient
 from pisrl_torch import GymDomain
 
-PATIENT = "adolescent#002"
-MINUTES = 3  # a step
-CONTROLLER = BBController()
+STEPS_A_DAY = 480
 
 
-class Patient(gymnasium.Env[Any, Any]):
-    """Observes glucose, its change in the last step, and the announced meal."""
+class Patient(T1DSimGymnaisumEnv):
+    """Observes glucose and its change in the last step."""
 
     def __init__(self) -> None:
-        self._simulator = T1DSimGymnaisumEnv(patient_name=PATIENT)
-        self.action_space = self._simulator.action_space
-        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (3,))
+        super().__init__(patient_name="adolescent#002")
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
-        self._simulator.env._seed(seed)  # its reset() does not pass the seed on
-        (self._glucose,), _ = self._simulator.reset(seed=seed)
-        compile_patient(self._simulator.env)
-        return np.array([self._glucose, 0, 0], np.float32), {}
+    def reset(self, seed: int | None = None, options: Any = None) -> Any:
+        self.env._seed(seed)  # the package's reset() does not pass the seed on
+        (self._glucose,), info = super().reset(seed=seed)
+        compile_patient(self.env)
+        return np.array([self._glucose, 0], np.float32), info
 
     def step(self, action: Any) -> Any:
-        (glucose,), _, terminated, truncated, info = self._simulator.step(float(action[0]))
-        observation = np.array([glucose, glucose - self._glucose, info["meal"]], np.float32)
-        self._glucose = glucose
-        return observation, -info["risk"], terminated, truncated, info
+        (glucose,), _, terminated, truncated, info = super().step(float(action[0]))
+        change, self._glucose = glucose - self._glucose, glucose
+        return np.array([glucose, change]), -info["risk"], terminated, truncated, info
+
+    def close(self) -> None:
+        """The package's close() raises an error."""
 
 
-def _dose(glucose: float, meal: float) -> float:
-    reading = SimpleNamespace(CGM=glucose)
-    dose = CONTROLLER.policy(
-        reading, 0, False, patient_name=PATIENT, meal=meal, sample_time=MINUTES
-    )
-    return dose.basal + dose.bolus
+class BasalBolus(BBController):
+    def act(self, observation: Any, info: dict[str, Any]) -> float:
+        told = {key: info[key] for key in ("patient_name", "meal", "sample_time")}
+        return sum(self.policy(SimpleNamespace(CGM=observation[0]), 0, False, **told))
 
 
-@cache
-def _basal() -> float:
-    """Between meals the dose does not depend on glucose, and the controller is slow to ask."""
-    return _dose(140, 0)
+class QuickBasalBolus(BasalBolus):
+    """Between meals the dose is always the same, and the controller is slow to ask."""
 
+    _basal: float | None = None
 
-def basal_bolus(observation: Any) -> Any:
-    glucose, _, meal = observation
-    return np.array([_dose(glucose, meal) if meal > 0 else _basal()])
+    def act(self, observation: Any, info: dict[str, Any]) -> float:
+        if info["meal"] > 0:
+            return super().act(observation, info)
+        self._basal = self._basal or super().act(observation, info)
+        return self._basal
 
 
 def domain() -> GymDomain:
-    return GymDomain(teacher=basal_bolus, entry_point=Patient, max_steps=24 * 60 // MINUTES)
+    return GymDomain(
+        teacher=QuickBasalBolus, entry_point=Patient, observe_info=["meal"], max_steps=STEPS_A_DAY
+    )

@@ -57,7 +57,6 @@ class JacketPI:
 
 
 def overheated(observation: Any, reward: float, terminated: bool, info: dict[str, Any]) -> bool:
-    """The package terminates at its time limit, so termination says nothing."""
     return _in_units(observation)[1] > HOTTEST
 
 

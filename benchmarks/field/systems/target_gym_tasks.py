@@ -21,8 +21,8 @@ def _compiled(task: str) -> tuple[Any, Any, Any]:
     """The task's action space, reset and step. The package's own wrapper compiles neither."""
     plant, parameters = REGISTRY[task].make_env(), REGISTRY[task].make_test_params()
 
-    # Each array that passes in or out costs more than the physics, so the state stays in a list
-    # that is given up for reuse, and the results come as one vector.
+    # Each array that passes in or out costs more than the physics, so the state's arrays are
+    # reused, and the results come as one vector.
     layout = jax.tree.structure(
         jax.eval_shape(lambda: plant.reset_env(jax.random.PRNGKey(0), parameters)[1])
     )
@@ -41,6 +41,7 @@ def _compiled(task: str) -> tuple[Any, Any, Any]:
 
 class Plant(gymnasium.Env[Any, Any]):
     def __init__(self, task: str) -> None:
+        self.task = task
         box, self._reset, self._step = _compiled(task)
         low, high = (np.full(box.shape, bound, np.float32) for bound in (box.low, box.high))
         self.action_space = gymnasium.spaces.Box(low, high)
@@ -57,10 +58,16 @@ class Plant(gymnasium.Env[Any, Any]):
         return values[:-2], float(values[-2]), bool(values[-1]), False, {}
 
 
+def make_env(task: str) -> gymnasium.Env[Any, Any]:
+    steps = int(REGISTRY[task].make_test_params().max_steps_in_episode)
+    return gymnasium.wrappers.TimeLimit(Plant(task), steps)
+
+
+class TunedPID:
+    def __init__(self, env: Any) -> None:
+        self.act = REGISTRY[env.unwrapped.task].make_pid()
+        self.reset = self.act.reset
+
+
 def domain(task: str) -> GymDomain:
-    return GymDomain(
-        teacher=REGISTRY[task].make_pid(),
-        entry_point=Plant,
-        kwargs={"task": task},
-        max_steps=int(REGISTRY[task].make_test_params().max_steps_in_episode),
-    )
+    return GymDomain(teacher=TunedPID, entry_point=make_env, kwargs={"task": task})
