@@ -27,6 +27,7 @@ OTHER_UNIT = 8.0
 # is, and well once that is undone.
 GOOD_FIT, BAD_FIT = 0.25, 0.5
 MOST_MIX_UPS = 12  # that are tried in full
+MOST_SWAPPED = 64  # observations, as their pairs grow with the square
 TINY = 1e-30
 
 
@@ -127,7 +128,8 @@ class TeacherModel:
 
     def _guess(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The actions [rows, action], and the distance [rows] to the nearest step."""
-        distances = torch.cdist(*map(torch.from_numpy, (self._scaled(states), self._keys)))
+        keys = torch.from_numpy(self._scaled(states))
+        distances = torch.cdist(keys, torch.from_numpy(self._keys))
         nearest, rows = distances.topk(min(NEIGHBOURS, len(self._keys)), largest=False)
         guessed = self.linear(states) + self._rest[rows.numpy()].mean(axis=1)
         return guessed.clip(self.low, self.high), nearest[:, 0].numpy()
@@ -203,7 +205,7 @@ def _undone(
     """Each slip in words, with the states and actions that the log would have without it."""
     for one, other in combinations(range(actions.shape[1]), 2):
         yield f"actions {one} and {other} are swapped", states, _swapped(actions, one, other)
-    for one, other in combinations(range(states.shape[1]), 2):
+    for one, other in combinations(range(min(states.shape[1], MOST_SWAPPED)), 2):
         yield f"observations {one} and {other} are swapped", _swapped(states, one, other), actions
     axes = np.arange(states.shape[1])
     for axis in axes:
