@@ -93,7 +93,7 @@ class RunFolder:
         return self.path / "replays" / f"{actor}.safetensors"
 
     def replay(self, actor: Actor) -> "Episode | None":
-        """The first pair of run 0's last trial. Without one, only the teacher's first episode."""
+        """The first pair of run 0's last trial. Without one, both are the teacher's episode."""
         from pisrl_torch.storage.replay_file import read_replay
 
         path = self.replay_path(actor)

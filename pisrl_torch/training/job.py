@@ -190,8 +190,8 @@ class Job:
         """Write the policies and the verdicts, after the last `save`."""
         for run in self._trainer.runs:
             self._write_final_policy(run)
-        if not self._trainer.runs[0].evaluated:  # an extended job may hold an earlier one
-            self._folder.replay_path("final").unlink(missing_ok=True)
+        if not self._trainer.runs[0].evaluated and (taught := self._folder.replay("teacher")):
+            write_replay(self._folder.replay_path("final"), taught)  # the teacher is final
         self._write_summary("finished")
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 

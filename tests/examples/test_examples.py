@@ -51,11 +51,13 @@ def test_it_trains_and_its_loaded_policy_repeats_the_evaluation(name, tmp_path):
     module, domain = example(name)
     module.main(tmp_path, **BRIEF)
     episode = RunFolder(tmp_path).replay("final")
+    candidate = RunFolder(tmp_path).candidate_path(0)
+    tried = candidate if candidate.exists() else tmp_path
     # A replay is in float32, so only a teacher that saw float32 can be asked again exactly.
     if name in ("pendulum", "lunar_lander"):
-        actions = pisrl_torch.load_policy(tmp_path, domain)(episode.states)
+        actions = pisrl_torch.load_policy(tried, domain)(episode.states)
     else:
-        actions = pisrl_torch.load_policy(tmp_path)(episode.states, episode.teacher_actions)
+        actions = pisrl_torch.load_policy(tried)(episode.states, episode.teacher_actions)
     np.testing.assert_array_equal(actions, episode.actions)
 
 

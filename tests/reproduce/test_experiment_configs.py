@@ -73,7 +73,8 @@ def test_the_noisy_car_starts_from_the_clone_that_cloning_makes(tmp_path, monkey
     assert run([*cloning, *BRIEF]) == 0
     clone, ib1 = find_run_folders(["outputs/car_cloning"])
     assert (clone.summary.algorithm, ib1.summary.algorithm) == ("pisrl_literal", "ib1")
-    assert len(ib1.policy(0).policy.cases) == ib1.summary.phases["teacher"].steps
+    watched = ib1.episodes.of_phase("teacher").steps[: ib1.summary.config["teacher_episodes"]]
+    assert len(ib1.policy(0).policy.cases) == watched.sum()
     assert len(clone.policy(0).policy.cases) < len(ib1.policy(0).policy.cases) / 4
 
     assert run(["experiment=noisy_car", "episodes=3", "hydra.run.dir=noisy", *BRIEF]) == 0

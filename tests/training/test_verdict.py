@@ -67,6 +67,7 @@ def test_a_teacher_that_is_given_back_is_not_tried(tmp_path, monkeypatch):
     result = play(Gamble(), tmp_path, steps=400)
     assert RunFolder(tmp_path).episodes.phase[-1] == "improve"
     assert (verdict_of(result).pairs, result.final) == (0, result.teacher)
+    assert RunFolder(tmp_path).replay("final").teacher_steps == 10
 
 
 @pytest.mark.parametrize(("steps", "outcome"), [(400, "no proven gain"), (4000, "worse")])
