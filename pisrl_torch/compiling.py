@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compile_cached(
-    function: Callable[..., Any], *sources: Any, allocates: bool = True
+    function: Callable[..., Any], *sources: Any, allocates: bool = True, fast: bool = False
 ) -> Callable[..., Any]:
     """Compile `function`, which calls code from the modules or functions in `sources`.
 
@@ -26,7 +26,7 @@ def compile_cached(
     for source in sources:
         digest.update(Path(inspect.getfile(source)).read_bytes())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
-    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=allocates)
+    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=allocates, fastmath=fast)
     try:
         return jit(cache=True)(function)
     except RuntimeError:  # no folder can be written, as in a container: compile at each start
@@ -41,3 +41,8 @@ def kernel(function: Function) -> Function:
 def inlined_kernel(function: Function) -> Function:
     """A `kernel` for the hot path, where passing its many arrays would cost more than its work."""
     return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)
+
+
+def fast_kernel(function: Function) -> Function:
+    """A `kernel` whose sums may be reordered, so that they compile to vector instructions."""
+    return register_jitable(error_model="numpy", _nrt=False, fastmath=True)(function)

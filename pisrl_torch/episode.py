@@ -18,8 +18,7 @@ class Plan:
     # Cloning (Figure 6), for a CASES policy: an unknown state and the teacher's action serve as a
     # case for the rest of the episode. The case base itself is left to the learner.
     grow: bool = False
-    # Play on the seed of this one of the teacher's first episodes, so that the two compare.
-    twin: int | None = None
+    again: bool = False  # on the seed of the episode before, so that the two compare
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pisrl_torch.config.checks import check_count, check_number
+from pisrl_torch.config.checks import check_choice, check_count, check_number
 from pisrl_torch.config.options import Options
 from pisrl_torch.storage.registry import stored
 
@@ -61,11 +61,12 @@ class PisrlOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class PlusOptions(Options):
     name = "pisrl_plus"
-    learner = "pisrl_torch.learners.plus.learner:Plus"
+    learner = "pisrl_torch.learners.plus.choice:make_plus"
 
+    update: str = "auto"  # replay, or gradient where steps are cheap and plenty
     guard: bool = True  # false lets the correction act everywhere; it is there to be measured
     fade: float = 3.0  # the correction is gone at this many thetas from the nearest case
-    units: int | Literal["auto"] = "auto"  # hidden ones, beside the correction's linear part
+    units: int | Literal["auto"] = "auto"  # the gradient update's hidden ones
     gamma: float | Literal["auto"] = "auto"
     trace: float | Literal["auto"] = "auto"  # lambda
     rate: float = 0.7
@@ -73,6 +74,7 @@ class PlusOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_credit(self.gamma, self.trace, self.rate)
+        check_choice("algorithm.update", self.update, ("auto", "replay", "gradient"))
         check_number("algorithm.fade", self.fade, least=1, above=True)
         check_count("algorithm.units", self.units, 0, or_auto=True)
 

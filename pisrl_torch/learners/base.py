@@ -1,10 +1,12 @@
 """What a run asks of a learner."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pisrl_torch.config.training import Config
@@ -64,6 +66,15 @@ class Learner(ABC):
     def explorer(self) -> Policy:
         """The policy that explores, which holds today's known space."""
         return self.plan(generator(0)).policy
+
+    @classmethod  # noqa: B027
+    def study_together(
+        cls, learners: Sequence[Self], device: torch.device, each: Callable[..., Iterable[Any]]
+    ) -> None:
+        """Do for all runs at once the work that `learn` has put off. `each` is a threaded `map`.
+
+        It is only an offer: a learner must catch up by itself if it is asked something before.
+        """
 
     def findings(self) -> list[str]:
         """What held learning back and what to try, as sentences. Shown if no gain is proven."""

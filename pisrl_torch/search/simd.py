@@ -12,14 +12,14 @@ LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def splat(builder: Any, value: Any) -> Any:
     vector = ir.Constant(ir.VectorType(value.type, LANES), None)
     first = builder.insert_element(vector, value, ir.IntType(32)(0))
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
     return builder.shuffle_vector(first, first, zeros)
 
 
-def _add_product(builder: Any, total: Any, a: Any, b: Any) -> None:
+def add_product(builder: Any, total: Any, a: Any, b: Any) -> None:
     bits = 32 if a.type.element == ir.FloatType() else 64
     multiply_add = cgutils.get_or_insert_function(
         builder.module,
@@ -30,7 +30,7 @@ def _add_product(builder: Any, total: Any, a: Any, b: Any) -> None:
 
 
 def _mask(builder: Any, sums: Any, limit: Any) -> Any:
-    within = builder.fcmp_ordered("<=", sums, _splat(builder, limit))
+    within = builder.fcmp_ordered("<=", sums, splat(builder, limit))
     return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
 
 
@@ -59,9 +59,9 @@ def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[
                 builder.load(builder.gep(first, [axis.type(i)]), align=4)
                 for i in range(vectors_per_axis)
             ]
-            coordinate = _splat(builder, builder.load(builder.gep(query.data, [loop.index])))
+            coordinate = splat(builder, builder.load(builder.gep(query.data, [loop.index])))
             apart = gap(builder, coordinate, *stored)
-            _add_product(builder, total, apart, apart)
+            add_product(builder, total, apart, apart)
         sums = builder.load(total)
         builder.store(sums, builder.bitcast(out.data, _VECTOR.as_pointer()), align=4)
         return _mask(builder, sums, limit)
@@ -161,8 +161,8 @@ def weigh(_: Any, values: Any, count: Any, blocks: Any, block: Any, out: Any, st
         rows = builder.gep(rows, [builder.mul(arguments[3], arguments[1])])
         total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
         with cgutils.for_range(builder, arguments[1]) as loop:
-            value = _splat(builder, builder.load(builder.gep(source.data, [loop.index])))
-            _add_product(
+            value = splat(builder, builder.load(builder.gep(source.data, [loop.index])))
+            add_product(
                 builder, total, value, builder.load(builder.gep(rows, [loop.index]), align=8)
             )
         place = builder.bitcast(builder.gep(target.data, [arguments[5]]), vector.as_pointer())

@@ -8,8 +8,10 @@ import psutil
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.critic import LAST_REFIT_SHARE, MEMORY
+from pisrl_torch.learners.plus.choice import uses_replay
 from pisrl_torch.learners.plus.known_space import MOST_CASES
 from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
+from pisrl_torch.learners.replay import constants
 from pisrl_torch.training.budget import WATCHING_SHARE
 from pisrl_torch.training.task import Task
 
@@ -32,12 +34,16 @@ def estimate_bytes(task: Task) -> int:
     cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
     cases = min(cases, config.steps or cases)
     copies, critic = 1, 0
-    if isinstance(config.algorithm, PlusOptions):
+    if isinstance(config.algorithm, PlusOptions) and uses_replay(config, task.defaults, task.start):
+        cases = config.eta if isinstance(config.eta, int) else constants.MOST_CASES
+        steps = min(config.steps or task.episodes * spec.horizon, constants.MOST_STEPS)
+        critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
+    elif isinstance(config.algorithm, PlusOptions):
         cases, copies = (
             config.eta if isinstance(config.eta, int) else MOST_CASES,
             KEPT_CHAMPIONS + 3,
         )
-    if isinstance(config.algorithm, PisrlOptions | PlusOptions):
+    if isinstance(config.algorithm, PisrlOptions | PlusOptions) and not critic:
         critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
     saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
     tree = config.device == "cpu" and config.search in ("auto", "tree")

@@ -108,8 +108,7 @@ class Run:
         elif self._learns(task):
             phase = self.learner.phase
             plan = self.learner.plan(self._rng(task, phase, Stream.EXPLORATION))
-            world = (phase, self.played[phase]) if plan.twin is None else ("teacher", plan.twin)
-            seed = self._seed(task, *world)
+            seed = self._seed(task, phase, self.played[phase] - plan.again)
         else:
             plan = Plan(TEACHER if self._teachers_turn(task) else self.policy())
             own_was_first = self.trial and len(self.trial.own) > len(self.trial.teacher)

@@ -2,13 +2,14 @@
 
 import importlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pisrl_torch.config.training import CORRECTION_BOUNDS, Config
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners.base import Demonstrations, Learner
+from pisrl_torch.learners.base import Demonstrations, Learner, Setup
 from pisrl_torch.policy import Bounds, Kind, Policy
 from pisrl_torch.training.budget import Budget
 
@@ -46,7 +47,7 @@ class Task:
             return policy
         return replace(policy, bounds=Bounds(*map(self._for_each_action, CORRECTION_BOUNDS)))
 
-    def learner_class(self) -> type[Learner]:
+    def learner_class(self) -> Callable[[Setup], Learner]:
         module, _, name = self.config.algorithm.learner.partition(":")
         return getattr(importlib.import_module(module), name)
 

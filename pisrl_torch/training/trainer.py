@@ -45,6 +45,7 @@ class Trainer:
         self.engine = make_engine(domain, config)
         self.runs = [Run(index) for index in range(config.runs)]
         self.latest: Episode | None = None  # of run 0, for replays
+        self._plays_in_threads = False
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
@@ -52,7 +53,8 @@ class Trainer:
         torch.set_num_threads(1)
         threads = min(self.task.config.threads or usable_cores(), len(self.runs))
         worthwhile = self.task.config.threads or self.task.spec.horizon >= SHORTEST_THREADED_HORIZON
-        if threads > 1 and worthwhile and not self.engine.batched:
+        self._plays_in_threads = bool(worthwhile) and not self.engine.batched
+        if threads > 1:
             self._pool = ThreadPoolExecutor(
                 threads, initializer=torch.set_num_threads, initargs=(1,)
             )
@@ -72,8 +74,12 @@ class Trainer:
         """Play and learn from one episode of each unfinished run. Rows come in run order."""
         active = [run for run in self.runs if run.phase(self.task) is not None]
         batches = [active] if self.engine.batched and active else [[run] for run in active]
-        results = (self._pool.map if self._pool else map)(self._advance_batch, batches)
-        return [row for rows in results for row in rows]
+        each = self._pool.map if self._pool else map
+        results = (each if self._plays_in_threads else map)(self._advance_batch, batches)
+        rows = [row for rows in results for row in rows]
+        if learners := [run.learner for run in active if run.learner is not None]:
+            learners[0].study_together(learners, torch.device(self.task.config.device), each)
+        return rows
 
     def finish(self) -> list[Row]:
         """Advance to the end and return the rows of every episode played on the way."""

@@ -37,7 +37,7 @@ class Exploration:
     """
 
     def __init__(self, setup: Setup) -> None:
-        low, high = parameters.action_bounds(setup.spec)
+        low, high = parameters.working_range(setup)
         span, spread = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
         still = spread <= 1e-6 * span
         usual = (FIRST_SPREADS * spread).clamp(FIRST_SHARES[0] * span, FIRST_SHARES[1] * span)

@@ -9,7 +9,7 @@ from torch import Tensor
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners import parameters, rules
-from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.base import Demonstrations, Setup
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.storage.registry import stored
 
@@ -22,6 +22,7 @@ FAINT = 0.05
 MOST_NEW_CASES = 200  # from one episode
 UNKNOWN_SHARE = 0.05
 WIDENING = 0.04
+EVERYWHERE = 1e12  # a theta that makes every state known
 
 
 def covering_radius(keys: Tensor) -> float:
@@ -40,9 +41,9 @@ def covering_radius(keys: Tensor) -> float:
 
 @stored
 class KnownSpace:
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, demos: Demonstrations | None, most: int) -> None:
         config, states, start = setup.config, parameters.teacher_states(setup), setup.start
-        self.eta = config.eta if isinstance(config.eta, Integral) else MOST_CASES
+        self.eta = config.eta if isinstance(config.eta, Integral) else most
         self.theta_is_fixed = isinstance(config.theta, Real)
         if start is not None and start.cases is not None:
             self.cases, self.theta = start.cases.copy(), start.theta
@@ -53,10 +54,25 @@ class KnownSpace:
             self.theta = covering_radius(states * self.cases.scale)
         if isinstance(config.theta, Real):
             self.theta = float(config.theta)
-        if setup.demos is not None:  # first, as the oldest cases are the first to make room
-            self._add_apart(*setup.demos[:2], beside_old=True)
+        if demos is not None:  # first, as the oldest cases are the first to make room
+            self._add_apart(demos.observations, demos.actions, beside_old=True)
         self._add_apart(states, parameters.teacher_actions(setup), beside_old=True)
         rules.evict_least_used(self.cases, self.eta)
+
+    def reach_other_episodes(self, episodes: list[Episode]) -> None:
+        """Widen theta until most of one of the teacher's episodes is known from the others.
+
+        Few episodes leave wide gaps between their starts and goals, which are no less safe.
+        """
+        if self.theta_is_fixed:
+            return
+        keys = [e.states[:: max(len(e) // 300, 1)] * self.cases.scale for e in episodes[:10]]
+        gaps = [
+            torch.cdist(own, torch.cat(keys[:index] + keys[index + 1 :])).amin(1)
+            for index, own in enumerate(keys)
+        ]
+        least = 0.15 * len(self.cases.scale) ** 0.5  # for a teacher that always takes one path
+        self.theta = max(self.theta, float(torch.cat(gaps).quantile(0.75)), least)
 
     def restore(self, cases: CaseBase, theta: float) -> None:
         """Go back to an earlier known space, but keep today's danger marks."""

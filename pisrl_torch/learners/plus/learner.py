@@ -15,9 +15,10 @@ from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.critic import Critic
 from pisrl_torch.learners.plus.exploration import Exploration
-from pisrl_torch.learners.plus.known_space import MARKED_STEPS, KnownSpace
+from pisrl_torch.learners.plus.known_space import EVERYWHERE, MARKED_STEPS, MOST_CASES, KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
+from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.storage.registry import stored
@@ -29,16 +30,12 @@ AVERAGED_SHARE = 0.1  # of all updates so far
 EXPLORING_PER_TRIAL_EPISODE = 9
 LONGER_TRIALS = 2  # times, while the gain is in doubt
 PATIENCE = 2  # lost trials in a row
-EVERYWHERE = 1e12  # a theta that makes every state known
-NO_GAIN = (
-    "No trial was clearly better than the teacher, so the saved policy is the teacher itself. "
-    "More episodes may find a gain, or the teacher may be near the best already."
-)
 
 
 @stored
 class Plus(Learner):
     hands_back = True
+    log_note: str | None = None  # how the log compared with the teacher
 
     def __init__(self, setup: Setup) -> None:
         self.phase = "improve"
@@ -48,7 +45,8 @@ class Plus(Learner):
         gamma = parameters.choose_gamma(setup, self.options.gamma)
         self.critic = Critic(gamma, setup.teacher_episodes, setup.rng)
         self.start = _network_to_start_from(setup)
-        self.known = KnownSpace(setup)
+        demos, self.log_note = vet_demos(setup)
+        self.known = KnownSpace(setup, demos, MOST_CASES)
         cases, units = self.known.cases, parameters.choose_units(setup, self.options.units)
         self.average = self.start or blank_network(
             cases.states, cases.scale, setup.spec.action_size, units, setup.rng
@@ -102,15 +100,24 @@ class Plus(Learner):
     def explorer(self) -> Policy:
         return self._guarded(self.correction.network)
 
+    def findings(self) -> list[str]:
+        if self.policy() is not TEACHER:
+            return []
+        return [
+            "None of the learner's own trials was clearly better than the teacher. Give more "
+            "episodes, or algorithm.update=replay, which needs fewer."
+        ]
+
     def details(self) -> dict[str, Any]:
         details = {
+            "update": "gradient",
             "sigma": self.exploration.sigma.tolist(),
             "theta": self.known.theta,
             "eta": self.known.eta,
             "near_misses": self.exploration.near_misses,
             "rollbacks": self.rollbacks,
         }
-        return details | ({"note": NO_GAIN} if self.policy() is TEACHER else {})
+        return details | ({"note": self.log_note} if self.log_note else {})
 
     def _guarded(self, network: Network) -> Policy:
         theta = self.known.theta if self.options.guard else EVERYWHERE
@@ -200,7 +207,7 @@ def _network_to_start_from(setup: Setup) -> Network | None:
         return None
     if setup.start.kind != Kind.CORRECTION:
         raise PisrlError(
-            "algorithm=pisrl_plus can start only from a policy that pisrl_plus made. "
-            "Go on with the algorithm that made this policy."
+            "algorithm=pisrl_plus with algorithm.update=gradient can start only from a policy "
+            "that it made. Go on with the algorithm and the update that made this policy."
         )
     return setup.start.network

@@ -1,0 +1,27 @@
+"""Which of its two updates `pisrl_plus` learns with."""
+
+from typing import cast
+
+from pisrl_torch.config.algorithms import PlusOptions
+from pisrl_torch.config.training import Config
+from pisrl_torch.domains.base import Defaults
+from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.plus.learner import Plus
+from pisrl_torch.learners.replay.learner import Replay
+from pisrl_torch.policy import Kind, Policy
+
+PLENTY = 500_000  # steps; from here on, replay would take minutes where playing takes a second
+
+
+def uses_replay(config: Config, defaults: Defaults, start: Policy | None) -> bool:
+    options = cast(PlusOptions, config.algorithm)
+    if options.update != "auto":
+        return options.update == "replay"
+    if start is not None and start.kind in (Kind.CORRECTION, Kind.DEEP_CORRECTION):
+        return start.kind == Kind.DEEP_CORRECTION
+    plenty = defaults.cheap_steps and (config.steps or PLENTY) >= PLENTY
+    return options.units == "auto" and not plenty
+
+
+def make_plus(setup: Setup) -> Learner:
+    return Replay(setup) if uses_replay(setup.config, setup.defaults, setup.start) else Plus(setup)

@@ -1,0 +1,180 @@
+"""The update in compiled code with hand-written gradients, for the CPU.
+
+`torch_update.py` says the same in fewer lines, and a test holds the two equal.
+"""
+
+import numpy as np
+
+from pisrl_torch.compiling import compile_cached, fast_kernel
+from pisrl_torch.learners.replay import perceptron, products
+from pisrl_torch.learners.replay.lesson import (
+    ADAM_DECAYS,
+    ADAM_FLOOR,
+    GRADIENT,
+    MEAN,
+    QUICK,
+    ROLES,
+    SLOW,
+    SQUARE,
+    Lesson,
+    Stack,
+)
+from pisrl_torch.learners.replay.perceptron import (
+    UNITS,
+    F,
+    Layers,
+    Pass,
+    backward,
+    forward,
+    gradient,
+    make_pass,
+)
+from pisrl_torch.search import simd
+from pisrl_torch.search.tree import Array
+
+
+@fast_kernel
+def _adam(flat: Array, base: int, step: int, rate: float, follow: float) -> None:
+    """One step of the layer whose rows of `flat` start at `base`. Its slow copy follows."""
+    first, second = F(ADAM_DECAYS[0]), F(ADAM_DECAYS[1])
+    length, unbias = F(rate / (1 - ADAM_DECAYS[0] ** step)), F(1 / (1 - ADAM_DECAYS[1] ** step))
+    online, slow, slopes = flat[base + QUICK], flat[base + SLOW], flat[base + GRADIENT]
+    mean, square, share = flat[base + MEAN], flat[base + SQUARE], F(follow)
+    for i in range(len(online)):
+        # The tiny terms keep both averages clear of subnormal numbers, which are very slow.
+        mean[i] = first * mean[i] + (F(1) - first) * slopes[i] + F(1e-25)
+        square[i] = second * square[i] + (F(1) - second) * slopes[i] * slopes[i] + F(1e-30)
+    for i in range(len(online)):
+        online[i] -= length * mean[i] / (np.sqrt(square[i] * unbias) + F(ADAM_FLOOR))
+    for i in range(len(online)):
+        slow[i] += share * (online[i] - slow[i])
+
+
+@fast_kernel
+def _gather(lesson: Lesson, rows: Array, inputs: Array, features: Array) -> None:
+    actions = len(lesson.unit)
+    for row in range(len(rows)):
+        source = lesson.inputs[rows[row]]
+        for i in range(len(source)):
+            inputs[row, i] = source[i]
+        for j in range(actions):
+            inputs[row, j] /= lesson.unit[j]
+        seen = source[actions:]
+        for i in range(lesson.features):
+            features[row, i] = seen[i]
+
+
+@fast_kernel
+def _apply(lesson: Lesson, rows: Array, proposals: Array, inputs: Array) -> None:
+    """Put the proposals, as the guard and the bounds would let them act, among the inputs."""
+    for row in range(len(rows)):
+        for j in range(len(lesson.unit)):
+            low, high = lesson.leeway[rows[row], 0, j], lesson.leeway[rows[row], 1, j]
+            wanted = proposals[row, j] * lesson.room[rows[row]]
+            inputs[row, j] = min(max(wanted, low / lesson.unit[j]), high / lesson.unit[j])
+
+
+def _update(
+    lesson: Lesson,
+    actor: Layers,
+    actor_flat: Layers,
+    critics: Layers,
+    critics_flat: Layers,
+    steps: tuple[int, int],
+    passes: tuple[Pass, Pass, Pass],
+    inputs: Array,
+    features: Array,
+    targets: Array,
+    ascent: Array,
+) -> None:
+    acting, anchored, judging = passes
+    batch, actions = ascent.shape
+    for update in range(len(lesson.starts)):
+        starts, ends = lesson.starts[update], lesson.ends[update]
+        _gather(lesson, ends, inputs, features)
+        forward(actor, QUICK, features, acting)
+        _apply(lesson, ends, acting.outputs, inputs)
+        for row in range(batch):
+            targets[row] = lesson.rewards[update, row]
+        for base in (0, ROLES):
+            forward(critics, base + SLOW, inputs, judging)
+            for row in range(batch):
+                targets[row] += lesson.discounts[update, row] * judging.outputs[row, 0] / F(2)
+
+        _gather(lesson, starts, inputs, features)
+        step = steps[1] + update + 1
+        for base in (0, ROLES):
+            forward(critics, base + QUICK, inputs, judging)
+            for row in range(batch):
+                error = judging.outputs[row, 0] - targets[row]
+                judging.outputs[row, 0] = min(max(error, F(-1)), F(1)) / F(batch)
+            backward(critics, base + QUICK, judging)
+            gradient(critics, base + GRADIENT, inputs, judging)
+            for flat in critics_flat:
+                _adam(flat, base, step, lesson.critic_rate, lesson.critic_follow)
+        if lesson.pace == 0 or update % 2 == 0:
+            continue
+
+        forward(actor, QUICK, features, acting)
+        forward(actor, SLOW, features, anchored)
+        _apply(lesson, starts, acting.outputs, inputs)
+        for row in range(batch):
+            for j in range(actions):
+                ascent[row, j] = 0
+        for base in (0, ROLES):
+            forward(critics, base + SLOW, inputs, judging)
+            for row in range(batch):
+                judging.outputs[row, 0] = 1
+            backward(critics, base + SLOW, judging)
+            slopes, weights = judging.slopes[0], critics.first[base + SLOW]
+            for row in range(batch):
+                for j in range(actions):
+                    total = F(0)
+                    for unit in range(UNITS):
+                        total += slopes[row, unit] * weights[j, unit]
+                    ascent[row, j] += total
+        size = F(1e-30)
+        for value in ascent.flat:
+            size += abs(value) / F(batch * actions)
+        for row in range(batch):
+            for j in range(acting.outputs.shape[1]):
+                proposal, slope = acting.outputs[row, j], F(0)
+                if j < actions:
+                    low, high = lesson.leeway[starts[row], 0, j], lesson.leeway[starts[row], 1, j]
+                    pull = ascent[row, j] / size
+                    pull = min(max(pull, -lesson.most_pull), lesson.most_pull)
+                    slope = proposal - anchored.outputs[row, j] - lesson.lead * pull
+                    slope += proposal - min(
+                        max(proposal, low / lesson.unit[j]), high / lesson.unit[j]
+                    )
+                acting.outputs[row, j] = slope / F(batch)
+        backward(actor, QUICK, acting)
+        gradient(actor, GRADIENT, features, acting)
+        step = steps[0] + (update + 1) // 2
+        for flat in actor_flat:
+            _adam(flat, 0, step, lesson.actor_rate, lesson.pace)
+
+
+_compiled = compile_cached(_update, perceptron, products, simd, Lesson, allocates=False, fast=True)
+
+
+def update(lesson: Lesson, actor: Stack, critics: Stack) -> None:
+    batch, outputs = lesson.starts.shape[1], actor.last.shape[2]
+    _compiled(
+        lesson,
+        actor.layers,
+        _flat(actor),
+        critics.layers,
+        _flat(critics),
+        (actor.steps, critics.steps),
+        (make_pass(batch, outputs), make_pass(batch, outputs), make_pass(batch, 1)),
+        np.zeros((batch, critics.first.shape[1] - 1), F),
+        np.zeros((batch, actor.first.shape[1] - 1), F),
+        np.zeros(batch, F),
+        np.zeros((batch, len(lesson.unit)), F),
+    )
+    lesson.count_steps(actor, critics)
+
+
+def _flat(stack: Stack) -> Layers:
+    return Layers._make(layer.reshape(len(layer), -1) for layer in stack.layers)

@@ -1,0 +1,41 @@
+"""Every constant that shapes what the replay learner does, with its reason."""
+
+# Time scales
+HORIZONS = (10, 100)  # steps that the critics look ahead; beyond 100 an action's effect drowns
+REWARD_MEMORIES = 3  # the horizon, in times for which the teacher's rewards stay alike
+LOOKS = 12  # real rewards cover this part of the horizon before a critic's guess takes over
+HOLDS = 8  # and noise lasts this part of it, since a slow plant does not feel quicker noise
+
+# Exploration
+FIRST_NOISE = 0.03  # of the spread of the teacher's actions: too small to matter
+MOST_NOISE = 0.2  # of an action's range
+MOST_EFFECT = 0.4  # how far noise may move the state in one look-ahead, in the state's spreads
+MOST_COST = 0.3  # what noise may cost a step, in spreads of the reward
+QUIETEST = 0.2  # stretches of noise go down to this share, so that fine control is learned too
+SILENT_SHARE = 0.2  # of the stretches have none, as noise hides where a policy gets stuck
+DOUBLING_STEPS = 130  # noise doubles at most once in so many steps
+EVIDENCE_STEPS = 3000  # the effect of noise is judged on about so many recent steps
+
+# Caution
+AFTER_FAILURE = 0.5  # what is left of the noise and of the pace
+AFTER_NEAR_MISS = 0.7
+RECOVERY_STEPS = 3000  # calm steps that undo one failure
+LASTING_CAUTION = 0.7  # but each failure that the teacher would not have had leaves this much
+MOST_FAILURES_IN_A_ROW = 3  # or more, if the teacher itself fails often
+FENCE = (0.35, 0.7)  # trust falls to 0 over this part of the way from the teacher to a limit
+MOST_CASES = 1000  # so that a policy fits a microcontroller
+
+# Updates
+BATCH = 128
+UPDATES_PER_STEP = 1.0
+FULL_RATE_STEPS = 20_000  # after these, updates thin out, as each step tells less that is new
+FIRST_UPDATES = 1000  # of the critics alone, so that the actor never follows untrained ones
+MOST_STEPS = 200_000  # in memory
+RECENCY = 1.5  # above 1, later steps are drawn more often, as they show today's policy
+CRITIC_RATE = 1e-3
+ACTOR_RATE = 1e-3
+CRITIC_FOLLOW = 0.02  # the share by which a slow critic follows its quick one at each update
+PACE = 0.01  # the same for the actor, which leads its slow copy by about one noise width
+MOST_MOVE = 3.0  # noise widths between two episodes, so that it goes only where noise has been
+MOST_PULL = 3.0  # of one state on the actor, in usual pulls
+AVERAGED_SHARE = 0.05  # of all learning so far, over which the saved actor is averaged

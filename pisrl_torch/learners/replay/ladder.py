@@ -1,0 +1,120 @@
+"""The size of the noise: it starts too small to matter, and climbs while its effect stays small."""
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+from torch import Tensor
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.learners import parameters
+from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.timing import Timing
+from pisrl_torch.search.tree import Array
+from pisrl_torch.storage.registry import stored
+
+LARGEST_DRAW = 2.5  # standard deviations
+GROWTHS = (1.05, 4.0)  # from one episode to the next
+
+
+@stored
+class Regression:
+    """Least squares in which old rows fade."""
+
+    def __init__(self, causes: int, effects: int) -> None:
+        self.moments = np.zeros((causes + effects,) * 2)
+        self.causes, self.rows = causes, 0.0
+
+    def add(self, causes: Array, effects: Array, memory: float) -> None:
+        rows, kept = torch.from_numpy(np.c_[causes, effects]), np.exp(-len(causes) / memory)
+        self.moments = kept * self.moments + (rows.T @ rows).numpy()
+        self.rows = kept * self.rows + len(causes)
+
+    def slopes(self, count: int, overlap: float) -> tuple[Array, Array]:
+        """[count, effects] each: the first causes' slopes and their standard errors.
+
+        `overlap` rows in a row tell as much as one.
+        """
+        split = self.causes
+        ridge = np.diag(np.where(np.arange(split) < count, 1e-12, 1e-2))
+        inverse = torch.from_numpy(self.moments[:split, :split] + ridge).inverse()
+        slopes = (inverse @ torch.from_numpy(self.moments[:split, split:])).numpy()
+        left = np.diag(self.moments)[split:] - (slopes * self.moments[:split, split:]).sum(0)
+        variances = np.outer(inverse.diag()[:count].numpy(), left) / max(self.rows - split, 1)
+        return slopes[:count], np.sqrt(overlap * variances.clip(0))
+
+
+@stored
+class Ladder:
+    def __init__(self, setup: Setup, timing: Timing) -> None:
+        taught = parameters.teacher_actions(setup).double().numpy()
+        low, high = (bound.double().numpy() for bound in parameters.working_range(setup))
+        # Quantiles, so that rare large actions, such as a pump's meal doses, size nothing.
+        spread = np.ptp(np.quantile(taught, [0.1, 0.9], axis=0), axis=0) / 2.56
+        headroom = np.median(np.minimum(taught - low, high - taught), axis=0)
+        # Noise that is often clipped on one side is a bias. On a bound, there is no other way.
+        unclipped = np.maximum(headroom / 2, 0.3 * spread)
+        widest = constants.MOST_NOISE * (high - low)
+        self.top = np.where(headroom > 1e-6 * (high - low), np.minimum(widest, unclipped), widest)
+        self.telling = np.clip(spread, 0.1 * self.top, self.top)  # [action], like the others
+        self.sigma = constants.FIRST_NOISE * self.telling
+        self.fixed = setup.config.sigma not in (None, "auto")
+        if self.fixed:
+            self.sigma = parameters.choose_sigma(setup).double().numpy()
+        self.climbing = not self.fixed
+        self.timing = timing
+        self.effect: Regression | None = None
+        self.cost = Regression(len(spread) + 1, 1)
+
+    def draw(self, steps: int, rng: np.random.Generator) -> Tensor:
+        """[steps, action], in sigmas. It wanders smoothly, in loud and quiet stretches."""
+        kept = 1 - 1 / self.timing.hold
+        fresh = (1 - kept**2) ** 0.5
+        white = rng.standard_normal((steps, len(self.sigma)))
+        white[0] /= fresh
+        noise = lfilter([fresh], [1, -kept], white, axis=0).clip(-LARGEST_DRAW, LARGEST_DRAW)
+        stretch = 3 * round(min(self.timing.horizon, steps))
+        loudness = constants.QUIETEST ** rng.random(steps // stretch + 2)
+        loudness *= rng.random(len(loudness)) >= constants.SILENT_SHARE
+        loudness = loudness[(np.arange(steps) + rng.integers(stretch)) // stretch]
+        return torch.from_numpy(noise * loudness[:, None])
+
+    def climb(
+        self, episode: Episode, noise: Array, keys: Array, features: Array, spread: float
+    ) -> None:
+        """Move sigma by what `noise` [steps, action] did to the state and the reward.
+
+        `keys` [steps + 1, observation] are the scaled states, and `spread` is the reward's.
+        """
+        if self.fixed:
+            return
+        noise = noise * episode.trust.numpy()[:, None] / self.telling
+        effect = self._effect(noise, keys, features) * self.sigma / self.telling
+        cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
+        allowed = np.minimum(
+            constants.MOST_EFFECT / (effect + 1e-12),
+            np.sqrt((constants.MOST_COST * spread + 1e-12) / (cost + 1e-30)),
+        )
+        growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
+        sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)
+        self.climbing &= bool((sigma > self.sigma * growth**0.5).any())
+        self.sigma = sigma
+
+    def _effect(self, noise: Array, keys: Array, features: Array) -> Array:
+        """[action]: how far a unit of noise surely moves the axes that it moves most."""
+        look = min(self.timing.look, len(noise))
+        held = lfilter(np.ones(look) / look, [1], noise, axis=0)[look - 1 :]
+        causes = np.c_[held, features[: len(held)], np.ones(len(held))]
+        self.effect = self.effect or Regression(causes.shape[1], keys.shape[1])
+        self.effect.add(causes, keys[look:] - keys[:-look], constants.EVIDENCE_STEPS)
+        slopes, errors = self.effect.slopes(noise.shape[1], look)
+        return np.quantile(np.sqrt((slopes**2 - errors**2).clip(0)), 0.75, axis=1)
+
+    def _cost(self, noise: Array, rewards: Array) -> Array:
+        """[action]: the reward that a squared unit of noise surely costs a step."""
+        hold = self.timing.hold
+        power = lfilter([1 / hold], [1, 1 / hold - 1], np.square(noise), axis=0)
+        causes = np.c_[power, np.ones(len(power))]
+        self.cost.add(causes[:-1], rewards[:-1], 3 * constants.EVIDENCE_STEPS)
+        slopes, errors = self.cost.slopes(noise.shape[1], self.timing.horizon)
+        return (-slopes - errors)[:, 0].clip(0)

@@ -1,0 +1,253 @@
+"""The learner: explore within the known space, remember every step, and study them again."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self, cast
+
+import numpy as np
+import torch
+
+from pisrl_torch.config.algorithms import PlusOptions
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learners.base import Demonstrations, Learner, Setup
+from pisrl_torch.learners.plus.known_space import EVERYWHERE, KnownSpace
+from pisrl_torch.learners.replay import compiled_update, constants, torch_update
+from pisrl_torch.learners.replay.caution import Caution
+from pisrl_torch.learners.replay.fences import Limits
+from pisrl_torch.learners.replay.ladder import Ladder
+from pisrl_torch.learners.replay.lesson import Homework, Lesson
+from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, FINISHED, Memory, Stretch
+from pisrl_torch.learners.replay.networks import Networks
+from pisrl_torch.learners.replay.senses import Senses
+from pisrl_torch.learners.replay.timing import choose_timing, reached_an_end
+from pisrl_torch.learners.step_cost import StepCost
+from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.network import DeepNetwork
+from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.storage.registry import stored
+
+UNIT = 2.0  # noise widths, so that the critics see corrections of about the size of other inputs
+FEWEST_UPDATES = 40  # in a round, or preparing it would cost more than the updates
+FEWEST_STEPS = 500  # of exploration, before the first round
+RETREAT = 0.2  # of the correction, given up after a failure
+
+
+@stored
+class Replay(Learner):
+    hands_back = True
+
+    def __init__(self, setup: Setup) -> None:
+        self.phase = "improve"
+        self.spec, self.options = setup.spec, cast(PlusOptions, setup.config.algorithm)
+        episodes, start = setup.teacher_episodes, _network_to_start_from(setup)
+        demos, self.log_note = vet_demos(setup)
+        self.known = KnownSpace(setup, demos, constants.MOST_CASES)
+        self.known.reach_other_episodes(episodes)
+        self.scale = self.known.cases.scale.double().numpy()
+        self.step_cost = StepCost(episodes)
+        timing = choose_timing(episodes, self.spec.horizon, self.options)
+        self.ladder, self.caution = Ladder(setup, timing), Caution(episodes)
+        senses = Senses(episodes, self.scale, self.ladder.telling, start)
+        self.memory = Memory(senses, timing, _bounds(setup))
+        for stretch in (*_logged(demos), *map(self._stretch, episodes)):
+            self.memory.add(stretch)
+        self.networks = Networks(self.memory, start, setup.rng)
+        self.limits = Limits(self.spec, episodes)
+        self.inherited_fences = setup.start.fences if setup.start else None
+        self._put_up_fences()
+        self.on_probation = start is not None  # until its first episode has gone well
+        self.explored = 0  # steps
+        self.owed = 0.0  # updates
+        self.lessons: list[Lesson] = []  # put off, so that runs can study together
+
+    def policy(self) -> Policy:
+        self._study()
+        if self.stopped or not (self.networks.actor.steps or self.networks.average[-1].any()):
+            return TEACHER
+        return self._guarded(self.networks.averaged())
+
+    def explorer(self) -> Policy:
+        self._study()
+        return self._guarded(self.networks.exploring())
+
+    def plan(self, rng: np.random.Generator) -> Plan:
+        if self.caution.wants_replay:
+            return Plan(TEACHER, again=True)
+        sigma = torch.from_numpy(self.ladder.sigma * self.caution.factor)
+        return Plan(self.explorer(), (self.ladder.draw(self.spec.horizon, rng) * sigma).float())
+
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        self._study()
+        self.step_cost.watch(episode)
+        self.memory.add(self._stretch(episode))
+        if self.caution.wants_replay:
+            self.caution.note_replay(episode)
+            return 0
+        self.explored += len(episode)
+        blame = self.caution.judge(episode)
+        if blame:
+            self.networks.retreat(
+                0.0 if self.on_probation else 1 - RETREAT * blame * episode.failed
+            )
+        elif not episode.failed:
+            self._climb(plan, episode)
+        self.on_probation = False
+        if self.options.guard:
+            self._guard(episode, blame)
+        if self.caution.gives_up:
+            self.stopped = (
+                f"{self.caution.streak} episodes in a row failed, so learning stopped and the "
+                "teacher has the system back. Check that the plant is as it was, and name its "
+                "limits with domain.limits or bound the correction with max_correction."
+            )
+            return 0
+        return self._prepare_lessons(len(episode), rng)
+
+    @classmethod
+    def study_together(
+        cls, learners: Sequence[Self], device: torch.device, each: Callable[..., Iterable[Any]]
+    ) -> None:
+        if device.type == "cpu":
+            list(each(cls._study, [learner for learner in learners if learner.lessons]))
+        while due := [learner for learner in learners if learner.lessons]:
+            torch_update.update([learner._next_homework() for learner in due], device)
+            for learner in due:
+                learner.networks.note_round()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._study()
+        return vars(self)
+
+    def findings(self) -> list[str]:
+        caution, found = self.caution, []
+        if self.ladder.climbing:
+            found.append("The steps ran out while the noise was still climbing. Give more steps.")
+        if caution.factor < constants.AFTER_FAILURE:
+            found.append(
+                f"Failures ({caution.failures}) and near misses ({caution.near_misses}) held the "
+                f"noise down to {caution.factor:.0%} of its size. If the system has limits that "
+                "can be observed, name them with domain.limits."
+            )
+        return found
+
+    def details(self) -> dict[str, Any]:
+        limits = self.limits.known()
+        details = {
+            "update": "replay",
+            "sigma": (self.ladder.sigma * self.caution.factor).tolist(),
+            "theta": self.known.theta,
+            "eta": self.known.eta,
+            "gamma": self.memory.timing.gamma,
+            "near_misses": self.caution.near_misses,
+            "rollbacks": self.caution.near_misses + self.caution.failures,
+            "limits": [
+                [int(axis), ("low", "high")[side], float((2 * side - 1) * limits[side, axis])]
+                for side, axis in np.argwhere(np.isfinite(limits))
+            ],
+        }
+        return details | ({"note": self.log_note} if self.log_note else {})
+
+    def _study(self) -> None:
+        while self.lessons:
+            compiled_update.update(*self._next_homework())
+            self.networks.note_round()
+
+    def _next_homework(self) -> Homework:
+        return Homework(self.lessons.pop(0), self.networks.actor, self.networks.critics)
+
+    def _guarded(self, network: DeepNetwork) -> Policy:
+        fences = self.memory.fences
+        return Policy(
+            Kind.DEEP_CORRECTION,
+            self.known.cases,
+            self.known.theta if self.options.guard else EVERYWHERE,
+            self.options.fade,
+            deep=network,
+            fences=None if fences is None else torch.from_numpy(fences),
+        )
+
+    def _stretch(self, episode: Episode) -> Stretch:
+        ended = reached_an_end(episode, self.spec.horizon)
+        return Stretch(
+            episode.states.numpy(),
+            episode.teacher_actions.numpy(),
+            (episode.actions - episode.teacher_actions).numpy(),
+            self.step_cost.rewards(episode).numpy(),
+            FAILED if episode.failed else FINISHED if ended else CUT_SHORT,
+        )
+
+    def _climb(self, plan: Plan, episode: Episode) -> None:
+        assert plan.noise is not None
+        features = self.memory.senses.features(
+            episode.states.numpy(), episode.teacher_actions.numpy()
+        )
+        keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
+        self.ladder.climb(episode, noise, keys, features, self.caution.reward_spread)
+
+    def _guard(self, episode: Episode, blame: float) -> None:
+        if not episode.failed:
+            self.known.learn(episode, calm=not blame)
+        elif blame:
+            self.known.mark_failure(episode)
+        # Foresight is fitted to the steps so far, so it is renewed as they double.
+        doubled = self.explored.bit_length() > (self.explored - len(episode)).bit_length()
+        if self.limits.learn(episode) or doubled:
+            self._put_up_fences()
+
+    def _put_up_fences(self) -> None:
+        if not self.options.guard:
+            return
+        own, inherited = self.limits.fences(self.memory, self.scale), self.inherited_fences
+        parts = [np.asarray(part) for part in (own, inherited) if part is not None]
+        fences = np.concatenate(parts, axis=1) if parts else np.empty(0)
+        self.memory.set_fences(fences if fences.size else None)
+
+    def _prepare_lessons(self, steps: int, rng: np.random.Generator) -> int:
+        memory, networks, ladder = self.memory, self.networks, self.ladder
+        waits = constants.EVIDENCE_STEPS if ladder.climbing else FEWEST_STEPS
+        if self.explored < waits or not ladder.sigma.all():
+            return 0
+        thinning = min(constants.FULL_RATE_STEPS / memory.seen, 1.0) ** 0.5
+        self.owed += steps * constants.UPDATES_PER_STEP * thinning
+        if self.owed < FEWEST_UPDATES:
+            return 0
+        updates = int(self.owed) // 2 * 2
+        self.owed -= updates
+        networks.rescale(UNIT * ladder.sigma, *memory.size_of_returns())
+        if not networks.critics.steps:
+            self.lessons.append(networks.lesson(memory, constants.FIRST_UPDATES, 0.0, 0.0, rng))
+        pace = min(constants.PACE, 2 * constants.MOST_MOVE / updates)
+        pace = min(pace * self.options.rate / PlusOptions.rate, 1.0)
+        self.lessons.append(networks.lesson(memory, updates, pace, self.caution.factor / UNIT, rng))
+        return sum(len(lesson.starts) for lesson in self.lessons)
+
+
+def _network_to_start_from(setup: Setup) -> DeepNetwork | None:
+    if setup.start is None:
+        return None
+    if setup.start.deep is None:
+        raise PisrlError(
+            "algorithm=pisrl_plus with algorithm.update=replay can start only from a policy that "
+            "it made. Go on with the algorithm and the update that made this policy."
+        )
+    return setup.start.deep
+
+
+def _bounds(setup: Setup) -> np.ndarray:
+    spec, given = setup.spec, setup.config.max_correction
+    sizes = given if isinstance(given, tuple) else (given,) * spec.action_size
+    largest = [np.inf if size is None else size for size in sizes]
+    return np.array([spec.action_low, spec.action_high, largest], float)
+
+
+def _logged(demos: Demonstrations | None) -> Iterator[Stretch]:
+    """What a log's controller did stands in for the teacher's action, with no correction."""
+    if demos is None or demos.rewards is None or demos.last is None:
+        return
+    kept = slice(-constants.MOST_STEPS // 2, None)
+    ends = np.flatnonzero(demos.last.numpy()[kept]) + 1
+    columns = (demos.observations, demos.actions, demos.rewards)
+    pieces = (np.split(column.numpy()[kept], ends) for column in columns)
+    for states, actions, rewards in zip(*pieces, strict=True):
+        if len(rewards) > 1:
+            yield Stretch(states, actions, np.zeros_like(actions), rewards, CUT_SHORT)

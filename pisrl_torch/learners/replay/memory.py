@@ -1,0 +1,140 @@
+"""Every step that a run has seen, and the batches that are drawn from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.perceptron import padded
+from pisrl_torch.learners.replay.products import ROWS
+from pisrl_torch.learners.replay.senses import Senses
+from pisrl_torch.learners.replay.timing import Timing
+from pisrl_torch.search.tree import Array
+from pisrl_torch.storage.registry import stored
+
+CUT_SHORT, FINISHED, FAILED = range(3)
+RECENT = 10_000  # steps from which the size of returns is judged
+
+
+class Stretch(NamedTuple):
+    """The steps of one episode, played or logged."""
+
+    states: Array  # [steps, observation]
+    taught: Array  # [steps, action]
+    corrections: Array  # [steps, action], as they were applied
+    rewards: Array  # [steps]
+    ending: int
+
+
+class Draws(NamedTuple):
+    """Each [updates, batch]. A target is rewards + discounts * the value at ends."""
+
+    starts: Array
+    ends: Array
+    rewards: Array
+    discounts: Array
+
+
+@stored
+class Memory:
+    def __init__(self, senses: Senses, timing: Timing, bounds: Array) -> None:
+        """`bounds` [3, action] holds the action's low and high, and the largest correction."""
+        self.senses, self.timing, self.bounds = senses, timing, bounds
+        actions = bounds.shape[1]
+        self.width = padded(actions + senses.feature_count + senses.history_count, ROWS)
+        self.size = self.seen = 0
+        self.columns = {
+            "inputs": np.zeros((0, self.width), np.float32),  # correction, features, history
+            "leeway": np.zeros((0, 2, actions), np.float32),  # the least and largest correction
+            "states": np.zeros((0, len(senses.move_size)), np.float32),
+            "room": np.zeros(0, np.float32),  # the trust that the fences leave
+            "rewards": np.zeros(0),
+            "returns": np.zeros(0),  # discounted, to the episode's end, less the fences' price
+            "ends": np.zeros(0, np.int64),  # the row after the episode's last
+            "endings": np.zeros(0, np.int8),
+        }
+        self.fences: Array | None = None
+        self.price = 0.0  # of a step at which the fences leave no trust
+        self.failure_value = np.inf
+
+    def __getitem__(self, column: str) -> Array:
+        return self.columns[column][: self.size]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "columns": {name: self[name] for name in self.columns}}
+
+    def add(self, stretch: Stretch) -> None:
+        states, taught, corrections, rewards, ending = stretch
+        self._make_room(len(rewards))
+        rows = slice(self.size, self.size + len(rewards))
+        self.size, self.seen = rows.stop, self.seen + len(rewards)
+        features = self.senses.features(states, taught)
+        history = self.senses.history(states, corrections, self.timing.look)
+        inputs = np.concatenate([corrections, features, history], axis=1)
+        self["inputs"][rows, : inputs.shape[1]] = inputs
+        largest = self.bounds[2].clip(max=1e30)
+        self["leeway"][rows] = (self.bounds[:2] - taught[:, None]).clip(-largest, largest)
+        self["states"][rows], self["rewards"][rows] = states, rewards
+        self["ends"][rows], self["endings"][rows] = rows.stop, ending
+        self._score(rows)
+
+    def set_fences(self, fences: Array | None) -> None:
+        """Steps past a fence cost more than any step earns, so the actor turns back by itself."""
+        self.fences = fences
+        usual = self["rewards"][self["ends"] - 1 != np.arange(self.size)]
+        self.price = float(np.ptp(np.quantile(usual, [0.05, 0.95]))) if len(usual) else 0.0
+        ends = np.unique(self["ends"])
+        for start, end in zip([0, *ends[:-1]], ends, strict=True):
+            self._score(slice(start, end))
+
+    def size_of_returns(self) -> tuple[float, float]:
+        """The centre and the spread of recent returns. It also settles what a failure is worth."""
+        rows = np.arange(max(self.size - RECENT, 0), self.size)
+        endings, usual = self["endings"][rows], self["rewards"][rows].mean() * self.timing.horizon
+        beyond = self.timing.gamma ** (self["ends"][rows] - rows) * (endings == CUT_SHORT)
+        returns = self["returns"][rows] + beyond * usual
+        if (endings != FAILED).mean() > 0.1:
+            returns = returns[endings != FAILED]
+        centre = float(returns.mean())
+        spread = float(returns.std()) + 1e-3 * abs(centre) or 1.0
+        # Below any way of going on, whatever the sign of the rewards.
+        self.failure_value = min(self.failure_value, float(returns.min()) - 2 * spread)
+        return centre, spread
+
+    def draw(self, updates: int, rng: np.random.Generator) -> Draws:
+        age = rng.random((updates, constants.BATCH)) ** constants.RECENCY
+        starts = self.size - 1 - (self.size * age).astype(np.int64)
+        last, endings = self["ends"][starts], self["endings"][starts]
+        # The teacher is not asked in an episode's last state, so a cut one ends a step earlier.
+        cut = endings == CUT_SHORT
+        ends = np.minimum(starts + self.timing.look, last - cut)
+        discounts = (self.timing.gamma ** np.arange(self.timing.look + 1))[ends - starts]
+        over = ends == last
+        ends -= over
+        later = np.where(over, -self.failure_value * (endings == FAILED), self["returns"][ends])
+        return Draws(starts, ends, self["returns"][starts] - discounts * later, discounts * ~over)
+
+    def _score(self, rows: slice) -> None:
+        rewards, room = self["rewards"][rows].copy(), np.ones(1)
+        if self["endings"][rows.start] == FAILED:
+            rewards[-1] = 0  # it may be nothing, or so vast that it drowns all else
+        if self.fences is not None:
+            room = (
+                (self["states"][rows, :, None] * self.fences[:-1]).sum(1) + self.fences[-1]
+            ).min(1)
+        self["room"][rows] = room.clip(0, 1)
+        rewards -= self.price * (1 - room).clip(0, 2)
+        self["returns"][rows] = lfilter([1], [1, -self.timing.gamma], rewards[::-1])[::-1]
+
+    def _make_room(self, steps: int) -> None:
+        needed, dropped = self.size + steps, 0
+        if needed > constants.MOST_STEPS and self.size:
+            dropped = int(self["ends"][self.size // 4])
+        elif needed <= len(self.columns["ends"]):
+            return
+        for name, column in self.columns.items():
+            self.columns[name] = np.zeros((needed + needed // 4, *column.shape[1:]), column.dtype)
+            self.columns[name][: self.size - dropped] = column[dropped : self.size]
+        self.size -= dropped
+        self["ends"][:] -= dropped

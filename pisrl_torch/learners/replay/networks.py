@@ -1,0 +1,89 @@
+"""A run's actor and twin critics, kept in units that suit today's noise and returns."""
+
+import numpy as np
+import torch
+
+from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.lesson import QUICK, SLOW, Lesson, Stack
+from pisrl_torch.learners.replay.memory import Memory
+from pisrl_torch.learners.replay.perceptron import padded
+from pisrl_torch.learners.replay.products import ROWS
+from pisrl_torch.learners.replay.senses import Senses
+from pisrl_torch.network import DeepNetwork
+from pisrl_torch.search.tree import Array
+from pisrl_torch.storage.registry import stored
+
+
+@stored
+class Networks:
+    def __init__(self, memory: Memory, start: DeepNetwork | None, rng: np.random.Generator) -> None:
+        self.senses: Senses = memory.senses
+        self.unit = self.senses.action_size.copy()  # [action]
+        self.centre, self.spread = 0.0, 1.0  # of the returns that the critics give
+        features, actions = self.senses.feature_count, len(self.unit)
+        self.actor = Stack(1, padded(features, ROWS), padded(actions), rng)
+        self.critics = Stack(2, memory.width, 1, rng)
+        if start is not None:
+            first, second, last = map(Stack.weights, self.actor.layers)
+            first[:, :, np.r_[:features, -1]] = start.first.numpy()
+            second[:], last[..., :actions] = start.second.numpy(), start.last.numpy() / self.unit
+        self.average = [layer[SLOW].copy() for layer in self.actor.layers]
+        self.rounds = 0
+
+    def exploring(self) -> DeepNetwork:
+        return self._deep([layer[QUICK] for layer in self.actor.layers])
+
+    def averaged(self) -> DeepNetwork:
+        return self._deep(self.average)
+
+    def note_round(self) -> None:
+        self.rounds += 1
+        for average, layer in zip(self.average, self.actor.layers, strict=True):
+            average += (layer[SLOW] - average) / (1 + constants.AVERAGED_SHARE * self.rounds)
+
+    def retreat(self, kept: float) -> None:
+        """Go back to the averaged actor, and keep only a share of its correction."""
+        self.average[-1] *= kept
+        for average, layer in zip(self.average, self.actor.layers, strict=True):
+            Stack.weights(layer)[:] = average
+
+    def rescale(self, unit: Array, centre: float, spread: float) -> None:
+        """Change the units, but nothing that the networks say."""
+        ratio, actions = (unit / self.unit).astype(np.float32), len(unit)
+        Stack.weights(self.actor.last)[..., :actions] /= ratio
+        self.average[-1][:, :actions] /= ratio
+        if self.critics.steps:
+            Stack.weights(self.critics.first)[:, :, :actions] *= ratio[:, None]
+            last = Stack.weights(self.critics.last)
+            last *= self.spread / spread
+            last[:, :, -1] += (self.centre - centre) / spread
+        self.unit, self.centre, self.spread = unit, centre, spread
+
+    def lesson(
+        self, memory: Memory, updates: int, pace: float, lead: float, rng: np.random.Generator
+    ) -> Lesson:
+        starts, ends, rewards, discounts = memory.draw(updates, rng)
+        return Lesson(
+            inputs=memory["inputs"],
+            leeway=memory["leeway"],
+            room=memory["room"],
+            unit=self.unit.astype(np.float32),
+            features=self.senses.feature_count,
+            starts=starts,
+            ends=ends,
+            rewards=((rewards + (discounts - 1) * self.centre) / self.spread).astype(np.float32),
+            discounts=discounts.astype(np.float32),
+            critic_rate=constants.CRITIC_RATE,
+            critic_follow=constants.CRITIC_FOLLOW,
+            actor_rate=constants.ACTOR_RATE,
+            pace=float(pace),
+            lead=float(lead),
+            most_pull=constants.MOST_PULL,
+        )
+
+    def _deep(self, layers: list[Array]) -> DeepNetwork:
+        senses, (first, second, last) = self.senses, layers
+        first = first[np.r_[: senses.feature_count, -1]]
+        last = last[:, : len(self.unit)] * self.unit
+        parts = (senses.centre, senses.mix, senses.shift, first, second, last)
+        return DeepNetwork(*(torch.from_numpy(part.astype(np.float32)) for part in parts))
