@@ -13,6 +13,7 @@ from benchmarks.field.jobs import Job, plan
 from benchmarks.field.records import Learning, Record, Score
 from benchmarks.field.results import Cell, Results
 from pisrl_torch import PisrlError
+from pisrl_torch.storage.run_folder import RunFolder
 
 TEACHER = Score([-30.0, -20.0, -10.0], 0)
 
@@ -54,6 +55,20 @@ def test_jobs_that_are_done_or_taken_are_skipped_and_a_broken_one_stops_no_other
     assert records.read_record(done.path(tmp_path)) == record(1)
     assert not taken.path(tmp_path).exists() and not broken.path(tmp_path).exists()
     assert records.read_record(due.path(tmp_path)).learning.steps == 1200
+
+
+def test_our_learner_is_counted_from_its_log_and_scored_on_the_teachers_seeds(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("benchmarks.field.scoring.MOST", 2)
+    job = Job("pendulum", "pisrl_plus", 1600, 0)
+    assert running.run_jobs([job], tmp_path) == 0
+    kept, summary = records.read_record(job.path(tmp_path)), RunFolder(job.folder(tmp_path)).summary
+    assert 0 < kept.learning.steps == summary.steps <= 1600
+    assert kept.learning.teacher_episodes == summary.phases["teacher"].episodes
+    assert kept.verdict == summary.runs[0].verdict.outcome
+    teacher = records.read_score(records.teacher_path(tmp_path, "pendulum"))
+    assert kept.score.returns == pytest.approx(teacher.returns, rel=0.1)  # little is learned yet
 
 
 def test_the_command_redoes_only_the_chosen_jobs(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """A step in the set-point of PC-Gym's stirred reactor, taught by a slow PI of ours."""
 
+import warnings
 from typing import Any
 
 import gymnasium
@@ -8,6 +9,8 @@ import pcgym
 
 from benchmarks.field.systems.shortcuts import keep_integrator
 from pisrl_torch import GymDomain
+
+warnings.filterwarnings("ignore", message=".*precision lowered by casting.*")  # at every reset
 
 SAMPLES = 100
 HOTTEST = 335  # kelvin; the limit is ours

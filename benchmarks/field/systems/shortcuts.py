@@ -51,7 +51,7 @@ def _compiled(model: Any, keys: tuple[str, ...], numbers: tuple[float, ...]) -> 
     names: dict[str, Any] = {"np": np}
     exec(compile(module, inspect.getfile(model), "exec"), names)
     equations = numba.njit(names[function.name])
-    parameters = namedtuple("Parameters", keys, rename=True)(*numbers)  # type: ignore[misc]
+    parameters = namedtuple("Parameters", keys, rename=True)(*numbers)  # type: ignore[arg-type]
     return numba.njit(
         lambda time, state, meal, insulin, stomach, eaten: equations(
             time, state, Intake(meal, insulin), parameters, stomach, eaten
