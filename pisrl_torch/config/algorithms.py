@@ -12,7 +12,7 @@ from pisrl_torch.storage.registry import stored
 @dataclass(frozen=True, kw_only=True)
 class LiteralOptions(Options):
     name = "pisrl_literal"
-    learner = "pisrl_torch.learners.literal:Literal"
+    learner = "pisrl_torch.learners.paper.figure_8_improvement:PisrlLiteral"
 
     gamma: float = 0.95
     alpha: float = 0.1
@@ -29,7 +29,7 @@ class LiteralOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class PisrlOptions(Options):
     name = "pisrl"
-    learner = "pisrl_torch.learners.repaired:Repaired"
+    learner = "pisrl_torch.learners.pisrl:Pisrl"
 
     # The repairs
     critic: bool = True

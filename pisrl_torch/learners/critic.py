@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.learners import rules
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.parameters import generous_scale, has_an_end
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.value_features import LearnedFeatures
@@ -32,7 +32,7 @@ class Critic:
         self.last_share = FIRST_REFIT_SHARE if has_an_end(episodes) else LAST_REFIT_SHARE
         self.step_cost = StepCost(episodes)
         lived = [e for e in episodes if not e.failed] or episodes
-        returns = torch.cat([rules.discounted_sums(e.rewards, gamma) for e in lived])
+        returns = torch.cat([equations.discounted_sums(e.rewards, gamma) for e in lived])
         # A failure's own reward may be nothing, or so vast that it drowns all else. This one
         # lies as far below the worst return that followed any step as the best lies above it.
         self.failure_value = float(2 * returns.min() - returns.max())
@@ -59,8 +59,8 @@ class Critic:
         values = self.values(episode.observations).double()
         if episode.terminal:
             values[-1] = 0
-        deltas = rules.td_errors(self._rewards(episode), values, self.gamma)
-        return rules.discounted_sums(deltas, self.gamma * trace).float()
+        deltas = equations.td_errors(self._rewards(episode), values, self.gamma)
+        return equations.discounted_sums(deltas, self.gamma * trace).float()
 
     def _rewards(self, episode: Episode) -> Tensor:
         rewards = self.step_cost.rewards(episode)
@@ -73,7 +73,9 @@ class Critic:
         stride = -(-steps // TRANSITIONS_PER_EPISODE)
         begin = np.arange(rng.integers(stride), steps, stride)
         end = np.minimum(begin + LOOKAHEAD, steps)
-        returns = np.append(rules.discounted_sums(self._rewards(episode), self.gamma).numpy(), 0)
+        returns = np.append(
+            equations.discounted_sums(self._rewards(episode), self.gamma).numpy(), 0
+        )
         discounts = self.gamma ** (end - begin)
         rewards = returns[begin] - discounts * returns[end]
         discounts[(end == steps) & episode.terminal] = 0

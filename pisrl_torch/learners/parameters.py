@@ -7,7 +7,7 @@ from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Episode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Setup
-from pisrl_torch.learners.rules import case_limit, mean_step_distance
+from pisrl_torch.learners.paper.equations import case_limit, mean_step_distance
 
 BRAKE = 4.0
 FAR_WIDER = 100  # times the teacher's reach, from where bounds say nothing about an action's size

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from pisrl_torch.config.rivals import RiskSensitiveOptions
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.learners import rules
 from pisrl_torch.learners.base import Setup
-from pisrl_torch.learners.cloning import CaseLearner
+from pisrl_torch.learners.case_learner import CaseLearner
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.storage.registry import stored
 
@@ -29,7 +29,7 @@ class RiskSensitive(CaseLearner):
         self.options = cast(RiskSensitiveOptions, setup.config.algorithm)
         super().__init__(setup, self.options.gamma)
         self.cases.add_column("risks", torch.zeros(len(self.cases)))
-        values = [rules.discounted_sums(e.rewards, self.gamma) for e in setup.teacher_episodes]
+        values = [equations.discounted_sums(e.rewards, self.gamma) for e in setup.teacher_episodes]
         self.value_unit = float(torch.cat(values).abs().mean()) or 1.0
         self.spread = 0.0  # the typical size of an advantage
 
@@ -59,9 +59,9 @@ class RiskSensitive(CaseLearner):
         cases["risks"][visited] = cases["risks"][visited].clamp(0, 1)
 
         cases.uses.mul_(USE_FADING)
-        rules.count_uses(cases, episode.cases)
+        equations.count_uses(cases, episode.cases)
         added = self._add_cases(episode, values + value_errors, risks + risk_errors)
-        rules.evict_least_used(cases, self.eta)
+        equations.evict_least_used(cases, self.eta)
         return len(visited) + added
 
     def details(self) -> dict[str, Any]:
@@ -72,13 +72,13 @@ class RiskSensitive(CaseLearner):
     ) -> tuple[Tensor, Tensor]:
         """The estimates [steps] of the discounted sum of `gains`, and their TD(lambda) errors."""
         acted = episode.cases >= 0
-        estimates = rules.discounted_sums(gains, discount)  # where the teacher acted
+        estimates = equations.discounted_sums(gains, discount)  # where the teacher acted
         estimates[acted] = self.cases[column][episode.cases[acted]].double()
         # Value goes on past a time limit, but the episode can no longer fail.
         goes_on = column == "values" and not episode.terminal
         extended = torch.cat([estimates, estimates[-1:] * goes_on])
-        deltas = rules.td_errors(gains, extended, discount)
-        return estimates, rules.discounted_sums(deltas, discount * self.options.trace)
+        deltas = equations.td_errors(gains, extended, discount)
+        return estimates, equations.discounted_sums(deltas, discount * self.options.trace)
 
     def _squash(self, advantages: Tensor) -> Tensor:
         """Into [-1, 1] by their typical size, which one crash's huge cost must not upset."""

@@ -19,6 +19,7 @@ from pisrl_torch.storage.registry import STORED_CLASSES
 ALIGNMENT = 64  # bytes, of torch's allocations
 SCALARS = (type(None), bool, int, float, str)
 CONSTANTS = {"teacher": TEACHER}  # code may know these by identity
+RENAMED = {"Repaired": "Pisrl", "Literal": "PisrlLiteral"}
 
 
 @dataclass
@@ -147,7 +148,7 @@ class _Decoder:
                 made = self._made[number] = {}
                 made.update((self.follow(key), self.follow(item)) for key, item in pairs)
             case ["object", name, attributes]:
-                made = self._made[number] = object.__new__(STORED_CLASSES[name])
+                made = self._made[number] = object.__new__(STORED_CLASSES[RENAMED.get(name, name)])
                 for key, item in attributes.items():
                     object.__setattr__(made, key, self.follow(item))  # even if it is frozen
             case _:

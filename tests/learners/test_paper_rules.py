@@ -6,40 +6,40 @@ from learner_kit import column, episode, setup_on_a_line, show
 
 from pisrl_torch import LiteralOptions
 from pisrl_torch.cases import CaseBase
-from pisrl_torch.learners import rules
 from pisrl_torch.learners.base import Demonstrations
-from pisrl_torch.learners.literal import Literal
+from pisrl_torch.learners.paper import equations
+from pisrl_torch.learners.paper.figure_8_improvement import PisrlLiteral
 from pisrl_torch.seeding import generator
 
 HALVES = LiteralOptions(gamma=0.5, alpha=0.5)
 
 
 def test_equation_4_takes_sigma_as_a_standard_deviation():
-    noise = rules.gaussian_noise(torch.tensor([0.1, 2.0]), 20_000, generator(0))
+    noise = equations.gaussian_noise(torch.tensor([0.1, 2.0]), 20_000, generator(0))
     assert noise.std(0).tolist() == pytest.approx([0.1, 2.0], rel=0.02)
     assert noise.mean(0).abs().max() < 0.04
 
 
 def test_equation_5_pools_the_steps_of_all_trajectories():
     first, second = column([[0, 0], [3, 4], [3, 5]]), column([[9, 9], [9, 12]])
-    assert rules.mean_step_distance([first, second]) == pytest.approx((5 + 1 + 3) / 3)
+    assert equations.mean_step_distance([first, second]) == pytest.approx((5 + 1 + 3) / 3)
 
 
 def test_equation_6_adds_the_widest_stray_of_each_step():
     first, others = column([0, 1, 2]), [column([0, 1.6, 2.1]), column([0, -0.1, 2.9, 7])]
-    assert rules.case_limit([first, *others], 0.5) == 3 + 0 + 2 + 1
+    assert equations.case_limit([first, *others], 0.5) == 3 + 0 + 2 + 1
 
 
 def test_auto_takes_theta_and_eta_from_the_teacher():
     teacher = [episode([0, 2, 4, 6]), episode([5, 7, 9, 11])]
-    learner = Literal(setup_on_a_line(HALVES, teacher, theta="auto", eta="auto"))
+    learner = PisrlLiteral(setup_on_a_line(HALVES, teacher, theta="auto", eta="auto"))
     assert (learner.theta, learner.eta) == (2, 3 + 3 * 2)
 
 
 def test_returns_and_td_errors():
     rewards = torch.tensor([1.0, 2.0, 4.0])
-    assert rules.discounted_sums(rewards, 0.5).tolist() == [3, 4, 4]
-    assert rules.td_errors(rewards, torch.tensor([1.0, 2, 8, 0]), 0.5).tolist() == [1, 4, -4]
+    assert equations.discounted_sums(rewards, 0.5).tolist() == [3, 4, 4]
+    assert equations.td_errors(rewards, torch.tensor([1.0, 2, 8, 0]), 0.5).tolist() == [1, 4, -4]
 
 
 @pytest.mark.parametrize(
@@ -47,18 +47,18 @@ def test_returns_and_td_errors():
     [(96, 100, True), (94, 100, False), (-104, -100, True), (-106, -100, False)],
 )
 def test_the_gate_is_a_share_of_the_best_return_of_either_sign(total, best, passes):
-    assert rules.passes_gate(total, best, 0.05) == passes
+    assert equations.passes_gate(total, best, 0.05) == passes
 
 
 def test_eviction_takes_the_least_used_and_of_those_the_oldest():
     cases = CaseBase(torch.ones(1), 1)
     cases.add(column([0, 1, 2, 3, 4]), torch.zeros(5, 1), uses=torch.tensor([2.0, 1, 5, 1, 0]))
-    rules.evict_least_used(cases, 3)
+    equations.evict_least_used(cases, 3)
     assert sorted(cases.states[:, 0].tolist()) == [0, 2, 3]
 
 
 def test_figure_6_stores_unknown_states_and_counts_uses_of_new_cases():
-    learner = Literal(setup_on_a_line(HALVES, eta=2))
+    learner = PisrlLiteral(setup_on_a_line(HALVES, eta=2))
     # Steps 0, 2 and 3 are unknown. Step 1 meets the case of step 0, and step 4 that of step 3.
     show(learner, episode([0, 0.1, 1, 2, 2.1, 3], [5, 5, 6, 7, 7], cases=[-1, 0, -1, -1, 3]))
     assert learner.cases.states[:, 0].tolist() == [0, 2]
@@ -67,7 +67,7 @@ def test_figure_6_stores_unknown_states_and_counts_uses_of_new_cases():
 
 
 def test_cloning_ends_once_the_teacher_is_rarely_asked():
-    learner = Literal(setup_on_a_line(HALVES))
+    learner = PisrlLiteral(setup_on_a_line(HALVES))
     show(learner, episode([0, 1]))
     for _ in range(10):
         assert learner.phase == "clone"  # the first episode is still among the last ten
@@ -77,7 +77,7 @@ def test_cloning_ends_once_the_teacher_is_rarely_asked():
 
 def seeded(**settings):
     demos = Demonstrations(column([0, 0.2, 1, 2]), column([1, 9, 2, 3]))
-    return Literal(setup_on_a_line(HALVES, demos=demos, clone_episodes=0, **settings))
+    return PisrlLiteral(setup_on_a_line(HALVES, demos=demos, clone_episodes=0, **settings))
 
 
 def test_a_log_gives_a_case_for_each_row_that_is_not_yet_known():

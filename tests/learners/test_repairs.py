@@ -10,7 +10,7 @@ from pisrl_torch import PisrlOptions
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Demonstrations
 from pisrl_torch.learners.critic import Critic
-from pisrl_torch.learners.repaired import Repaired
+from pisrl_torch.learners.pisrl import Pisrl
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.learners.step_cost import StepCost
@@ -21,7 +21,7 @@ def improving(**options):
     """Cases at 0, 1 and 2, with actions 1, 2 and 3 and values 1, 4 and 2."""
     options = PisrlOptions(**{"critic": False, "gamma": 0.5, "trace": 1.0, "step": 0.25} | options)
     demos = Demonstrations(column([0, 1, 2]), column([1, 2, 3]))
-    learner = Repaired(setup_on_a_line(options, demos=demos, clone_episodes=0, value_episodes=1))
+    learner = Pisrl(setup_on_a_line(options, demos=demos, clone_episodes=0, value_episodes=1))
     show(learner, episode([0, 9], cases=[0]))
     learner.cases.values[:] = torch.tensor([1.0, 4.0, 2.0])
     learner.cases.uses[:] = torch.tensor([100.0, 200.0, 300.0])

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Setup
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.storage.registry import stored
 
 # Sigma starts from, and stays within, multiples of how much a safe controller's action varies.
@@ -74,7 +75,7 @@ class Exploration:
 
     def draw(self, steps: int, rng: np.random.Generator) -> Tensor:
         """[steps, action]"""
-        noise, holds = rules.gaussian_noise(self.sigma, steps, rng), self.holds
+        noise, holds = equations.gaussian_noise(self.sigma, steps, rng), self.holds
         if holds.max() == 1:
             return noise
         shifts = torch.from_numpy(rng.integers(holds.numpy()))
@@ -98,7 +99,7 @@ class Exploration:
         far out of the usual."""
         total, share = episode.total_reward, 1 - float(episode.trust.mean())
         calm = len(self.returns) < 5 or (
-            total >= min(*self.returns, rules.usual_floor(self.returns, 8))
+            total >= min(*self.returns, equations.usual_floor(self.returns, 8))
             and share <= max(*self.shares, 2 * float(np.median(self.shares)) + 0.1)
         )
         self.returns = [*self.returns, total][-REMEMBERED:]

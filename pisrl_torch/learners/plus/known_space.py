@@ -8,8 +8,9 @@ from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.episode import Episode
-from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Demonstrations, Setup
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.storage.registry import stored
 
@@ -57,7 +58,7 @@ class KnownSpace:
         if demos is not None:  # first, as the oldest cases are the first to make room
             self._add_apart(demos.observations, demos.actions, beside_old=True)
         self._add_apart(states, parameters.teacher_actions(setup), beside_old=True)
-        rules.evict_least_used(self.cases, self.eta)
+        equations.evict_least_used(self.cases, self.eta)
 
     def reach_other_episodes(self, episodes: list[Episode]) -> None:
         """Widen theta until most of one of the teacher's episodes is known from the others.
@@ -98,7 +99,7 @@ class KnownSpace:
         crowded = len(self.cases) > self.eta and len(steps) > UNKNOWN_SHARE * len(episode)
         if crowded and not self.theta_is_fixed:
             self.theta *= 1 + WIDENING * len(steps) / len(episode)
-        rules.evict_least_used(self.cases, self.eta)
+        equations.evict_least_used(self.cases, self.eta)
 
     def mark_failure(self, episode: Episode) -> None:
         """The last states before a failure become cases, the more dangerous the later they came."""
@@ -106,7 +107,7 @@ class KnownSpace:
         dangers = torch.arange(MARKED_STEPS - count + 1, MARKED_STEPS + 1) / MARKED_STEPS
         states, actions = episode.states[-count:], episode.teacher_actions[-count:]
         self.cases.add(states, actions, dangers=dangers, uses=torch.full((count,), 2.0))
-        rules.evict_least_used(self.cases, self.eta)
+        equations.evict_least_used(self.cases, self.eta)
 
     def _add_apart(self, states: Tensor, actions: Tensor, beside_old: bool = False) -> None:
         """Add the states that lie theta from each other and, if asked, from the old cases."""

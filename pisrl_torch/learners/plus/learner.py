@@ -10,10 +10,11 @@ from torch import Tensor
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.plus.exploration import Exploration
 from pisrl_torch.learners.plus.known_space import EVERYWHERE, MARKED_STEPS, MOST_CASES, KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
@@ -129,7 +130,9 @@ class Plus(Learner):
     def _explore(self, noise: Tensor, episode: Episode) -> None:
         # Without this cost the correction winds up against the guard, and drags the known space
         # along until it meets a limit that no reward warned of.
-        strayed = rules.discounted_sums(1 - episode.trust, self.trace).float() * (1 - self.trace)
+        strayed = equations.discounted_sums(1 - episode.trust, self.trace).float() * (
+            1 - self.trace
+        )
         advantages = self.critic.advantages(episode, self.trace)
         advantages -= STRAYING_COST * self.advantage_spread * strayed
         drawn = self.exploration.first_steps(noise)

@@ -7,14 +7,14 @@ import torch
 
 from pisrl_torch.config.algorithms import LiteralOptions
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.learners import rules
 from pisrl_torch.learners.base import Setup
-from pisrl_torch.learners.cloning import CaseLearner
+from pisrl_torch.learners.case_learner import CaseLearner
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.storage.registry import stored
 
 
 @stored
-class Literal(CaseLearner):
+class PisrlLiteral(CaseLearner):
     def __init__(self, setup: Setup) -> None:
         self.options = cast(LiteralOptions, setup.config.algorithm)
         super().__init__(setup, self.options.gamma)
@@ -23,21 +23,21 @@ class Literal(CaseLearner):
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         cases, total = self.cases, episode.total_reward
-        rules.count_uses(cases, episode.cases)
-        if self.best is not None and not rules.passes_gate(total, self.best, self.options.gate):
+        equations.count_uses(cases, episode.cases)
+        if self.best is not None and not equations.passes_gate(total, self.best, self.options.gate):
             return 0
         self.best = total if self.best is None else max(self.best, total)
 
         known = episode.cases >= 0
-        values = rules.discounted_sums(episode.rewards, self.gamma)  # lines 24 and 25
+        values = equations.discounted_sums(episode.rewards, self.gamma)  # lines 24 and 25
         values[known] = cases.values[episode.cases[known]].double()  # line 13
-        deltas = rules.td_errors(
+        deltas = equations.td_errors(
             episode.rewards, torch.cat([values, values.new_zeros(1)]), self.gamma
         )
         # Lines 33 to 35 overwrite a case at each good visit, so its last one stands.
-        rows, steps = rules.last_visits(torch.where(deltas > 0, episode.cases, -1))
+        rows, steps = equations.last_visits(torch.where(deltas > 0, episode.cases, -1))
         cases.actions[rows] = episode.actions[steps]
         cases.values[rows] = (values + self.options.alpha * deltas)[steps].float()
         cases.add(episode.states[~known], episode.actions[~known], values=values[~known])
-        rules.evict_least_used(cases, self.eta)
+        equations.evict_least_used(cases, self.eta)
         return len(rows) + episode.teacher_steps

@@ -1,4 +1,4 @@
-"""The steps that case-based learners share: cloning (Figure 6) and values (Figure 7)."""
+"""The phases that case-based learners share: cloning, then values, then improvement."""
 
 from abc import abstractmethod
 from typing import Any
@@ -9,15 +9,11 @@ import torch
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.paper import equations, figure_6_cloning, figure_7_values
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.policy import Kind, Policy
-from pisrl_torch.search.tree_index import cover
-
-# Cloning ends when the teacher took less than this share of the steps of the last episodes.
-RARELY = 0.02
-WINDOW = 10
 
 
 class CaseLearner(Learner):
@@ -40,7 +36,7 @@ class CaseLearner(Learner):
             self.eta = max(self.eta, len(self.cases))
         demos, self.log_note = vet_demos(setup)
         if demos is not None:
-            self._seed(demos.observations, demos.actions)
+            figure_6_cloning.store_log(self.cases, demos.observations, demos.actions, self.theta)
         self.clone_episodes_left = 0 if setup.start else setup.config.clone_episodes
         self.value_episodes_left = setup.config.value_episodes
         self.recent_clones: list[list[int]] = []  # [teacher's steps, all steps] of each
@@ -52,7 +48,7 @@ class CaseLearner(Learner):
 
     def plan(self, rng: np.random.Generator) -> Plan:
         if self.phase == "improve":
-            return Plan(self.policy(), rules.gaussian_noise(self.sigma, self.spec.horizon, rng))
+            return Plan(self.policy(), equations.gaussian_noise(self.sigma, self.spec.horizon, rng))
         return Plan(self.policy(), grow=self.phase == "clone")
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
@@ -66,50 +62,25 @@ class CaseLearner(Learner):
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int: ...
 
     def clone(self, episode: Episode) -> int:
-        """Figure 6. The engine has already let each new case serve within its episode."""
-        unknown, before = episode.cases < 0, len(self.cases)
-        self.cases.add(episode.states[unknown], episode.actions[unknown])
-        row_of_step = before + unknown.cumsum(0) - 1
-        grown_at = (episode.cases - before).clamp(min=0)
-        rules.count_uses(
-            self.cases, torch.where(episode.cases >= before, row_of_step[grown_at], episode.cases)
-        )
-        rules.evict_least_used(self.cases, self.eta)
-
-        self.recent_clones = [*self.recent_clones, [episode.teacher_steps, len(episode)]][-WINDOW:]
-        asked, steps = np.sum(self.recent_clones, axis=0)
+        figure_6_cloning.store_unknown(self.cases, episode, self.eta)
+        latest = [episode.teacher_steps, len(episode)]
+        self.recent_clones = [*self.recent_clones, latest][-figure_6_cloning.WINDOW :]
         self.clone_episodes_left -= 1
-        if not self.clone_episodes_left or (
-            len(self.recent_clones) == WINDOW and asked < RARELY * steps
-        ):
+        if not self.clone_episodes_left or figure_6_cloning.rarely_asks(self.recent_clones):
             self.phase = "value"
         return episode.teacher_steps
 
     def estimate_values(self, episode: Episode) -> int:
-        """Figure 7: each value is the running mean of its case's first-visit returns."""
-        rows, steps = rules.first_visits(episode.cases)
-        returns = rules.discounted_sums(episode.rewards, self.gamma)[steps].float()
-        values, visits = self.cases.values, self.cases["visits"]
-        visits[rows] += 1
-        values[rows] += (returns - values[rows]) / visits[rows]
-        rules.count_uses(self.cases, episode.cases)
+        updates = figure_7_values.average_returns(self.cases, episode, self.gamma)
         self.value_episodes_left -= 1
         if not self.value_episodes_left:
-            # Line 02 lets V start anywhere. Zero would make unvisited cases look the best or worst.
-            if visits.any():
-                values[visits == 0] = values[visits > 0].mean()
+            figure_7_values.fill_unvisited(self.cases)
             self.phase = "improve"
-        return len(rows)
+        return updates
 
     def details(self) -> dict[str, Any]:
         details = {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
         return details | ({"note": self.log_note} if self.log_note else {})
-
-    def _seed(self, states: torch.Tensor, actions: torch.Tensor) -> None:
-        """Figure 6 on a log: a row becomes a case if no case makes it known."""
-        before = len(self.cases)
-        rows = cover(torch.cat([self.cases.keys(), states * self.cases.scale]), self.theta) - before
-        self.cases.add(states[rows[rows >= 0]], actions[rows[rows >= 0]])
 
 
 def _adopt(setup: Setup, start: Policy) -> tuple[CaseBase, float]:

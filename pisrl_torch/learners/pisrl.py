@@ -9,11 +9,12 @@ from torch import Tensor
 
 from pisrl_torch.config.algorithms import PisrlOptions
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.learners import parameters, rules
+from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.batch import Batch
-from pisrl_torch.learners.cloning import CaseLearner
+from pisrl_torch.learners.case_learner import CaseLearner
 from pisrl_torch.learners.critic import Critic
+from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.sharing import add_outputs
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
@@ -30,7 +31,7 @@ RETREAT = 0.2  # of all shared steps so far
 
 
 @stored
-class Repaired(CaseLearner):
+class Pisrl(CaseLearner):
     def __init__(self, setup: Setup) -> None:
         self.options = cast(PisrlOptions, setup.config.algorithm)
         super().__init__(setup, parameters.choose_gamma(setup, self.options.gamma))
@@ -51,7 +52,7 @@ class Repaired(CaseLearner):
         assert plan.noise is not None
         if self.options.fading_uses:
             self.cases.uses.mul_(USE_MEMORY)
-        rules.count_uses(self.cases, episode.cases)
+        equations.count_uses(self.cases, episode.cases)
         if self.options.critic:
             self.critic.remember(episode, rng)
         if episode.failed and self.options.retreat and self.shared.fisher is not None:
@@ -60,7 +61,7 @@ class Repaired(CaseLearner):
             self._share(change)
         if not self._is_good(episode):
             return 0
-        returns = rules.discounted_sums(episode.rewards, self.gamma).float()
+        returns = equations.discounted_sums(episode.rewards, self.gamma).float()
         advantages = self._advantages(episode, returns)
         self._add_cases(episode, returns)
         updates = self._update_visited(episode, plan.noise, returns, advantages)
@@ -68,7 +69,7 @@ class Repaired(CaseLearner):
             self.batch.add(episode, plan.noise, self.sigma, advantages)
             if self.batch.is_full(len(self.cases) // CASES_PER_STEP):
                 self._step_together()
-        rules.evict_least_used(self.cases, self.eta)
+        equations.evict_least_used(self.cases, self.eta)
         return updates
 
     def _is_good(self, episode: Episode) -> bool:
@@ -76,11 +77,11 @@ class Repaired(CaseLearner):
         if not self.options.steady_gate:
             best = total if self.best is None else self.best
             self.best = max(best, total)
-            return total >= best or rules.passes_gate(total, best, self.options.gate)
+            return total >= best or equations.passes_gate(total, best, self.options.gate)
         if episode.failed:
             return False
         self.returns = [*self.returns, total][-RECENT_RETURNS:]
-        return total >= rules.usual_floor(self.returns, 4)
+        return total >= equations.usual_floor(self.returns, 4)
 
     def _advantages(self, episode: Episode, returns: Tensor) -> Tensor:
         """[steps]: line 32."""
@@ -88,8 +89,8 @@ class Repaired(CaseLearner):
             return self.critic.advantages(episode, self.trace)
         values = torch.cat([self.cases.values, torch.zeros(1)])[episode.cases]
         values = torch.cat([torch.where(episode.cases >= 0, values, returns), torch.zeros(1)])
-        deltas = rules.td_errors(episode.rewards, values, self.gamma)
-        return rules.discounted_sums(deltas, self.gamma * self.trace).float()
+        deltas = equations.td_errors(episode.rewards, values, self.gamma)
+        return equations.discounted_sums(deltas, self.gamma * self.trace).float()
 
     def _update_visited(
         self, episode: Episode, noise: Tensor, returns: Tensor, advantages: Tensor

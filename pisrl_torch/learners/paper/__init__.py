@@ -1,0 +1,1 @@
+"""PI-SRL as printed. docs/paper.md maps its lines to this code."""
