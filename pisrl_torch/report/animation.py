@@ -66,11 +66,9 @@ STAGES: dict[str | None, Stage] = {
 
 
 def film(job: Job, stage: Stage) -> list[dict[str, Any]] | None:
-    """The teacher's episode and the final policy's, or None while the job lacks either."""
-    teacher, final = job.folder.replay("teacher"), job.folder.replay("final")
-    if teacher is None or final is None:
-        return None
-    return [track(teacher, stage), track(final, stage)]
+    """The teacher's episode and the learned policy's, or None if the job lacks either."""
+    replays = job.replays()
+    return None if replays is None else [track(episode, stage) for episode in replays]
 
 
 def track(episode: Episode, stage: Stage) -> dict[str, Any]:

@@ -44,7 +44,9 @@ def learning_curves(
         colour = style.colour(first_colour + row)
         line, interval = draw_mean(axes, curve.returns, width, colour)
         entries.append((line, curve.label))
-        shown.extend(np.concatenate(interval))
+        if curve.returns.size:  # the wide band of few runs must not flatten the line
+            seen = np.nanmin(curve.returns), np.nanmax(curve.returns)
+            shown.extend(np.concatenate(interval).clip(*seen))
         _mark_failures(strip, row, curve, colour)
     if teacher is not None and math.isfinite(teacher):
         entries.append(style.draw_teacher(axes, teacher))

@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,13 @@ import numpy as np
 from pisrl_torch.config.recipe import ADJUSTABLE, differing_keys, flatten
 from pisrl_torch.domains import BUILT_IN, make_domain
 from pisrl_torch.domains.registration import ENVIRONMENTS
+from pisrl_torch.episode import Episode
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.kinds.table import KINDS
+from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.report.statistics import Floats, mean_of_played
+from pisrl_torch.storage.episode_table import EpisodeTable
+from pisrl_torch.storage.policy_file import read_policy
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.summary import Summary
 
@@ -32,12 +40,45 @@ class Job:
 
     def run_means(self, phase: str) -> Floats:
         """[runs]: the mean return, or NaN for a run that has not reached `phase`."""
-        means = mean_of_played(self.grid(phase, "total_reward"), axis=1)
-        runs = self.folder.summary.runs
-        handed_back = [bool(run.verdict and run.verdict.handed_back) for run in runs]
-        if phase == "evaluate" and self.folder.finished and any(handed_back):
-            return np.where(handed_back, self.run_means("teacher"), means)
-        return means
+        table = self.final_episodes if phase == "evaluate" else self.folder.episodes.of_phase(phase)
+        returns = table.by_run(table.total_reward, len(self.folder.summary.runs))
+        return mean_of_played(returns, axis=1)
+
+    @property
+    def final_episodes(self) -> EpisodeTable:
+        """Those of the saved policies: the last trial's, or the teacher's if it was handed back."""
+        table, runs = self.folder.episodes, self.folder.summary.runs
+        handed_back = np.array([bool(run.verdict and run.verdict.handed_back) for run in runs])
+        tried = table.of_phase("evaluate")
+        first_tried = np.full(len(runs), len(table))  # a run's earlier trials have lower numbers
+        np.minimum.at(first_tried, tried.run, tried.episode)
+        own = (table.phase == "evaluate") & (table.episode >= first_tried[table.run])
+        return table.where(np.where(handed_back[table.run], table.phase == "teacher", own))
+
+    def replays(self) -> tuple[Episode, Episode] | None:
+        """Run 0's teacher and learned policy, or None if the job has not played both."""
+        verdict = self.folder.summary.runs[0].verdict
+        if verdict and not verdict.episodes:
+            return None
+        teacher, final = self.folder.replay("teacher"), self.folder.replay("final")
+        return None if teacher is None or final is None else (teacher, final)
+
+    def learned_policies(self) -> dict[int, Policy]:
+        """Run 0's by improvement episode. The last is what it learned, even if not kept."""
+        policies = {at: file.policy for at, file in self.folder.snapshots().items()}
+        if self.folder.finished and (candidate := self.folder.candidate_path(0)).exists():
+            policies[max(policies)] = read_policy(candidate).policy
+        return policies
+
+    @cached_property
+    def corrects(self) -> bool:
+        """Whether what is learned adds to the teacher's action. One readable file tells."""
+        folder = self.folder
+        for path in (folder.candidate_path(0), folder.policy_path(0), folder.snapshot_path(0)):
+            with suppress(PisrlError):
+                if (kind := read_policy(path).policy.kind) != Kind.TEACHER:
+                    return KINDS[kind].corrects
+        return False
 
     @property
     def scene(self) -> str | None:
@@ -66,8 +107,10 @@ class System:
 def sort_into_systems(folders: Iterable[RunFolder]) -> list[System]:
     by_domain: dict[str, list[RunFolder]] = {}
     for folder in folders:
-        key = json.dumps([folder.summary.config["domain"], folder.summary.spec], sort_keys=True)
-        by_domain.setdefault(key, []).append(folder)
+        parts = (folder.summary.config["domain"], folder.summary.spec)
+        # Without what is empty, as a job of an earlier version lacks the newer keys.
+        filled = [{k: it for k, it in part.items() if it not in (None, [], {})} for part in parts]
+        by_domain.setdefault(json.dumps(filled, sort_keys=True), []).append(folder)
     firsts = [group[0] for group in by_domain.values()]
     titles = _tell_apart(firsts, _system_name, lambda key: key.startswith("domain."))
     systems = []

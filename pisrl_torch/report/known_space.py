@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from pisrl_torch.domains import pole_balancing
 from pisrl_torch.report import scenes, style
+from pisrl_torch.report.signals import Signal
 from pisrl_torch.report.statistics import Floats
 
 MOST_PANELS = 4
@@ -20,13 +22,19 @@ RADAR_BANDS = ((1.0, 0.15, "all cases"), (0.9, 0.35, "90%"), (0.5, 0.8, "half"))
 Drawer = Callable[[Figure, Sequence[Floats]], Sequence[Axes]]
 
 
-def known_space(scene: str | None, snapshots: Mapping[int, Floats], title: str = "") -> Figure:
+def known_space(
+    scene: str | None,
+    snapshots: Mapping[int, Floats],
+    title: str = "",
+    signals: Sequence[Signal] = (),
+) -> Figure:
     """`snapshots` holds the cases' states [cases, observation] by improvement episode."""
     episodes = sorted(snapshots)
     picks = np.unique(np.linspace(0, len(episodes) - 1, MOST_PANELS).round().astype(int))
     episodes = [episodes[pick] for pick in picks]
     figure = style.new_figure(2.9, title)
-    panels = DRAWERS.get(scene, _projection)(figure, [snapshots[at] for at in episodes])
+    draw = DRAWERS.get(scene) or partial(_own_view, signals=signals)
+    panels = draw(figure, [snapshots[at] for at in episodes])
     for axes, episode in zip(panels, episodes, strict=True):
         when = f"after {episode:,} episode{'s' * (episode > 1)}" if episode else "at the start"
         style.set_title(axes, when)
@@ -47,7 +55,8 @@ def _scatter(figure: Figure, points: Sequence[Floats]) -> list[Axes]:
 
 def _name_axes(panels: Sequence[Axes], x: str, y: str) -> Sequence[Axes]:
     for axes in panels:
-        axes.set(xlabel=x, ylabel=y)
+        axes.set_xlabel(style.shorten(x, 28), parse_math=False, usetex=False)
+        axes.set_ylabel(style.shorten(y, 28), parse_math=False, usetex=False)
         axes.label_outer()
     return panels
 
@@ -94,16 +103,34 @@ def _radar(figure: Figure, states: Sequence[Floats]) -> Sequence[Axes]:
     return list(panels)
 
 
-def _projection(figure: Figure, states: Sequence[Floats]) -> Sequence[Axes]:
-    """Up to two features as they are, and more on the two principal components of all panels."""
+def _own_view(
+    figure: Figure, states: Sequence[Floats], signals: Sequence[Signal]
+) -> Sequence[Axes]:
+    """Up to two values as they are. Of more, those with limits, or else principal components."""
     pooled = np.concatenate(states)
-    if pooled.shape[1] == 1:
-        panels = figure.subplots(1, len(states), sharex=True, sharey=True, squeeze=False)[0]
+    signals = signals or [Signal(f"observation {at}") for at in range(pooled.shape[1])]
+    if len(signals) > 2 and not any(signal.limits for signal in signals):
+        return _components(figure, states)
+    if len(signals) == 1:
+        panels = list(figure.subplots(1, len(states), sharex=True, sharey=True, squeeze=False)[0])
         for axes, cases in zip(panels, states, strict=True):
             axes.hist(cases[:, 0], np.histogram_bin_edges(pooled, 40), color=style.KNOWN)
-        return _name_axes(list(panels), "observation", "cases")
-    if pooled.shape[1] == 2:
-        return _name_axes(_scatter(figure, states), "observation 0", "observation 1")
+        x, y = signals[0], Signal("cases")
+    else:
+        constant = np.ptp(pooled, axis=0) == 0
+        ranked = sorted(range(len(signals)), key=lambda at: (not signals[at].limits, constant[at]))
+        first, second = sorted(ranked[:2])
+        panels = _scatter(figure, [cases[:, [first, second]] for cases in states])
+        x, y = signals[first], signals[second]
+    for axes in panels:
+        style.draw_limits(axes, x.limits, upright=True)
+        style.draw_limits(axes, y.limits)
+    return _name_axes(panels, x.name, y.name)
+
+
+def _components(figure: Figure, states: Sequence[Floats]) -> Sequence[Axes]:
+    """On the two principal components of all panels."""
+    pooled = np.concatenate(states)
     centre, spread = pooled.mean(axis=0), pooled.std(axis=0)
     spread[spread == 0] = 1
     standard = (pooled - centre) / spread

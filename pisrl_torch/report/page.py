@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jinja2
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.report import animation, pictures, style, table
+from pisrl_torch.report import animation, pictures, style, table, verdicts
+from pisrl_torch.report.changes import what_changed
 from pisrl_torch.report.jobs import Job, System, given_settings, sort_into_systems
+from pisrl_torch.report.signals import observed_signals
 from pisrl_torch.storage.disk import reading, write_atomically
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 
@@ -41,6 +43,8 @@ def write_report(
         with writer.tolerating():
             with reading(folder.path / SUMMARY, "summary"):
                 given_settings(folder.summary)
+                observed_signals(folder.summary)
+                verdicts.verdicts(folder.summary)
             len(folder.episodes)
             readable.append(folder)
     if not readable:
@@ -48,7 +52,10 @@ def write_report(
     systems = sort_into_systems(readable)
     sections = [writer.section(number, system) for number, system in enumerate(systems, 1)]
     html = TEMPLATES.get_template("page.html").render(
-        sections=sections, problems=writer.problems, headings=table.HEADINGS
+        sections=sections,
+        problems=writer.problems,
+        headings=table.HEADINGS,
+        verdict_headings=verdicts.HEADINGS,
     )
     # A folder's name need not be valid Unicode.
     write_atomically(output / PAGE, html.encode(errors="replace"))
@@ -90,6 +97,11 @@ class _Writer:
         with self.tolerating():
             drawn += pictures.known_space_pictures(job)
         saved = [self._save(stem, picture) for picture in drawn]
+        changed = None
+        with self.tolerating():
+            if changes := what_changed(job):
+                traces = [self._save(stem, picture) for picture in changes.pictures]
+                changed = {"account": changes.account, "pictures": traces}
         self._on_job()
         return {
             "anchor": stem,
@@ -99,6 +111,8 @@ class _Writer:
             "summary": summary,
             "stopped": sum(run.gave_up for run in summary.runs),
             "settings": given_settings(summary),
+            "verdicts": verdicts.verdicts(summary),
+            "changed": changed,
             "cells": table.cells(job),
             "pictures": saved,
         }
@@ -111,7 +125,9 @@ class _Writer:
         for job in system.jobs:
             with self.tolerating():
                 if film := animation.film(job, stage):
-                    labels.append(job.label)
+                    verdict = job.folder.summary.runs[0].verdict
+                    dropped = bool(verdict and verdict.handed_back)
+                    labels.append(job.label + " (tried, and not kept)" * dropped)
                     films.append(film)
         rate = stage.speed / (stage.step_seconds * stage.stride)  # frames a second
         data = {"scene": scene, "sizes": stage.sizes, "stride": stage.stride, "rate": rate}

@@ -8,10 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from pisrl_torch.kinds.table import KINDS
+from pisrl_torch.policy import Policy
 from pisrl_torch.report import style
 from pisrl_torch.report.curves import Curve, learning_curves
 from pisrl_torch.report.jobs import Job, System
 from pisrl_torch.report.known_space import known_space
+from pisrl_torch.report.signals import observed_signals
+from pisrl_torch.report.statistics import Floats
 from pisrl_torch.report.steps import Phase, who_acted
 from pisrl_torch.report.tradeoff import Totals, failures_against_return
 
@@ -23,9 +27,10 @@ KNOWN_SPACE_VIEWS: dict[str | None, str] = {
     "any panel: velocity (u, v, w), position (x, y, z), rates (p, q, r) and attitude (qx, qy, qz). "
     "Hovering lies at the centre.",
 }
-OTHER_VIEW = (
-    "More than two observations are standardised and shown on their two principal components, "
-    "with the share of the variance that each holds."
+LIMITS_VIEW = "Values with limits are shown first, and a dotted line is a limit that is near."
+COMPONENTS_VIEW = (
+    "The observed values are standardised and shown on their two principal components, with the "
+    "share of the variance that each holds."
 )
 
 
@@ -44,7 +49,8 @@ def curve_pictures(system: System) -> list[Picture]:
     ]
     caption = (
         "Mean return over runs while exploring, failed episodes included, with a 95% Student "
-        "band where there are several runs. A tick beneath marks an episode in which a run failed."
+        "band where there are several runs. A tick beneath marks an episode in which a run failed. "
+        "The dashed line is the mean of all the teacher's episodes, those of the trial included."
     )
     parts = np.array_split(range(len(curves)), math.ceil(len(curves) / len(style.COLOURS)))
     pictures = []
@@ -79,16 +85,23 @@ def common_budget(jobs: Sequence[Job]) -> int:
 
 def totals(job: Job, episodes: int, index: int | None = None) -> Totals:
     """The return of the first improvement episodes, and every failure up to their end."""
-    earlier = [job.grid(phase, "failed") for phase in ("teacher", "clone", "value")]
-    failed = np.hstack([*earlier, job.grid("improve", "failed")[:, :episodes]])
+    table, runs = job.folder.episodes, len(job.folder.summary.runs)
+    last = np.flatnonzero((table.phase == "improve") & (table.episode == episodes - 1))
+    ends = np.zeros(runs, np.int64)
+    ends[table.run[last]] = last
+    # By their order and not their phase, as the teacher plays again in the trial.
+    failed = table.failed & (np.arange(len(table)) <= ends[table.run])
     returns = job.grid("improve", "total_reward")[:, :episodes]
-    return Totals(job.label, np.nansum(failed, axis=1), returns.sum(axis=1), index)
+    failures = np.bincount(table.run[failed], minlength=runs).astype(np.float64)
+    return Totals(job.label, failures, returns.sum(axis=1), index)
 
 
 def tradeoff_pictures(system: System) -> list[Picture]:
     if not (episodes := common_budget(system.jobs)):
         return []
     shown = [totals(j, episodes, i) for i, j in enumerate(system.jobs) if reached(j) >= episodes]
+    if len(shown) < 2:  # one point compares with nothing
+        return []
     title = f"{system.title}, {episodes:,} improvement episodes"
     figure = failures_against_return(shown, system.teacher_return * episodes, title)
     caption = (
@@ -106,25 +119,40 @@ def step_pictures(job: Job) -> list[Picture]:
         Phase(name, *(job.grid(phase, column) for column in ("steps", "teacher_steps", "cases")))
         for phase, name in LEARNING_PHASES.items()
     ]
-    if not (played := [phase for phase in phases if phase.steps.size]):
-        return []
+    played = [phase for phase in phases if phase.steps.size]
+    if not any(np.nanmax(phase.teacher_steps + phase.cases) for phase in played):
+        return []  # with no cases and no teacher, the policy always acts
     caption = (
         "Steps on which the teacher had the greater say, against those left to what was learned. "
         "Means over runs, with 95% Student bands."
     )
-    return [Picture("who_acted", "Who acted", caption, who_acted(played, job.label))]
+    return [Picture("who_acted", "Who acted", caption, who_acted(played, job.label, job.corrects))]
 
 
 def known_space_pictures(job: Job) -> list[Picture]:
-    states = {
-        episode: snapshot.policy.cases.states.double().numpy()
-        for episode, snapshot in job.folder.snapshots().items()
-        if snapshot.policy.cases
-    }
+    policies = job.learned_policies()
+    states = {at: known for at, it in policies.items() if len(known := _known_states(it))}
     if not states:
         return []
-    scene = job.scene
-    caption = f"The cases of run 0 during improvement. {KNOWN_SPACE_VIEWS.get(scene, OTHER_VIEW)}"
-    return [
-        Picture("known_space", "The known space", caption, known_space(scene, states, job.label))
-    ]
+    scene, signals = job.scene, observed_signals(job.folder.summary)
+    limited = any(signal.limits for signal in signals)
+    view = LIMITS_VIEW if limited else COMPONENTS_VIEW * (len(signals) > 2)
+    caption = f"The cases of run 0 during improvement. {KNOWN_SPACE_VIEWS.get(scene, view)}"
+    if job.corrects:
+        caption += " The correction acts near them. Cases where it is barred are left out."
+    figure = known_space(scene, states, job.label, signals)
+    return [Picture("known_space", "The known space", caption, figure)]
+
+
+def _known_states(policy: Policy) -> Floats:
+    """[cases, observation]: those at which the policy has some say."""
+    if not policy.cases:
+        return np.empty((0, 0))
+    states = policy.cases.states.double().numpy()
+    if not KINDS[policy.kind].corrects:
+        return states
+    trusted = policy.cases.dangers.numpy() < 1
+    if policy.fences is not None:
+        fences = policy.fences.double().numpy()
+        trusted &= (states @ fences[:-1] + fences[-1] > 0).all(axis=1)
+    return states[trusted]

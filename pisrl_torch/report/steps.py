@@ -21,7 +21,7 @@ class Phase:
     cases: Floats
 
 
-def who_acted(phases: Sequence[Phase], title: str = "") -> Figure:
+def who_acted(phases: Sequence[Phase], title: str = "", corrects: bool = False) -> Figure:
     """A column for each phase: its steps by who took them and, beneath, the number of cases."""
     has_cases = any(np.nanmax(phase.cases) > 0 for phase in phases)
     heights = [2, 1] if has_cases else [2]
@@ -47,9 +47,12 @@ def who_acted(phases: Sequence[Phase], title: str = "") -> Figure:
         episode_axis(column[-1], phase.name, episodes)
     for axes in panels.flat:
         style.tidy(axes)
-    for axes, name in zip(panels[:, 0], ("steps an episode", "cases"), strict=False):
-        top = 1.06 * max(axes.get_ylim()[1], 1)
+    # The wide bands of few runs may leave the view, so that they do not flatten the lines.
+    most = np.max([(np.nanmax(phase.steps), np.nanmax(phase.cases)) for phase in phases], axis=0)
+    for axes, name, seen in zip(panels[:, 0], ("steps an episode", "cases"), most, strict=False):
+        top = 1.06 * max(min(axes.get_ylim()[1], seen), 1)
         axes.set(ylabel=name, ylim=(-0.03 * top, top))
     actor = "case base" if has_cases else "learned policy"
-    style.add_legend(panels[0, -1], [(learned, actor), (teacher, "teacher")])
+    names = ("teacher, corrected", "teacher took over") if corrects else (actor, "teacher")
+    style.add_legend(panels[0, -1], list(zip((learned, teacher), names, strict=True)))
     return figure

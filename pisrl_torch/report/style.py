@@ -19,9 +19,11 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6
 TEACHER = "#5f6368"
 LEARNED = COLOURS[0]
 KNOWN = "#1e8e3e"
+LIMIT = "#c5221f"
 WIDTH = 10.0  # inches
 DPI = 130
 LABEL_WIDTH = 34  # letters in a line of a legend
+LIMIT_REACH = 2  # times the data's range
 LOG_SPAN = 20  # values whose sizes differ by this factor get a logarithmic axis
 
 
@@ -53,8 +55,19 @@ def legend_height(labels: Iterable[str]) -> float:
     return 0.4 + sum(0.21 + 0.15 * wrap(label).count("\n") for label in labels)
 
 
-def set_title(axes: Axes, text: str) -> None:
-    axes.set_title(shorten(text, 70), parse_math=False, usetex=False, fontsize=10)
+def set_title(axes: Axes, text: str, longest: int = 70) -> None:
+    axes.set_title(shorten(text, longest), parse_math=False, usetex=False, fontsize=10)
+
+
+def draw_limits(axes: Axes, limits: Sequence[float], upright: bool = False) -> None:
+    """Call this after the data. A limit so far off that it would flatten them is not drawn."""
+    low, high = axes.get_xlim() if upright else axes.get_ylim()
+    room = LIMIT_REACH * (high - low)
+    for limit in limits:
+        if low - room <= limit <= high + room:
+            ends = ([limit, limit], [0, 1])
+            place = axes.get_xaxis_transform() if upright else axes.get_yaxis_transform()
+            axes.plot(*ends[:: 1 if upright else -1], ":", color=LIMIT, transform=place)
 
 
 def add_legend(axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.report.statistics import student_interval
 from pisrl_torch.report.style import number
+from pisrl_torch.storage.episode_table import EpisodeTable
 
 
 class Cell(NamedTuple):
@@ -28,16 +29,23 @@ NOT_PLAYED = Cell("\N{EN DASH}")
 
 def cells(job: Job) -> list[Cell]:
     """One for each heading. They come from episodes.csv: a killed job's summary lags behind it."""
-    table = job.folder.episodes
-    final = table.of_phase("evaluate")
+    table, final = job.folder.episodes, job.final_episodes
+    tried = final.where(final.phase == "evaluate")  # a policy that was not kept counts as training
     runs, episodes = job.grid("improve", "steps").shape
     return [
         *(_mean_return(job, phase) for phase in ("evaluate", "teacher", "value")),
-        _failures(table.failed.sum() - final.failed.sum(), len(table) - len(final)),
+        _failures(table.failed.sum() - tried.failed.sum(), len(table) - len(tried)),
         _failures(final.failed.sum(), len(final)),
-        Cell(f"{final.teacher_steps.sum() / final.steps.sum():.1%}") if len(final) else NOT_PLAYED,
+        _teacher_share(final, len(tried) > 0 and job.corrects),
         Cell(f"{runs:,}", f"{episodes:,}"),
     ]
+
+
+def _teacher_share(final: EpisodeTable, corrects: bool) -> Cell:
+    if not len(final):
+        return NOT_PLAYED
+    share = final.teacher_steps.sum() / final.steps.sum()
+    return Cell(f"{share:.1%}", "elsewhere it is corrected" * corrects)
 
 
 def _failures(failures: int, episodes: int) -> Cell:

@@ -77,7 +77,8 @@ def test_a_gymnasium_system_and_a_policy_without_cases(tmp_path, train_small):
     train_small(domain, tmp_path / "job", algorithm=EvolutionaryOptions())
     page = report(tmp_path / "job", output=tmp_path / "out")
     assert re.search("<h2>[^<]*Drift</h2>", page)
-    assert kinds(tmp_path / "out") == ["failures_against_return", "learning_curves", "who_acted"]
+    assert kinds(tmp_path / "out") == ["actions", "learning_curves", "observations"]
+    assert "from the same start" in page
     assert "<canvas" not in page
 
 
@@ -98,7 +99,7 @@ def test_a_damaged_file_costs_only_what_needs_it(sweep):
     ):
         assert words in message
         assert words in page
-    assert kinds(sweep / "report") == ["failures_against_return", "learning_curves", "who_acted"]
+    assert kinds(sweep / "report") == ["learning_curves", "who_acted"]
 
 
 def test_a_sorted_table_and_a_lost_file_are_named(sweep):

@@ -115,7 +115,7 @@ def test_the_radar_shrinks_with_the_states():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("size", "name"), [(1, "observation"), (2, "observation 0"), (5, "component 1 (100%)")]
+    ("size", "name"), [(1, "observation 0"), (2, "observation 0"), (5, "component 1 (100%)")]
 )
 def test_other_systems_get_a_view_for_their_size(size, name):
     states = np.outer(np.arange(9.0), np.arange(size))  # on one line, with a constant feature

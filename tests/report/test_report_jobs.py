@@ -77,13 +77,15 @@ def test_totals_count_failures_in_every_phase_up_to_the_budget(sweep):
 
 
 def test_a_short_job_is_named_but_does_not_shorten_the_comparison(sweep):
+    shutil.copytree(sweep / "ib1", sweep / "again")
     cut_off(sweep / "calm", improvement_rows=5)
     cut_off(sweep / "wild", improvement_rows=5)
     (picture,) = pictures.tradeoff_pictures(*systems(sweep))
     assert "first 12 improvement episodes" in picture.caption
     assert "fewer episodes: pisrl_literal sigma=0.01; pisrl_literal sigma=5.0" in picture.caption
-    (picture,) = pictures.tradeoff_pictures(*systems(sweep / "calm"))
+    (picture,) = pictures.tradeoff_pictures(*systems(sweep / "calm", sweep / "wild"))
     assert "first 2 improvement episodes" in picture.caption
+    assert pictures.tradeoff_pictures(*systems(sweep / "ib1", sweep / "calm")) == []
 
 
 def test_a_job_cut_off_before_improving_shows_what_it_has(sweep):

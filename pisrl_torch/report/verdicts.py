@@ -1,0 +1,124 @@
+"""A job's verdicts, as the page words them."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from pisrl_torch.report.signals import action_signals
+from pisrl_torch.report.style import number
+from pisrl_torch.report.table import NOT_PLAYED, Cell
+from pisrl_torch.storage.summary import Summary, Verdict
+
+HEADINGS = (
+    Cell("gain", "95% interval"),
+    Cell("learned", "return"),
+    Cell("teacher", "return"),
+    Cell("pairs"),
+    Cell("failures", "of the learned policy"),
+    Cell("failures", "of the teacher"),
+    Cell("correction", "rms (largest)"),
+)
+MOST_ACTIONS = 6  # named in a cell
+
+
+class RunRow(NamedTuple):
+    run: int
+    outcome: Cell
+    cells: list[Cell]  # one for each heading
+
+
+class Verdicts(NamedTuple):
+    outcome: str  # of the job as a whole, or empty if it has none
+    headline: str
+    rows: list[RunRow]
+    reasons: list[str]
+
+
+def verdicts(summary: Summary) -> Verdicts:
+    judged = {index: run.verdict for index, run in enumerate(summary.runs) if run.verdict}
+    rows = [
+        RunRow(run, Cell(it.outcome, _saved(it, run == summary.deploy)), _cells(it, summary))
+        for run, it in judged.items()
+    ]
+    runs_of: dict[str, list[int]] = {}
+    for run, verdict in judged.items():
+        for reason in verdict.reasons:
+            runs_of.setdefault(reason, []).append(run)
+    reasons = [
+        f"Run{'s' * (len(runs) > 1)} {', '.join(map(str, runs))}: {reason}"
+        for reason, runs in runs_of.items()
+    ]
+    return Verdicts(*_headline(summary, judged), rows, reasons)
+
+
+def _headline(summary: Summary, judged: dict[int, Verdict]) -> tuple[str, str]:
+    if summary.status != "finished":
+        return "", "No policy to deploy yet: the job has not finished."
+    if not judged:
+        return "", (
+            "No verdict: an earlier version of pisrl_torch ran this job. pisrl-eval compares its "
+            "policies with the teacher."
+        )
+    counts = Counter(verdict.outcome for verdict in judged.values())
+    tally = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
+    of_all = f" Of {len(judged)} runs: {tally}." if len(judged) > 1 else ""
+    if summary.deploy is None:
+        outcome = "worse" if set(counts) == {"worse"} else "no proven gain"
+        return outcome, f"Keep the teacher: no run is proven better.{of_all}"
+    best = judged[summary.deploy]
+    gain = _gain(best)
+    return "better", (
+        f"Deploy run {summary.deploy}, policy_{summary.deploy}.safetensors. It gains {gain.value} "
+        f"({gain.detail}) on the teacher's {_figure(best.teacher_return).value}.{of_all}"
+    )
+
+
+def _saved(verdict: Verdict, to_deploy: bool) -> str:
+    return "the teacher is saved" if verdict.handed_back else "deploy this run" * to_deploy
+
+
+def _cells(verdict: Verdict, summary: Summary) -> list[Cell]:
+    return [
+        _gain(verdict),
+        _figure(verdict.mean_return),
+        _figure(verdict.teacher_return),
+        Cell(f"{verdict.pairs:,}"),
+        _failures(verdict.failures, verdict.episodes, verdict.failure_bound),
+        _failures(
+            verdict.teacher_failures, verdict.teacher_episodes, verdict.teacher_failure_bound
+        ),
+        _correction(verdict, summary),
+    ]
+
+
+def _figure(value: float | None) -> Cell:
+    return NOT_PLAYED if value is None else Cell(number(value))
+
+
+def _gain(verdict: Verdict) -> Cell:
+    if verdict.gain is None:
+        return NOT_PLAYED
+    gain = "+" * (verdict.gain > 0) + number(verdict.gain)
+    if verdict.low is None or verdict.high is None:
+        return Cell(gain, "too few pairs")
+    return Cell(gain, f"{number(verdict.low)} to {number(verdict.high)}")
+
+
+def _failures(failures: int, episodes: int, bound: float) -> Cell:
+    if not episodes:
+        return NOT_PLAYED
+    return Cell(f"{failures:,} of {episodes:,}", f"rate up to {bound:.1%}")
+
+
+def _correction(verdict: Verdict, summary: Summary) -> Cell:
+    """A line for each action. Of many, those that changed most."""
+    if not verdict.acted_share:
+        return Cell("none") if verdict.episodes else NOT_PLAYED
+    actions, rms = action_signals(summary), verdict.correction_rms
+    shown = sorted(sorted(range(len(actions)), key=lambda at: -rms[at])[:MOST_ACTIONS])
+    lines = [
+        f"{actions[at].name}: {number(rms[at], 2)} ({number(verdict.correction_largest[at], 2)})"
+        for at in shown
+    ]
+    others = len(actions) - len(shown)
+    lines += [f"and {others:,} smaller"] * (others > 0)
+    return Cell("\n".join(lines), f"on {verdict.acted_share:.1%} of the steps")
