@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -12,7 +13,8 @@ from pisrl_torch.config.checks import check_count
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.engines.choice import make_engine
-from pisrl_torch.episode import Plan, Request
+from pisrl_torch.episode import Episode, Plan, Request
+from pisrl_torch.gym_adapter.hidden_state import OnlyOneSystem
 from pisrl_torch.policy import TEACHER, Policy
 from pisrl_torch.seeding import derive_seed
 
@@ -33,6 +35,9 @@ class Score(NamedTuple):
     failed: np.ndarray
     steps: np.ndarray
     teacher_steps: np.ndarray
+    acted_steps: np.ndarray  # those on which the action was not the teacher's
+    correction_squares: np.ndarray  # [episodes, action]: summed over the steps
+    correction_largest: np.ndarray  # [episodes, action]
 
     @property
     def mean_return(self) -> Estimate:
@@ -47,6 +52,11 @@ class Score(NamedTuple):
     @property
     def teacher_share(self) -> float:
         return float(self.teacher_steps.sum() / self.steps.sum())
+
+    @property
+    def correction_rms(self) -> np.ndarray:
+        """[action]"""
+        return np.sqrt(self.correction_squares.sum(axis=0) / self.steps.sum())
 
     def gain_over(self, other: "Score") -> Estimate:
         """Paired by seed, so that the luck of the start cancels."""
@@ -71,15 +81,32 @@ def compare(
     check_count("seed", seed, 0)
     # Training's keys are longer, so no policy has met these episodes.
     seeds = [derive_seed(seed, episode) for episode in range(episodes)]
-    scores = []
+    players = (TEACHER, *policies)
+    rows: list[list[tuple[Any, ...]]] = [[] for _ in players]
     with closing(make_engine(domain, Config())) as engine:
-        width = BATCH if engine.batched else 1
-        for policy in (TEACHER, *policies):
-            rows = []
-            for start in range(0, episodes, width):
-                batch = enumerate(seeds[start : start + width])
-                ended = engine.play([Request(slot, world, Plan(policy)) for slot, world in batch])
-                rows += [(e.total_reward, e.failed, len(e), e.teacher_steps) for e in ended]
-                played(len(ended))
-            scores.append(Score(*map(np.array, zip(*rows, strict=True))))
-    return scores[0], scores[1:]
+
+        def play(player: int, worlds: Sequence[int]) -> None:
+            plan = Plan(players[player])
+            ended = engine.play([Request(slot, world, plan) for slot, world in enumerate(worlds)])
+            rows[player] += map(_entries, ended)
+            played(len(ended))
+
+        try:
+            width = BATCH if engine.batched else 1
+            for player, start in product(range(len(players)), range(0, episodes, width)):
+                play(player, seeds[start : start + width])
+        except OnlyOneSystem:
+            # A rig may drift, so all take turns, there and back.
+            for episode, world in enumerate(seeds):
+                for player in range(len(players))[:: -1 if episode % 2 else 1]:
+                    play(player, [world])
+    teacher, *scores = (Score(*map(np.array, zip(*it, strict=True))) for it in rows)
+    return teacher, scores
+
+
+def _entries(episode: Episode) -> tuple[Any, ...]:
+    """In the order of `Score`."""
+    change = np.abs(episode.actions.double().numpy() - episode.teacher_actions.numpy())
+    counts = len(episode), episode.teacher_steps, change.any(axis=1).sum()
+    sizes = np.square(change).sum(axis=0), change.max(axis=0)
+    return episode.total_reward, episode.failed, *counts, *sizes

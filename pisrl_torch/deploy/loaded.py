@@ -179,13 +179,14 @@ def load_policy(path: str | Path, teacher: Any = None, *, run: int = 0) -> Loade
     `teacher` is anything that `GymDomain` takes as one, or a domain whose teacher to use.
     """
     file = read_policy(policy_paths(Path(path), run)[0])
-    if file.policy.kind != Kind.TEACHER and not math.isfinite(file.policy.theta):
+    learned = file.policy.kind != Kind.TEACHER  # else its verdict is on a policy that was not kept
+    if learned and not math.isfinite(file.policy.theta):
         warnings.warn(
             f"The policy in {path} has no known space: it acts in every state, however new, and "
             "its risk is always 0.",
             stacklevel=2,
         )
-    if warning := file.warning(path):
+    if learned and (warning := file.warning(path)):
         warnings.warn(warning, stacklevel=2)
     return LoadedPolicy(file, teacher)
 

@@ -14,6 +14,7 @@ from pisrl_torch.storage.policy_file import PolicyFile
 
 VERSION = 1  # of the JSON
 HEADINGS = ("", "return", "gain over teacher", "failures", "teacher's steps", "verdict")
+MOST_ACTIONS = 8  # named under the table
 
 
 def score(
@@ -33,7 +34,8 @@ def score(
     for name, policy in zip(files, scores, strict=True):
         gain = policy.gain_over(teacher)
         verdict = _verdict(gain, int(policy.failed.sum() - teacher.failed.sum()))
-        rows.append({**_row(name, policy), "gain": gain._asdict(), "verdict": verdict})
+        compared = {"gain": gain._asdict(), "verdict": verdict}
+        rows.append(_row(name, policy) | compared | _correction(policy, domain.spec))
     return rows
 
 
@@ -55,7 +57,8 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
         f"Means of {len(rows[0]['returns'])} episodes each, on the same seeds, with "
         f"{CONFIDENCE:.0%} intervals."
     )
-    return "\n".join([*lines, method])
+    sizes = [_correction_line(row) for row in rows if row.get("acted_share")]
+    return "\n".join([*lines, *sizes, method])
 
 
 def write_scores(path: Path, rows: Sequence[Mapping[str, Any]], **setting: Any) -> None:
@@ -76,6 +79,26 @@ def _row(name: str, score: Score) -> dict[str, Any]:
         "teacher_share": score.teacher_share,
         "returns": score.returns.tolist(),
     }
+
+
+def _correction(score: Score, spec: Spec) -> dict[str, Any]:
+    """How far the actions were from the teacher's in the same states."""
+    return {
+        "acted_share": float(score.acted_steps.sum() / score.steps.sum()),
+        "action_names": spec.action_names or [f"action {at}" for at in range(spec.action_size)],
+        "correction_rms": score.correction_rms.tolist(),
+        "correction_largest": score.correction_largest.max(axis=0).tolist(),
+    }
+
+
+def _correction_line(row: Mapping[str, Any]) -> str:
+    columns = (row[key] for key in ("action_names", "correction_rms", "correction_largest"))
+    sizes = ["{} by {:.2g} ({:.2g})".format(*it) for it in zip(*columns, strict=True)]
+    more = f", and {len(sizes) - MOST_ACTIONS} more" * (len(sizes) > MOST_ACTIONS)
+    return (
+        f"{row['name']} changes the teacher's action on {row['acted_share']:.1%} of the steps, as "
+        f"rms (largest): {', '.join(sizes[:MOST_ACTIONS])}{more}."
+    )
 
 
 def _verdict(gain: Estimate, extra_failures: int) -> str:

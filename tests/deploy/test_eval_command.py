@@ -1,12 +1,15 @@
 import json
 import sys
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
 from sample_policies import saved
 
 from examples import batched_domain
+from pisrl_torch import GymDomain
+from pisrl_torch.deploy import scoring
 from pisrl_torch.deploy.command import main
 from pisrl_torch.deploy.evaluation import Score, t_interval
 from pisrl_torch.deploy.loaded import load_policy
@@ -14,6 +17,7 @@ from pisrl_torch.domains import make_domain
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.storage.policy_file import PolicyFile
 
 RAIL = f"{batched_domain.__file__}:Rail"
 
@@ -42,7 +46,7 @@ def own_system(tmp_path, monkeypatch):
 
 def test_intervals_match_the_tables():
     assert t_interval(np.array([1.0, 2.0, 3.0])) == pytest.approx((2, -0.4841, 4.4841), abs=1e-4)
-    never = Score(*np.zeros((4, 100)))
+    never = Score(*np.zeros((7, 100)))
     assert never.failure_rate == pytest.approx((0, 0, 1 - 0.025**0.01))
 
 
@@ -55,6 +59,31 @@ def test_each_run_is_judged_against_the_teacher_on_the_same_episodes(tmp_path, c
     assert (bad["verdict"], bad["failures"]) == ("worse; fails more often", 20)
     assert same["gain"] == {"mean": 0, "low": 0, "high": 0}
     assert "20: 100.0% [83.2%, 100.0%]" in capsys.readouterr().out
+
+
+class WarmingRig(gymnasium.Env):
+    """Pays more in every episode, whatever is done."""
+
+    observation_space = gymnasium.spaces.Box(-9, 9, (2,), np.float64)
+    action_space = gymnasium.spaces.Box(-1, 1, (1,), np.float64)
+    warmth = 0.0
+
+    def reset(self, *, seed=None, options=None):
+        self.warmth += 1
+        return np.ones(2), {}
+
+    def step(self, action):
+        return np.ones(2), self.warmth, False, False, {}
+
+
+def test_a_single_rig_is_played_in_turns_and_the_change_has_a_size():
+    rig = WarmingRig()
+    domain = GymDomain(
+        teacher=lambda _: 0.25, entry_point=lambda: rig, max_steps=3, action_names=["valve"]
+    )
+    rows = scoring.score({"new": PolicyFile(linear(0.5, 0.25), domain.spec, {})}, domain, 6, 0)
+    assert (len(rows[1]["returns"]), rows[1]["gain"]["mean"]) == (6, 0)
+    assert "on 100.0% of the steps, as rms (largest): valve by 0.5 (0.5)" in scoring.table(rows)
 
 
 def test_the_wind_comes_from_the_file_unless_another_is_given(tmp_path):

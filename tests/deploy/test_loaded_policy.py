@@ -206,13 +206,12 @@ def test_info_reaches_the_policy_and_its_teacher(tmp_path):
 
 
 def test_only_a_policy_that_was_judged_worse_warns(one_case, tmp_path):
-    with pytest.warns(UserWarning, match="judged worse.* leaves every action to the teacher"):
-        load_policy(saved(tmp_path, TEACHER, verdict={"outcome": "worse"}))
     with pytest.warns(UserWarning, match="judged worse"):
         assert one_case(verdict={"outcome": "worse", "gain": -3}).verdict["gain"] == -3
     with warnings.catch_warnings(action="error"):
         assert one_case(verdict={"outcome": "better"}).verdict == {"outcome": "better"}
         assert one_case().verdict is None
+        load_policy(saved(tmp_path, TEACHER, verdict={"outcome": "worse", "handed_back": True}))
 
 
 def test_a_pickle_or_a_damaged_file_is_refused(tmp_path):
