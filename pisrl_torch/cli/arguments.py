@@ -15,7 +15,7 @@ from pisrl_torch.errors import PisrlError
 TEXT_KEYS = (
     *("label", "demos", "start_from", "hydra.run.dir", "hydra.sweep.dir"),
     *("domain.id", "domain.teacher", "domain.entry_point", "domain.failure"),
-    *("domain.teacher_method", "domain.failure_info"),
+    *("domain.teacher_method", "domain.failure_info", "demo_rewards", "demo_episodes"),
 )
 COLUMN_KEYS = (
     *("demo_observations", "demo_actions"),

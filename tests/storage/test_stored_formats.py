@@ -1,6 +1,8 @@
 """Files that an earlier version wrote must still open."""
 
+import json
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -8,18 +10,31 @@ import pytest
 from pisrl_torch.cli.train import run
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
+from tests.data.formats import write
 
 SAMPLES = Path(__file__).parents[1] / "data" / "formats"
 
 
-def test_a_finished_job_opens():
-    folder = RunFolder(SAMPLES / "finished")
+@pytest.mark.parametrize(("name", "version"), [("finished", 1), ("verdict/finished", 2)])
+def test_a_finished_job_opens(name, version):
+    folder = RunFolder(SAMPLES / name)
+    assert json.loads((folder.path / "summary.json").read_text())["version"] == version
     final = folder.episodes.of_phase("evaluate")
     assert folder.summary.phases["evaluate"].mean_return == pytest.approx(final.total_reward.mean())
     assert folder.replay("final").total_reward == pytest.approx(final.total_reward[0])
     policy, spec, origin = folder.policy(0)
     assert policy.cases.states.shape == (final.cases[0], spec.observation_size)
     assert origin["domain"]["name"] == folder.summary.domain == "car_parking"
+    verdict = folder.summary.runs[0].verdict
+    assert origin.get("verdict") == (asdict(verdict) if version > 1 else None)
+
+
+@pytest.mark.parametrize("name", ["finished", "finished/new", "", "..", "../new"])
+def test_new_samples_never_replace_or_join_the_old(name, tmp_path):
+    (old := tmp_path / "formats" / "finished").mkdir(parents=True)
+    with pytest.raises(SystemExit, match="never changed"):
+        write.main(name, old.parent)
+    assert set(tmp_path.rglob("*")) == {old, old.parent}
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)

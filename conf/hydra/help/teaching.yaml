@@ -19,7 +19,9 @@ template: |-
     episodes          improvement episodes for each run
     runs, seed        independent learners, and the seed that they derive from
     max_failures      a run ends at this failure
-    demos             a CSV or NPZ log of control to take the first cases from
+    demos             a log of control to start from; docs/logs.md lists the formats
+    demo_observations, demo_actions, demo_rewards, demo_episodes        the log's columns
+    trust_demos       true uses the log even if it contradicts the teacher
     start_from        a policy file to start from
     engine, device    auto, fused or torch; cpu or cuda
     ladder            true ends a serial sweep once a run has reached max_failures

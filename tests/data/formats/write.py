@@ -7,6 +7,7 @@ import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.storage.sweep_file import SweepFile, write_sweep
@@ -32,8 +33,7 @@ def write_stopped(folder, algorithm, episodes):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
 
 
-def main(root):
-    root.mkdir()
+def write_set(root):
     write_finished(root)
     write_stopped(root / "in_trial", "ib1", 19)
     for name in ALGORITHMS:
@@ -41,5 +41,14 @@ def main(root):
     write_sweep(root / "sweep", SweepFile(words(seed="1,2"), ".", ["0", "1"]))
 
 
+def main(name, samples=HERE):
+    if not name.isidentifier() or (samples / name).exists():
+        sys.exit("Give one word that is no set's name yet. The existing samples are never changed.")
+    # Jobs are played and pruned elsewhere, so that nothing is ever deleted among the samples.
+    with TemporaryDirectory() as scratch:
+        write_set(Path(scratch, name))
+        shutil.copytree(Path(scratch, name), samples / name)
+
+
 if __name__ == "__main__":
-    main(HERE / sys.argv[1])
+    main(" ".join(sys.argv[1:]))
