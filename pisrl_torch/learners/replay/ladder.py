@@ -64,7 +64,7 @@ class Ladder:
         self.climbing = not self.fixed
         self.timing = timing
         self.effect: Regression | None = None
-        self.cost = Regression(len(spread) + 1, 1)
+        self.cost = Regression(len(spread), 1)
 
     def draw(self, steps: int, rng: np.random.Generator) -> Tensor:
         """[steps, action], in sigmas. It wanders smoothly, in loud and quiet stretches."""
@@ -114,7 +114,9 @@ class Ladder:
         """[action]: the reward that a squared unit of noise surely costs a step."""
         hold = self.timing.hold
         power = lfilter([1 / hold], [1, 1 / hold - 1], np.square(noise), axis=0)
-        causes = np.c_[power, np.ones(len(power))]
-        self.cost.add(causes[:-1], rewards[:-1], 3 * constants.EVIDENCE_STEPS)
-        slopes, errors = self.cost.slopes(noise.shape[1], self.timing.horizon)
+        # Within the episode alone, or whatever else changes as sigma climbs would be its cost.
+        both = np.c_[power, rewards][: max(len(rewards) - 1, 1)]
+        both -= both.mean(0)
+        self.cost.add(both[:, :-1], both[:, -1], 3 * constants.EVIDENCE_STEPS)
+        slopes, errors = self.cost.slopes(noise.shape[1], 2 * hold)
         return (-slopes - errors)[:, 0].clip(0)
