@@ -78,4 +78,3 @@ $(LOWEST)/installed: pyproject.toml constraints.txt tests/lowest_versions.py
 
 -include field.mk
 # The outside simulators need their own Gymnasium and MuJoCo, so of our pins they take only torch's.
-FIELD_PIP = $(@D)/bin/python -m pip install torch==$(TORCH_VERSION)

@@ -115,15 +115,18 @@ def test_max_failures_holds_for_the_teacher_and_in_the_trial(edge, tmp_path):
 
 
 def test_a_learner_can_replay_a_teachers_seed_and_stop_itself(tmp_path, monkeypatch, capsys):
-    def learn(learner, *_):
-        learner.stopped = "Enough."
+    plans = []
+
+    def learn(learner, plan, *_):
+        plans.append(plan)
+        learner.stopped = "Enough." if plan.again else None
         return 0
 
-    monkeypatch.setattr(Pusher, "plan", lambda *_: Plan(TEACHER, twin=1))
+    monkeypatch.setattr(Pusher, "plan", lambda *_: Plan(TEACHER, again=bool(plans)))
     monkeypatch.setattr(Pusher, "learn", learn)
     result = play(domain := Gamble(), tmp_path, steps=400)
-    assert domain.seeds[2] == domain.seeds[1] != domain.seeds[0]
-    assert result.summary.runs[0].played["improve"] == 1
+    assert domain.seeds[3] == domain.seeds[2] != domain.seeds[1]
+    assert result.summary.runs[0].played["improve"] == 2
     assert result.summary.runs[0].verdict.outcome == "better"
     assert capsys.readouterr().err == "Run 0: Enough.\n"
     assert result.summary.notes == ["1 of 1 runs: Enough."]

@@ -1,5 +1,7 @@
 """Whose fault a bad episode was, what it does to the noise and the pace, and when to give up."""
 
+import math
+
 import numpy as np
 
 from pisrl_torch.episode import Episode
@@ -13,62 +15,68 @@ UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely 
 @stored
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So until it has been seen
-    to fail, the teacher replays the seed of each failure."""
+    to fail, the teacher replays the seed of each failure. After that it plays on fresh seeds
+    whenever the learner seems to fail more often."""
 
     def __init__(self, teacher_episodes: list[Episode]) -> None:
         self.factor = 1.0  # on the noise and the pace. It has no floor.
-        self.teacher_episodes = len(teacher_episodes)
+        self.length = float(np.mean([len(episode) for episode in teacher_episodes]))
         self.teacher_steps = sum(map(len, teacher_episodes))
         self.teacher_failures = sum(episode.failed for episode in teacher_episodes)
-        self.steps = self.failures = self.near_misses = self.streak = 0
-        self.wants_replay = False
-        self.replays, self.teacher_shares = 0, False  # whether it failed in one of them
+        self.steps = self.failures = self.fenced = self.near_misses = self.streak = 0
+        self.wants_replay, self.teacher_turns = False, 0
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-REMEMBERED:]
         rewards = np.concatenate([episode.rewards.numpy() for episode in lived])
         self.reward_spread = float(rewards.std() + 0.01 * np.abs(rewards).mean())
 
     @property
-    def own_failures(self) -> float:
-        """Those beyond what the teacher would have had in as many steps."""
-        return max(self.failures - self._hazard * self.steps, 0.0)
-
-    @property
     def gives_up(self) -> bool:
-        rate = (self.teacher_failures + self.teacher_shares + 0.1) / (self.teacher_episodes + 0.2)
+        rate = min(self._hazard * self.length, 0.9)
         return self.streak >= constants.MOST_FAILURES_IN_A_ROW and rate**self.streak < UNLIKELY
 
-    def judge(self, episode: Episode) -> float:
-        """How much of the blame for an exploring episode is the learner's, from 0 to 1."""
+    def judge(self, episode: Episode, fenced: bool) -> float:
+        """How much of the blame for an exploring episode is the learner's, from 0 to 1.
+
+        `fenced` says that it failed at a limit which was new, and will be kept from now on.
+        """
         self.steps += len(episode)
         self.failures += episode.failed
+        self.fenced += fenced
         self.streak = (self.streak + 1) * episode.failed
-        self.wants_replay = episode.failed and not self._hazard
+        self.wants_replay = episode.failed and not self.teacher_failures
+        expected = self._hazard * self.steps
+        own = max(self.failures - expected, 0.0)
+        blame = min(own / self.failures**0.5, 1.0) if episode.failed else 0.0
         # Where the teacher fails too, failing as often as it does leaves the factor alone.
         change = constants.AFTER_FAILURE ** (episode.failed - self._hazard * len(episode))
-        blame = (
-            episode.failed * min(self.own_failures / self.failures**0.5, 1) if self.failures else 0
-        )
         if not episode.failed and self._is_near_miss(episode):
             self.near_misses += 1
             change, blame = constants.AFTER_NEAR_MISS, 1.0
         elif not episode.failed:
             change /= constants.AFTER_FAILURE ** min(len(episode) / constants.RECOVERY_STEPS, 1.0)
             self.returns = [*self.returns, episode.total_reward][-REMEMBERED:]
-        luck = (self._hazard * self.steps) ** 0.5
-        most = constants.LASTING_CAUTION ** max(self.own_failures - luck, 0)
-        self.factor = min(self.factor * change, most)
+        # Part of the caution lasts: all of it, unless luck or a new fence accounts for a failure.
+        lasting = own - expected**0.5 - min(self.fenced, own) / 2
+        self.factor = min(self.factor * change, constants.AFTER_FAILURE ** max(lasting, 0))
+        if episode.failed and self.teacher_failures and lasting > 1:
+            # Half as many episodes as lie between the learner's failures.
+            self.teacher_turns = math.ceil(self.steps / self.failures / self.length / 2)
         return blame
 
-    def note_replay(self, episode: Episode) -> None:
-        self.wants_replay, self.teacher_shares = False, episode.failed
-        self.replays += 1
+    def note_teacher(self, episode: Episode) -> None:
+        """After an episode that `wants_replay` or `teacher_turns` asked for."""
+        if not self.wants_replay:
+            self.teacher_turns -= 1
+            self.teacher_steps += len(episode)
+            self.teacher_failures += episode.failed
+        elif episode.failed:  # on the worst of all the seeds so far, and on no other
+            self.teacher_failures, self.teacher_steps = 1, self.teacher_steps + self.steps
+        self.wants_replay = False
 
     @property
     def _hazard(self) -> float:
         """The teacher's failures a step."""
-        if self.teacher_shares:
-            return self.failures / (self.replays + 0.3) / (self.steps + self.teacher_steps)
         return self.teacher_failures / self.teacher_steps
 
     def _is_near_miss(self, episode: Episode) -> bool:

@@ -32,7 +32,7 @@ class Limits:
             self.learn(episode)
 
     def learn(self, episode: Episode) -> bool:
-        """Say whether the limits have changed.
+        """Say whether a limit was found or given up.
 
         If a value crossed a limit, the failure lies further out in it than any state before. Other
         values may do so by chance, and their limits go once a state beyond them is survived.
@@ -45,7 +45,7 @@ class Limits:
         if episode.failed:
             beyond = states[:, -1] > self.survived
             self.met[beyond] = np.minimum(self.met, states[:, -1])[beyond]
-        return bool((self.met != before).any())
+        return bool((np.isfinite(self.met) != np.isfinite(before)).any())
 
     def known(self) -> Array:
         """A limit that was met lies somewhere between the worst survived and the failure."""

@@ -71,8 +71,8 @@ class Replay(Learner):
         return self._guarded(self.networks.exploring())
 
     def plan(self, rng: np.random.Generator) -> Plan:
-        if self.caution.wants_replay:
-            return Plan(TEACHER, again=True)
+        if self.caution.wants_replay or self.caution.teacher_turns:
+            return Plan(TEACHER, again=self.caution.wants_replay)
         sigma = torch.from_numpy(self.ladder.sigma * self.caution.factor)
         return Plan(self.explorer(), (self.ladder.draw(self.spec.horizon, rng) * sigma).float())
 
@@ -80,11 +80,12 @@ class Replay(Learner):
         self._study()
         self.step_cost.watch(episode)
         self.memory.add(self._stretch(episode))
-        if self.caution.wants_replay:
-            self.caution.note_replay(episode)
+        if plan.noise is None:
+            self.caution.note_teacher(episode)
             return 0
         self.explored += len(episode)
-        blame = self.caution.judge(episode)
+        new_limits = self.options.guard and self.limits.learn(episode)
+        blame = self.caution.judge(episode, fenced=episode.failed and new_limits)
         if blame:
             self.networks.retreat(
                 0.0 if self.on_probation else 1 - RETREAT * blame * episode.failed
@@ -93,7 +94,7 @@ class Replay(Learner):
             self._climb(plan, episode)
         self.on_probation = False
         if self.options.guard:
-            self._guard(episode, blame)
+            self._guard(episode, blame, new_limits)
         if self.caution.gives_up:
             self.stopped = (
                 f"{self.caution.streak} episodes in a row failed, so learning stopped and the "
@@ -184,14 +185,14 @@ class Replay(Learner):
         keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
         self.ladder.climb(episode, noise, keys, features, self.caution.reward_spread)
 
-    def _guard(self, episode: Episode, blame: float) -> None:
+    def _guard(self, episode: Episode, blame: float, new_limits: bool) -> None:
         if not episode.failed:
             self.known.learn(episode, calm=not blame)
         elif blame:
             self.known.mark_failure(episode)
         # Foresight is fitted to the steps so far, so it is renewed as they double.
         doubled = self.explored.bit_length() > (self.explored - len(episode)).bit_length()
-        if self.limits.learn(episode) or doubled:
+        if new_limits or doubled or episode.failed:
             self._put_up_fences()
 
     def _put_up_fences(self) -> None:
