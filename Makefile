@@ -77,4 +77,3 @@ $(LOWEST)/installed: pyproject.toml constraints.txt tests/lowest_versions.py
 	@touch $@
 
 -include field.mk
-# The outside simulators need their own Gymnasium and MuJoCo, so of our pins they take only torch's.

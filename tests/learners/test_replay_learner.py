@@ -119,7 +119,7 @@ def test_a_small_steady_dose_is_not_raised_by_clipped_noise(tmp_path):
 def test_a_log_with_rewards_is_learned_from(tmp_path):
     states = np.linspace(-1, 1, 300)[:, None]
     policies = []
-    for name, log in (("plain", ()), ("rewarded", (-(states[:, 0] ** 2),))):
+    for name, log in (("plain", ()), ("rewarded", (-(states[:, 0] ** 2), np.arange(300) // 20))):
         inputs = {"demos": (states, timid(states), *log)}
         result = learn(tmp_path / name, inputs=inputs, steps=None, episodes=55)
         policies.append(result.summary.runs[0].verdict.correction_rms)
@@ -128,7 +128,12 @@ def test_a_log_with_rewards_is_learned_from(tmp_path):
 
 def test_a_policy_is_taken_up_where_it_was_left(tmp_path):
     first = learn(tmp_path / "first")
-    second = learn(tmp_path / "second", inputs={"start_from": first.policy_files[0]}, steps=900)
+    second = learn(
+        tmp_path / "second",
+        inputs={"start_from": first.policy_files[0]},
+        steps=1200,
+        evaluation_episodes=20,
+    )
     states = np.linspace(-0.5, 0.5, 9)[:, None]
     before, after = (load_policy(it.folder, timid)(states) for it in (first, second))
     assert np.abs(before - timid(states)).max() > 0.1

@@ -44,7 +44,7 @@ class Memory:
         actions = bounds.shape[1]
         self.width = padded(actions + senses.feature_count + senses.history_count, ROWS)
         self.size = self.seen = 0
-        self.columns = {
+        self.columns: dict[str, Array] = {
             "inputs": np.zeros((0, self.width), np.float32),  # correction, features, history
             "leeway": np.zeros((0, 2, actions), np.float32),  # the least and largest correction
             "states": np.zeros((0, len(senses.move_size)), np.float32),
