@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pisrl_torch.deploy.loaded import load_policy
     from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
     from pisrl_torch.gym_adapter.domain import GymDomain
+    from pisrl_torch.live.job import LiveJob
     from pisrl_torch.training.api import train
     from pisrl_torch.training.result import Result
 
@@ -31,6 +32,7 @@ __all__ = [
     "GymDomain",
     "Ib1Options",
     "LiteralOptions",
+    "LiveJob",
     "PisrlError",
     "PisrlOptions",
     "PlusOptions",
@@ -45,6 +47,7 @@ __all__ = [
 
 _LAZY = {
     "GymDomain": "gym_adapter.domain",
+    "LiveJob": "live.job",
     "load_policy": "deploy.loaded",
     "train": "training.api",
     "Result": "training.result",

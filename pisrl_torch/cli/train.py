@@ -17,6 +17,7 @@ from pisrl_torch.cli.single import run_single
 from pisrl_torch.cli.sweep import resume_sweep, start_sweep
 from pisrl_torch.domains import BUILT_IN
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.live import LIVE
 from pisrl_torch.storage.claim import read_job
 from pisrl_torch.storage.run_folder import JOB
 from pisrl_torch.storage.sweep_file import SWEEP
@@ -84,6 +85,11 @@ def _resume(loader: ConfigLoader, folder: Path, overrides: Sequence[str]) -> int
             f"its {JOB} or {SWEEP}."
         )
     stored = read_job(folder)
+    if stored["domain"]["name"] == LIVE:
+        raise PisrlError(
+            "This job runs in your own control loop. Go on from there, with "
+            f"LiveJob({str(folder)!r}, spec)."
+        )
     if stored["domain"]["name"] not in (*BUILT_IN, "gym"):
         raise PisrlError(
             f"The domain of this job, {stored['domain']['name']}, was made in Python. "

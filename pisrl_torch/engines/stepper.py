@@ -1,6 +1,7 @@
 """Plays a plan in a loop that someone else owns."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from pisrl_torch.engines.compiled_action import Record, Rule
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.seats import Seats
 from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.policy import Bounds
 from pisrl_torch.search.tree import Array
+
+LARGEST = float(np.finfo(np.float32).max)
 
 
 class Stepper:
@@ -26,20 +30,29 @@ class Stepper:
         self._seen = np.zeros((1, spec.observation_size), np.float32)
         self._taught = np.zeros((1, spec.action_size), np.float32)
         self._alive = np.ones(1, np.bool_)
+        self._lost = np.zeros((spec.horizon + 1, spec.observation_size), np.bool_)
+        self._bounds: Bounds | None = None
         self._rule: Rule
         self._record: Record
         self._open = False
         self.steps = 0
 
-    def begin(self, plan: Plan) -> None:
-        """An episode that has not ended is dropped."""
+    def begin(self, plan: Plan, seamless: bool = False) -> None:
+        """An episode that has not ended is dropped.
+
+        `seamless` makes a rate bound go on from the last correction, even if the teacher is next.
+        """
+        last = self._rule.correction if seamless and self._bounds else 0.0
+        if seamless and self._bounds and plan.policy.bounds is None:
+            plan = replace(plan, policy=replace(plan.policy, bounds=self._bounds))
         if self._open:
             self._player.end(self._rule, self._record, self.steps, False, False)
         self._rule, _, self._record = seat = self._player.begin(plan)
+        self._rule.correction[:], self._bounds = last, plan.policy.bounds
         self._seats = Seats([seat])
         self._see(self._seen[0])  # this and an idle call spare the first step a cold start
         self._seats.act(0, self._seen, self._taught, ~self._alive)
-        self._record.rewards[:] = 0
+        self._record.rewards[:] = self._lost[:] = 0
         self._open, self.steps = True, 0
 
     def act(self, observation: Any, taught: Any, hand_over: bool = False) -> Array:
@@ -55,10 +68,18 @@ class Stepper:
         self.steps += 1
         return self._seats.actions[0].copy()
 
+    @property
+    def last_action(self) -> Array:
+        return self._record.actions[self.steps - 1]
+
+    def rewind(self) -> None:
+        """Play on past the horizon, over the record so far."""
+        self.steps = 0
+
     def replace_action(self, applied: Any) -> None:
         """The last step applied another action. A rate bound goes on from that one."""
         step, record = self.steps - 1, self._record
-        record.actions[step] = applied
+        record.actions[step], record.trust[step] = applied, 0.0
         self._rule.correction[:] = record.actions[step] - record.teacher_actions[step]
 
     def reward(self, value: float) -> None:
@@ -70,15 +91,21 @@ class Stepper:
             raise RuntimeError("No episode is open.")
         self._see(observation)
         self._record.observations[self.steps] = self._seen[0]
+        # A value that was lost from the start takes its first reading, not the last episode's.
+        observations = self._record.observations
+        for position, first in enumerate(self._lost[: self.steps + 1].argmin(axis=0)):
+            observations[:first, position] = observations[first, position]
         self._open = False
         return self._player.end(self._rule, self._record, self.steps, failed, terminal)
 
     def _see(self, observation: Any) -> bool:
         """Whether any value was missing."""
-        with np.errstate(over="ignore"):
-            values = np.asarray(observation, np.float32)
-        if math.isfinite(sum(values.tolist())):
+        values = np.asarray(observation)
+        if math.hypot(*values.tolist()) < LARGEST:  # far quicker than NumPy, for so few values
             self._seen[0] = values
             return False
-        np.copyto(self._seen[0], values, where=np.isfinite(values))
-        return True
+        with np.errstate(over="ignore"):
+            values = values.astype(np.float32)
+        self._lost[self.steps] = ~np.isfinite(values)
+        np.copyto(self._seen[0], values, where=~self._lost[self.steps])
+        return bool(self._lost[self.steps].any())

@@ -26,6 +26,7 @@ from pisrl_torch.training.memory import check_memory
 from pisrl_torch.training.notes import Notes, Say
 from pisrl_torch.training.progress import Progress
 from pisrl_torch.training.result import Result
+from pisrl_torch.training.roster import Roster
 from pisrl_torch.training.run import Run
 from pisrl_torch.training.stopping import RESUMABLE, Interrupted, Stop
 from pisrl_torch.training.summarising import summarise, versions
@@ -50,7 +51,7 @@ def run_job(
     if folder.has_finished(settings):
         return Result(folder.path, folder.summary)
     if state is not None:
-        _check_same_system(state, domain.spec)
+        check_same_system(state, domain.spec)
     elif folder.policy_path(0).exists():
         raise PisrlError(
             f"{folder.path} has no checkpoint, so its job cannot go on. "
@@ -65,14 +66,14 @@ def run_job(
         job = Job(trainer, domain, recipe, folder, state)
         if recipe.config.progress:
             print(_announcement(domain, trainer, folder, state), file=sys.stderr)
-        _explain_idle_extension(trainer)
-        job.run(stop)
+        explain_idle_extension(trainer)
+        job.run(trainer, stop)
     folder = RunFolder(folder.path)
     write_overview(folder, domain.defaults, recipe.config.pictures)
     return Result(folder.path, folder.summary)
 
 
-def _check_same_system(state: JobState, spec: Spec) -> None:
+def check_same_system(state: JobState, spec: Spec) -> None:
     if state.spec != spec:
         raise PisrlError(
             f"The system has changed since the checkpoint, from {state.spec} to {spec}. "
@@ -98,7 +99,7 @@ def _announcement(
     )
 
 
-def _explain_idle_extension(trainer: Trainer) -> None:
+def explain_idle_extension(trainer: Roster) -> None:
     task = trainer.task
     willing = [run for run in trainer.runs if run.wants_to_learn(task)]
     if trainer.finished and willing:
@@ -128,12 +129,12 @@ class Timer:
 
 class Job:
     """A job's files. `run` plays the job out. A caller that plays the episodes itself calls
-    `begin`, then `add_round` and `save` as they come, and `finish` once the runs are over."""
+    `begin`, then `add_round`, `flush` and `save` as they come, and `finish` at the end."""
 
     def __init__(
         self,
-        trainer: Trainer,
-        domain: Domain,
+        trainer: Roster,
+        domain: Domain | None,
         recipe: Recipe,
         folder: RunFolder,
         state: JobState | None,
@@ -148,29 +149,28 @@ class Job:
             trainer.runs = state.restored_runs()
             trainer.engine.restore(state.engine)
         self._watching = self._is_watching()
+        self.remarks: Sequence[str] = ()  # for the summary; unlike notes, they may change
 
-    def run(self, stop: Stop) -> None:
+    def run(self, trainer: Trainer, stop: Stop) -> None:
         try:
             self.begin(partial(print, file=sys.stderr))
-            with closing(Progress(self._trainer, self._tally)) as progress:
-                self._play(stop, progress)
+            with closing(Progress(trainer, self._tally)) as progress:
+                self._play(trainer, stop, progress)
             self.save()
-            if not self._trainer.finished:
+            if not trainer.finished:
                 raise Interrupted(f"Stopped and saved after {self._tally.episodes:,} episodes.")
             self.finish()
         except BaseException as error:
             # No checkpoint here: a learner may be halfway through an update.
             with suppress(Exception):
-                self._log.flush_table()
-                self._log.flush_boards()
-                self._write_summary("failed" if isinstance(error, Exception) else "interrupted")
+                self.flush("failed" if isinstance(error, Exception) else "interrupted")
             if isinstance(error, Exception):
                 error.add_note(RESUMABLE)
             raise
 
     def begin(self, say: Say) -> None:
         self._log.flush_table()
-        self._notes.keep(self._domain.notes, say)
+        self._notes.keep(self._domain.notes if self._domain else (), say)
         self._write_summary("running")
 
     def add_round(self, rows: Sequence[Row], seconds: float, say: Say) -> None:
@@ -178,13 +178,19 @@ class Job:
         self._tally.add_round(rows)
         self._log.add_round(rows, self._tally, seconds)
         self._keep_examples(rows)
-        self._notes.keep(self._domain.notes, say)
+        self._notes.keep(self._domain.notes if self._domain else (), say)
         for row in rows:
             self._notes.after_episode(self._trainer.runs[row.run], row.phase, say)
         if self._watching and not self._is_watching():
             self._watching = False
             self._notes.tell(self._tally.teacher_verdict(), say)
             self.save()
+
+    def flush(self, status: Status = "running") -> None:
+        """Bring all but the checkpoint up to date."""
+        self._log.flush_table()
+        self._log.flush_boards()
+        self._write_summary(status)
 
     def finish(self) -> None:
         """Write the policies and the verdicts, after the last `save`."""
@@ -195,8 +201,8 @@ class Job:
         self._write_summary("finished")
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 
-    def _play(self, stop: Stop, progress: Progress) -> None:
-        trainer, log = self._trainer, self._log
+    def _play(self, trainer: Trainer, stop: Stop, progress: Progress) -> None:
+        log = self._log
         rows_due, curves_due = Timer(SECONDS_BETWEEN_ROWS), Timer(SECONDS_BETWEEN_CURVES)
         checkpoint_due = Timer(trainer.task.config.checkpoint_seconds)
         latest: list[Row] = []
@@ -233,7 +239,7 @@ class Job:
                 path = self._folder.replay_path("teacher" if by_teacher else "final")
                 write_replay(path, episode)
         elif run.learner is None:
-            if row.episode == 0:
+            if row.episode == 0 or len(run.teacher_episodes) == 1:
                 write_replay(self._folder.replay_path("teacher"), episode)
         elif run.learner.phase == "improve" and run.played["improve"] in SNAPSHOT_EPISODES:
             path = self._folder.snapshot_path(run.played["improve"])
@@ -278,6 +284,6 @@ class Job:
         write_policy(path, task.bounded(policy), task.spec, origin | more)
 
     def _write_summary(self, status: Status) -> None:
-        seconds, notes = time.perf_counter() - self._began, self._notes.kept
+        seconds, notes = time.perf_counter() - self._began, [*self._notes.kept, *self.remarks]
         summary = summarise(self._trainer, self._tally, self._settings, status, seconds, notes)
         write_summary(self._folder.path / SUMMARY, summary)

@@ -11,8 +11,8 @@ from importlib import metadata
 import pisrl_torch
 from pisrl_torch.config.recipe import Settings, plain
 from pisrl_torch.storage.summary import RunResult, Status, Summary
+from pisrl_torch.training.roster import Roster
 from pisrl_torch.training.totals import Tally
-from pisrl_torch.training.trainer import Trainer
 from pisrl_torch.training.verdict import caution, run_to_deploy
 
 LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")
@@ -28,7 +28,7 @@ def versions() -> dict[str, str]:
 
 
 def summarise(
-    trainer: Trainer,
+    trainer: Roster,
     tally: Tally,
     settings: Settings,
     status: Status,
@@ -68,7 +68,7 @@ def summarise(
     )
 
 
-def _run_notes(trainer: Trainer, runs: list[RunResult]) -> list[str]:
+def _run_notes(trainer: Roster, runs: list[RunResult]) -> list[str]:
     """What several runs have to say alike is said once."""
     limit = trainer.task.config.max_failures
     notes = Counter(run.details["note"] for run in runs if run.details.get("note"))

@@ -9,8 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from pisrl_torch import LiveJob
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.storage.sweep_file import SweepFile, write_sweep
+from tests.live.rig import SPEC, play, settings
 from tests.small_jobs import in_round, press_ctrl_c, train_car, words
 
 HERE = Path(__file__).parent
@@ -33,8 +35,22 @@ def write_stopped(folder, algorithm, episodes):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
 
 
+def write_live(folder):
+    """As a kill leaves it: two episodes, one of them aborted, are in the journal alone."""
+    original = folder.with_name("open")
+    with LiveJob(original, SPEC, settings(algorithm=ALGORITHMS["pisrl"]())) as job:
+        play(job, episodes=4)
+        job.act([0.0], [0.0])
+        job.abort_episode()
+        play(job, episodes=1)
+        shutil.copytree(original, folder)
+    shutil.rmtree(original)
+    keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors", "journal")
+
+
 def write_set(root):
     write_finished(root)
+    write_live(root / "live")
     write_stopped(root / "in_trial", "ib1", 19)
     for name in ALGORITHMS:
         write_stopped(root / "stopped" / name, name, 14)
