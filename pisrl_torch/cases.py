@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as("case_base", "scale size=_size next_serial=_next_serial columns=_columns")
 class CaseBase:
     """Cases as rows of CPU tensors. Write to any column but `states`; indexes derive from that.
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from pisrl_torch.policy import Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,9 @@ class Request:
     plan: Plan
 
 
-@stored
+@saved_as(
+    "episode", "observations actions teacher_actions rewards cases distances trust failed terminal"
+)
 @dataclass(frozen=True)
 class Episode:
     """One trajectory, as CPU tensors."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
 def squash(x: Tensor) -> Tensor:
@@ -13,7 +13,7 @@ def squash(x: Tensor) -> Tensor:
     return x * torch.rsqrt(1 + x * x)
 
 
-@stored
+@saved_as("network", "centre scale hidden bias readout")
 @dataclass(frozen=True)
 class Network:
     """output = [1, z, squash(z @ hidden + bias)] @ readout, with z = (x - centre) * scale.
@@ -41,7 +41,7 @@ class Network:
 NORM_FLOOR = 1e-5  # added to a layer's variance
 
 
-@stored
+@saved_as("deep_network", "centre mix shift first second last")
 @dataclass(frozen=True)
 class DeepNetwork:
     """Two hidden layers on the observation and the teacher's action. The tensors are float32.

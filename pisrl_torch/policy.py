@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.network import DeepNetwork, Network
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as("policy_kind", "value")
 class Kind(IntEnum):
     TEACHER = 0
     CASES = 1
@@ -20,7 +20,7 @@ class Kind(IntEnum):
     DEEP_CORRECTION = 4
 
 
-@stored
+@saved_as("bounds", "size rate")
 @dataclass(frozen=True)
 class Bounds:
     """On the correction, which is the action minus the teacher's. Infinity is no bound."""
@@ -33,7 +33,11 @@ class Bounds:
         return any(map(math.isfinite, self.rate))
 
 
-@stored
+@saved_as(
+    "policy",
+    "kind cases theta fade slope network",
+    added={"deep": None, "fences": None, "bounds": None},
+)
 @dataclass(frozen=True)
 class Policy:
     """action = clip(trust * (proposal + noise) + (1 - trust) * teacher's action)

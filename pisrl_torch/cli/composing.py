@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from string import Template
 from textwrap import indent
@@ -13,6 +12,7 @@ from hydra import initialize_config_dir
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -20,11 +20,14 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pisrl_torch.cli.arguments import key_of
 from pisrl_torch.config.checks import check_choice, check_key
+from pisrl_torch.config.options import Options
+from pisrl_torch.config.own_options import SOURCE, load_options
 from pisrl_torch.config.recipe import (
     GROUPS,
     Recipe,
     Settings,
     absolute,
+    algorithm_settings,
     column_name,
     column_names,
     flatten,
@@ -50,8 +53,28 @@ def register_nodes() -> None:
     store, folder = ConfigStore.instance(), {"dir": str(new_folder())}
     settings = {key: it for key, it in Recipe({}).settings().items() if key not in GROUPS}
     store.store("settings", settings | {"ladder": False, "hydra": {"run": folder, "sweep": folder}})
-    for name, options in ALGORITHMS.items():
-        store.store(name, {"name": name, **asdict(options())}, group="algorithm")
+    for options in ALGORITHMS.values():
+        _register(options)
+
+
+def _register(options: type[Options]) -> str:
+    ConfigStore.instance().store(options.name, algorithm_settings(options()), group="algorithm")
+    return options.name
+
+
+def by_name(overrides: Sequence[str]) -> list[str]:
+    """Makes each algorithm=file.py:name one of Hydra's choices, and puts that in its place."""
+    named = list(overrides)
+    for place, word in enumerate(overrides):
+        if word.startswith("algorithm=") and (":" in word or ".py" in word) and "${" not in word:
+            with explained():
+                (override,) = OverridesParser.create().parse_overrides([word])
+                several = override.is_sweep_override()
+                values = override.sweep_iterator() if several else [override.value()]
+                texts = [str(getattr(value, "text", value)) for value in values]  # without quotes
+            names = [it if it.isidentifier() else _register(load_options(it)) for it in texts]
+            named[place] = f"algorithm={','.join(names)}"
+    return named
 
 
 @contextmanager
@@ -65,6 +88,7 @@ def compose(
     loader: ConfigLoader, overrides: Sequence[str], mode: RunMode = RunMode.RUN
 ) -> DictConfig:
     """Hydra's `MULTIRUN` mode leaves out the overrides that hold several values."""
+    overrides = by_name(overrides)
     try:
         with explained():
             return loader.load_configuration(CONFIG, list(overrides), mode)
@@ -152,6 +176,8 @@ def resumed_recipe(loader: ConfigLoader, stored: Settings, overrides: Sequence[s
     """`stored`, with what `overrides` say on top. Whether they may is for the claim to judge."""
     settings = {key: dict(it) if key in GROUPS else it for key, it in stored.items()}
     if overrides:
+        if SOURCE in stored["algorithm"]:
+            _register(load_options(stored["algorithm"][SOURCE]))
         groups = [f"{group}={stored[group]['name']}" for group in GROUPS]
         standard = flatten(settings_of(compose(loader, groups)))
         given = settings_of(compose(loader, [*groups, *overrides]))

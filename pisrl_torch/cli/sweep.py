@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from pisrl_torch.cli.arguments import key_of, quoted
-from pisrl_torch.cli.composing import CONFIG, compose, explained, recipe_of
+from pisrl_torch.cli.composing import CONFIG, by_name, compose, explained, recipe_of
 from pisrl_torch.cli.hints import resume_hint, viewing_hints
 from pisrl_torch.cli.ray_session import ray_session
 from pisrl_torch.cli.sweep_job import ERROR, STOP_FLAG, ladder_has_ended, run_sweep_job
@@ -65,7 +65,7 @@ def resume_sweep(loader: ConfigLoader, folder: Path, more: Sequence[str]) -> int
 def _sweep(
     loader: ConfigLoader, overrides: Sequence[str], config: DictConfig, folder: Path, resume: bool
 ) -> int:
-    jobs = _plan(loader, overrides, config, resume)
+    jobs = _plan(loader, by_name(overrides), config, resume)
     with locked(folder), Stop(folder / STOP_FLAG, spread=True) as stop:
         for job in jobs:
             check_claim(folder / job.subdir, job.settings, resume)
@@ -76,7 +76,7 @@ def _sweep(
         (folder / STOP_FLAG).unlink(missing_ok=True)
         if not all(row.done for row in _rows(folder, jobs, config.ladder)):
             print(f"A sweep of {len(jobs)} jobs in {folder}", file=sys.stderr)
-            _launch(overrides, config.hydra.launcher, folder)
+            _launch(by_name(overrides), config.hydra.launcher, folder)
     rows = _rows(folder, jobs, config.ladder)
     print(f"\n{sweep_table(rows)}\n\n{viewing_hints(folder)}")
     if all(row.done for row in rows):

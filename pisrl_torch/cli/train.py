@@ -52,6 +52,7 @@ def run(words: Sequence[str]) -> int:
 def _ask_hydra() -> int:
     """--cfg, --info and shell completion are Hydra's own."""
     composing.register_nodes()
+    sys.argv[1:] = composing.by_name(sys.argv[1:])
     with composing.explained():
         hydra.main(str(composing.CONF), composing.CONFIG, composing.VERSION_BASE)(print)()
     return 0

@@ -5,10 +5,8 @@ from typing import Literal
 
 from pisrl_torch.config.checks import check_choice, check_count, check_number
 from pisrl_torch.config.options import Options
-from pisrl_torch.storage.registry import stored
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class LiteralOptions(Options):
     name = "pisrl_literal"
@@ -25,7 +23,6 @@ class LiteralOptions(Options):
         check_number("algorithm.gate", self.gate)
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class PisrlOptions(Options):
     name = "pisrl"
@@ -57,7 +54,6 @@ class PisrlOptions(Options):
         check_number("algorithm.gate", self.gate)
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class PlusOptions(Options):
     name = "pisrl_plus"

@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.checks import check_choice, check_key, check_switch
+from pisrl_torch.config.options import Options
+from pisrl_torch.config.own_options import SOURCE, is_own, load_options
 from pisrl_torch.config.training import ALGORITHMS, Config
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.user_code.references import name_of
 
 Settings = dict[str, Any]
 
@@ -41,7 +44,7 @@ class Recipe:
     def settings(self) -> Settings:
         own = asdict(self)
         domain, config = own.pop("domain"), own.pop("config")
-        config["algorithm"] = {"name": self.config.algorithm.name, **config["algorithm"]}
+        config["algorithm"] = algorithm_settings(self.config.algorithm)
         return plain({"domain": domain, **config, **own})
 
     @classmethod
@@ -50,14 +53,25 @@ class Recipe:
             check_key(key, cls({}).settings())
         config = dict(settings)
         own = {it.name: config.pop(it.name) for it in fields(cls) if it.name in config}
-        options = dict(config.pop("algorithm"))
-        check_choice("algorithm", name := options.pop("name"), ALGORITHMS)
-        for key, value in options.items():
-            check_key(
-                f"algorithm.{key}", (f"algorithm.{it.name}" for it in fields(ALGORITHMS[name]))
-            )
-            options[key] = tuple(value) if isinstance(value, list) else value
-        return cls(config=Config(algorithm=ALGORITHMS[name](**options), **config), **own)
+        return cls(config=Config(algorithm=_options(config.pop("algorithm")), **config), **own)
+
+
+def algorithm_settings(options: Options) -> Settings:
+    source = {SOURCE: name_of(type(options))} if is_own(type(options)) else {}
+    return {"name": options.name, **source, **asdict(options)}
+
+
+def _options(settings: Settings) -> Options:
+    given = {key: tuple(it) if isinstance(it, list) else it for key, it in settings.items()}
+    name = given.pop("name")
+    if SOURCE in given:
+        cls = load_options(str(given.pop(SOURCE)))
+    else:
+        check_choice("algorithm", name, ALGORITHMS)
+        cls = ALGORITHMS[str(name)]
+    for key in given:
+        check_key(f"algorithm.{key}", (f"algorithm.{it.name}" for it in fields(cls)))
+    return cls(**given)
 
 
 def absolute(path: object) -> str | None:
@@ -108,6 +122,7 @@ def differing_keys(jobs: Iterable[Settings]) -> list[str]:
 
 
 def check_unchanged(before: Settings, now: Settings) -> None:
+    before = {"denoise": True} | before  # it could not be switched off at first
     old, new = flatten(before), flatten(now)
     changed = [key for key in differing_keys([before, now]) if key not in ADJUSTABLE]
     if changed:

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 from pisrl_torch.config.checks import check_count, check_number
 from pisrl_torch.config.options import Options
-from pisrl_torch.storage.registry import stored
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class EvolutionaryOptions(Options):
     name = "evolutionary"
@@ -32,7 +30,6 @@ class EvolutionaryOptions(Options):
         check_number("algorithm.retreat", self.retreat, most=1, above=True)
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class RiskSensitiveOptions(Options):
     name = "risk_sensitive"
@@ -51,7 +48,6 @@ class RiskSensitiveOptions(Options):
             check_number(f"algorithm.{key}", getattr(self, key), most=1)
 
 
-@stored
 @dataclass(frozen=True, kw_only=True)
 class Ib1Options(Options):
     name = "ib1"

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
 from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
 from pisrl_torch.config.options import Options
+from pisrl_torch.config.own_options import check_options
 from pisrl_torch.config.rivals import RIVALS
 from pisrl_torch.errors import PisrlError
 
@@ -29,6 +30,7 @@ class Config:
     sigma: float | Auto | None = None  # standard deviation of the action noise (Equation 4)
     theta: float | Auto | None = None  # the radius that a case makes known (Equations 2 and 5)
     eta: int | Auto | None = None  # the most cases a run keeps (Equation 6)
+    denoise: bool = True  # learn from the mean of a reward that is only a constant plus noise
 
     runs: int = 4
     seed: int = 0
@@ -61,6 +63,7 @@ class Config:
                 f"algorithm must be an options object such as PlusOptions(), "
                 f"not {self.algorithm!r}."
             )
+        check_options(type(self.algorithm))
         if self.sigma is not None:
             check_number("sigma", self.sigma, or_auto=True)
         if self.theta is not None:
@@ -87,7 +90,7 @@ class Config:
         if not (kind == "cuda" and colon and number.isdigit()):
             check_choice("device", self.device, ("cpu", "cuda"))
         check_number("checkpoint_seconds", self.checkpoint_seconds)
-        for key in ("compile", "progress", "pictures"):
+        for key in ("denoise", "compile", "progress", "pictures"):
             check_switch(key, getattr(self, key))
 
 

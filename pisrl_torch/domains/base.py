@@ -9,10 +9,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as(
+    "spec",
+    "observation_size action_low action_high horizon",
+    added={"limits": (), "observation_names": (), "action_names": ()},
+)
 @dataclass(frozen=True)
 class Spec:
     """The sizes of a system. This is all that a learner is told about it."""

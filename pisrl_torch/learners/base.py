@@ -14,6 +14,7 @@ from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.policy import Policy
 from pisrl_torch.seeding import generator
+from pisrl_torch.state import saved_as
 
 
 class Demonstrations(NamedTuple):
@@ -39,14 +40,16 @@ class Setup:
     start: Policy | None = None  # shared between runs: copy what you change
 
 
+@saved_as("learner", "phase", added={"stopped": None, "log_note": None})
 class Learner(ABC):
-    """One run's learner. Its attributes are its whole state, in types that a checkpoint holds."""
+    """One run's learner. Its attributes are its whole state, which `saved_as` lists."""
 
-    phase: str  # of its next episode: clone, value or improve
+    phase: str = "improve"  # of its next episode: clone, value or improve
     # Whether the teacher is saved in place of a policy that is not proven better.
     hands_back: ClassVar[bool] = False
     # Why it will explore no further, as a sentence for the user. The run then goes to its verdict.
     stopped: str | None = None
+    log_note: str | None = None  # how the log compared with the teacher
 
     @abstractmethod
     def __init__(self, setup: Setup) -> None: ...
@@ -80,6 +83,6 @@ class Learner(ABC):
         """What held learning back and what to try, as sentences. Shown if no gain is proven."""
         return []
 
-    @abstractmethod
     def details(self) -> dict[str, Any]:
         """Plain values for the summary, such as the theta in use. A `note` is shown to the user."""
+        return {"note": self.log_note} if self.log_note else {}

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 BATCH_STEPS = 400
 
 
-@stored
+@saved_as("explored_steps", "states noise advantages")
 class Steps(NamedTuple):
     states: Tensor  # [n, observation]
     noise: Tensor  # [n, action], in sigmas; 0 where the teacher acted alone
     advantages: Tensor  # [n]
 
 
-@stored
+@saved_as("batch", "episodes")
 class Batch:
     def __init__(self) -> None:
         self.episodes: list[Steps] = []

@@ -14,12 +14,15 @@ from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.paper import equations, figure_6_cloning, figure_7_values
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.state import saved_as
 
 
+@saved_as(
+    "case_learner",
+    "spec gamma sigma cases theta slope eta clone_episodes_left value_episodes_left recent_clones",
+)
 class CaseLearner(Learner):
     """Clones the teacher and values the cases, then leaves improvement to a subclass."""
-
-    log_note: str | None = None  # how the log compared with the teacher
 
     def __init__(self, setup: Setup, gamma: float) -> None:
         self.spec = setup.spec
@@ -80,16 +83,21 @@ class CaseLearner(Learner):
 
     def details(self) -> dict[str, Any]:
         details = {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
-        return details | ({"note": self.log_note} if self.log_note else {})
+        return details | super().details()
 
 
-def _adopt(setup: Setup, start: Policy) -> tuple[CaseBase, float]:
+def cases_to_start_from(setup: Setup, start: Policy) -> CaseBase:
     if start.kind != Kind.CASES or start.cases is None:
         raise PisrlError(
             f"algorithm={setup.config.algorithm.name} can start only from a policy whose cases "
             "hold its actions. Go on with the algorithm that made this policy."
         )
-    cases = CaseBase(start.cases.scale, setup.spec.action_size)
-    cases.add(start.cases.states, start.cases.actions, uses=start.cases.uses)
+    return start.cases
+
+
+def _adopt(setup: Setup, start: Policy) -> tuple[CaseBase, float]:
+    old = cases_to_start_from(setup, start)
+    cases = CaseBase(old.scale, setup.spec.action_size)
+    cases.add(old.states, old.actions, uses=old.uses)
     keep_theta = setup.config.theta is None and np.isfinite(start.theta)
     return cases, start.theta if keep_theta else parameters.choose_theta(setup, cases.scale)

@@ -10,7 +10,7 @@ from pisrl_torch.learners.parameters import generous_scale, has_an_end
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.value_features import LearnedFeatures
 from pisrl_torch.learners.values import Transitions, fit_values
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 MEMORY = 8000  # transitions
 # Of the memory that is new. Refits are most of the cost of learning, and a policy changes fastest
@@ -24,13 +24,17 @@ FEATURE_STEPS = 60  # at each refit
 FEATURE_STEPS_LONG = 15  # long episodes bring refits often
 
 
-@stored
+@saved_as(
+    "critic", "gamma refits last_share step_cost failure_value memory fresh feature_steps values"
+)
 class Critic:
-    def __init__(self, gamma: float, episodes: list[Episode], rng: np.random.Generator) -> None:
+    def __init__(
+        self, gamma: float, episodes: list[Episode], rng: np.random.Generator, denoise: bool = True
+    ) -> None:
         self.gamma = gamma
         self.refits = 0
         self.last_share = FIRST_REFIT_SHARE if has_an_end(episodes) else LAST_REFIT_SHARE
-        self.step_cost = StepCost(episodes)
+        self.step_cost = StepCost(episodes, denoise)
         lived = [e for e in episodes if not e.failed] or episodes
         returns = torch.cat([equations.discounted_sums(e.rewards, gamma) for e in lived])
         # A failure's own reward may be nothing, or so vast that it drowns all else. This one

@@ -11,12 +11,14 @@ from pisrl_torch.config.rivals import EvolutionaryOptions
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners import parameters
-from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.base import Demonstrations, Learner, Setup
 from pisrl_torch.learners.imitation import imitate
+from pisrl_torch.learners.step_cost import UNFILTERED, StepCost
+from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import Network
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.seeding import normals
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 # Every so many episodes the leader plays again, or one lucky return would rule for ever.
 RETEST_EVERY = 5
@@ -30,14 +32,19 @@ LEAST_BOLDNESS = 0.01
 GROWTH = 1.003
 
 
-@stored
+@saved_as(
+    "evolutionary",
+    "options founder steps genomes returns trials boldness played",
+    added={"step_cost": UNFILTERED},
+)
 class Evolutionary(Learner):
     """One episode tests one network. A genome is all of a network's weights in one vector."""
 
     def __init__(self, setup: Setup) -> None:
         self.options = cast(EvolutionaryOptions, setup.config.algorithm)
-        self.phase = "improve"
-        self.founder = _founder(setup, self.options.units)
+        self.step_cost = StepCost(setup.teacher_episodes, setup.config.denoise)
+        demos, self.log_note = vet_demos(setup)
+        self.founder = _founder(setup, demos, self.options.units)
         self.steps = self.options.mutation * _gene_steps(setup, self.founder)  # [genes]
         self.genomes = _genome(self.founder)[None]  # [members, genes]; grows to the population
         self.returns = torch.zeros(1, dtype=torch.float64)  # [members]: means
@@ -64,7 +71,8 @@ class Evolutionary(Learner):
         return Plan(self._express(child + steps * normals(rng, len(child))))
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        retesting, total = self._retesting, episode.total_reward
+        retesting, total = self._retesting, float(self.step_cost.rewards(episode).sum())
+        self.step_cost.watch(episode)
         self.played += 1
         if retesting:
             leader = self.returns.argmax()
@@ -89,7 +97,7 @@ class Evolutionary(Learner):
         return 1
 
     def details(self) -> dict[str, Any]:
-        return {"genes": self.genomes.shape[1], "members": len(self.genomes)}
+        return {"genes": self.genomes.shape[1], "members": len(self.genomes)} | super().details()
 
     @property
     def _retesting(self) -> bool:
@@ -116,7 +124,7 @@ def _genome(network: Network) -> Tensor:
     return torch.cat([network.hidden.flatten(), network.bias.flatten(), network.readout.flatten()])
 
 
-def _founder(setup: Setup, units: int) -> Network:
+def _founder(setup: Setup, demos: Demonstrations | None, units: int) -> Network:
     if setup.start is not None:
         if setup.start.kind != Kind.NETWORK or setup.start.network is None:
             raise PisrlError(
@@ -130,9 +138,9 @@ def _founder(setup: Setup, units: int) -> Network:
             )
         return setup.start.network
     states, actions = parameters.teacher_states(setup), parameters.teacher_actions(setup)
-    if setup.demos is not None:
-        states = torch.cat([states, setup.demos.observations])
-        actions = torch.cat([actions, setup.demos.actions])
+    if demos is not None:
+        states = torch.cat([states, demos.observations])
+        actions = torch.cat([actions, demos.actions])
     return imitate(states, actions, units, setup.rng)
 
 

@@ -6,29 +6,26 @@ import numpy as np
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.case_learner import cases_to_start_from
+from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.policy import Kind, Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as("ib1", "cases")
 class Ib1(Learner):
     """It learns from the teacher's episodes alone, so its improvement episodes only measure it."""
 
     def __init__(self, setup: Setup) -> None:
-        self.phase = "improve"
         self.cases = CaseBase(parameters.choose_scale(setup), setup.spec.action_size)
         if setup.start is not None:
-            if setup.start.kind != Kind.CASES or setup.start.cases is None:
-                raise PisrlError(
-                    "algorithm=ib1 can start only from a policy whose cases hold its actions. "
-                    "Go on with the algorithm that made this policy."
-                )
-            self.cases.add(setup.start.cases.states, setup.start.cases.actions)
-        if setup.demos is not None:
-            self.cases.add(*setup.demos[:2])
+            old = cases_to_start_from(setup, setup.start)
+            self.cases.add(old.states, old.actions)
+        demos, self.log_note = vet_demos(setup)
+        if demos is not None:
+            self.cases.add(demos.observations, demos.actions)
         self.cases.add(parameters.teacher_states(setup), parameters.teacher_actions(setup))
 
     def policy(self) -> Policy:
@@ -41,4 +38,4 @@ class Ib1(Learner):
         return 0
 
     def details(self) -> dict[str, Any]:
-        return {"stored_cases": len(self.cases)}
+        return {"stored_cases": len(self.cases)} | super().details()

@@ -19,7 +19,7 @@ from pisrl_torch.learners.sharing import add_outputs
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.search.tree_index import cover
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 UNITS = 24
 USE_MEMORY = 0.99  # what is left of a use after an episode
@@ -30,13 +30,13 @@ FULL_STEPS = 1200
 RETREAT = 0.2  # of all shared steps so far
 
 
-@stored
+@saved_as("pisrl", "options trace critic shared batch steps_taken returns best")
 class Pisrl(CaseLearner):
     def __init__(self, setup: Setup) -> None:
         self.options = cast(PisrlOptions, setup.config.algorithm)
         super().__init__(setup, parameters.choose_gamma(setup, self.options.gamma))
         self.trace = parameters.choose_trace(setup, self.options.trace) * self.options.traces
-        self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng)
+        self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
         states = parameters.teacher_states(setup)
         scale, actions = parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
         network = blank_network(states, scale, actions, UNITS, setup.rng)

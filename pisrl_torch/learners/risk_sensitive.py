@@ -11,14 +11,15 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.case_learner import CaseLearner
 from pisrl_torch.learners.paper import equations
+from pisrl_torch.learners.step_cost import UNFILTERED, StepCost
 from pisrl_torch.search.tree_index import cover
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 USE_FADING = 0.99  # an episode; counts that never fade would evict every new case first
 SPREAD_STEP = 0.05
 
 
-@stored
+@saved_as("risk_sensitive", "options value_unit spread", added={"step_cost": UNFILTERED})
 class RiskSensitive(CaseLearner):
     """An actor-critic: each case holds an action, its value V and its chance of failure rho.
 
@@ -31,6 +32,7 @@ class RiskSensitive(CaseLearner):
         self.cases.add_column("risks", torch.zeros(len(self.cases)))
         values = [equations.discounted_sums(e.rewards, self.gamma) for e in setup.teacher_episodes]
         self.value_unit = float(torch.cat(values).abs().mean()) or 1.0
+        self.step_cost = StepCost(setup.teacher_episodes, setup.config.denoise)
         self.spread = 0.0  # the typical size of an advantage
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
@@ -39,7 +41,9 @@ class RiskSensitive(CaseLearner):
         rows = episode.cases[acted]
         crashes = torch.zeros_like(episode.rewards)
         crashes[-1] = float(episode.failed)
-        values, value_errors = self._judge("values", episode, episode.rewards, self.gamma)
+        rewards = self.step_cost.rewards(episode)
+        self.step_cost.watch(episode)
+        values, value_errors = self._judge("values", episode, rewards, self.gamma)
         risks, risk_errors = self._judge("risks", episode, crashes, 1.0)
         advantages = weighted_criterion(value_errors / self.value_unit, risk_errors, options.xi)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pisrl_torch.network import Network
 from pisrl_torch.seeding import normals
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 UNIT_STEEPNESS = 1.5
 LINEAR_DAMPING = 0.03
@@ -45,7 +45,7 @@ def _some(rows: Tensor, count: int) -> Tensor:
     return rows[:: max(len(rows) // count, 1)]
 
 
-@stored
+@saved_as("smooth_change", "network brake fisher")
 class SmoothChange:
     def __init__(self, network: Network, brake: float) -> None:
         self.network = network

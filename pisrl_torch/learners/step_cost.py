@@ -5,23 +5,24 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 WINDOW = 4000  # steps
 NOISE_LIMIT = 5.0  # standard deviations; a reward further out is an event, not noise
 
 
-@stored
+@saved_as("step_cost", "mean spread is_constant rows")
 class StepCost:
     """Replaces such rewards by their mean, until anything at all is found to explain them."""
 
-    def __init__(self, episodes: list[Episode]) -> None:
+    def __init__(self, episodes: list[Episode], enabled: bool = True) -> None:
         self.mean = self.spread = 0.0
-        self.is_constant = True
+        self.is_constant = enabled
         self.rows: list[Tensor] = []  # [steps, (reward, last reward, state, action, action^2)]
-        for episode in episodes:
-            self._add(episode)
-        self._test()
+        if enabled:
+            for episode in episodes:
+                self._add(episode)
+            self._test()
 
     def rewards(self, episode: Episode) -> Tensor:
         """[steps]. The last reward is always left as it is."""
@@ -61,3 +62,6 @@ class StepCost:
         # Under pure noise this is chi-squared, with a degree of freedom for each regressor.
         statistic = explained @ explained / rewards.var()
         self.is_constant = bool(statistic < causes + 15 + 6 * (2 * causes) ** 0.5)
+
+
+UNFILTERED = StepCost([], enabled=False)  # it never changes, so learners can share it

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from pisrl_torch.seeding import normals
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 WIDTH = 64
 MINIBATCH = 256
@@ -18,7 +18,7 @@ Layers = tuple[Tensor, Tensor, Tensor, Tensor, Tensor]
 _through_silu = torch.ops.aten.silu_backward.default
 
 
-@stored
+@saved_as("learned_features", "centre scale weights")
 @dataclass(frozen=True)
 class LearnedFeatures:
     """Two hidden layers. Their weights are one tensor, so that a step is a few operations."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pisrl_torch.learners.parameters import inverse_spread
 from pisrl_torch.learners.value_features import LearnedFeatures
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 MOST_CROSSED_AXES = 16  # products of pairs grow with the square of this
 RIDGE = 1e-3
@@ -24,7 +24,7 @@ class Transitions(NamedTuple):
     discounts: Tensor  # [n]
 
 
-@stored
+@saved_as("value_function", "centre scale learned constant linear quadratic weights")
 @dataclass(frozen=True)
 class ValueFunction:
     """A quadratic in standardised coordinates, plus a weighted sum of learned features."""

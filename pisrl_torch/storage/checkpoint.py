@@ -8,11 +8,12 @@ import torch
 
 from pisrl_torch.config.recipe import Settings, check_unchanged
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.storage.checkpoint_version_1 import upgraded
 from pisrl_torch.storage.codec import decode, encode
 from pisrl_torch.storage.files import read_container, write_container
 from pisrl_torch.storage.run_folder import CHECKPOINT, EARLIER_CHECKPOINT, RunFolder
 
-VERSION = 1
+VERSION = 2
 
 
 def write_checkpoint(folder: RunFolder, settings: Settings, state: Any) -> None:
@@ -37,9 +38,9 @@ def read_checkpoint(folder: RunFolder, settings: Settings) -> Any:
     check_unchanged(header["settings"], settings)
     try:
         graph = json.loads(zlib.decompress(tensors["graph"].numpy().data))
-        return decode(graph, tensors["memory"])
+        return decode(upgraded(graph) if header["version"] == 1 else graph, tensors["memory"])
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError, zlib.error) as error:
         raise PisrlError(
-            f"{paths[0]} holds something that this pisrl_torch does not know ({error}). "
-            "Resume with the version that summary.json names."
+            f"{paths[0]} does not fit this code: {error}. Resume with the pisrl_torch that "
+            "summary.json names, and with a learner of your own as it was then."
         ) from error

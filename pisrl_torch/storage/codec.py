@@ -1,25 +1,27 @@
-"""Object graphs as JSON and raw memory, without pickle. Decoding makes only `@stored` classes.
+"""Object graphs as JSON and raw memory, without pickle. Decoding makes only declared classes.
 
 JSON's scalars stand for themselves. Anything else is `[n]`, the nth entry of a table of nodes, so
 that what was one object is one object again. Tensors keep their strides, their alignment and the
 memory that they share, because torch's rounding and in-place updates depend on those.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.config.options import OPTIONS, Options
+from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy import TEACHER
-from pisrl_torch.storage.registry import STORED_CLASSES
+from pisrl_torch.state import LAYOUTS, layout_of
 
 ALIGNMENT = 64  # bytes, of torch's allocations
 SCALARS = (type(None), bool, int, float, str)
 CONSTANTS = {"teacher": TEACHER}  # code may know these by identity
-RENAMED = {"Repaired": "Pisrl", "Literal": "PisrlLiteral"}
 
 
 @dataclass
@@ -39,35 +41,39 @@ class _Encoder:
         # Holding each value keeps its id from being used again.
         self._seen = {id(value): (n, value) for n, value in enumerate(CONSTANTS.values())}
 
-    def refer(self, value: Any) -> Any:
+    def refer(self, value: Any, place: str) -> Any:
+        """`place` names the entry that holds `value`, for an error."""
         if type(value) in SCALARS:
             return value
         if id(value) not in self._seen:
             number = len(self.nodes)
             self._seen[id(value)] = number, value
             self.nodes.append(None)
-            self.nodes[number] = self._node(value)
+            self.nodes[number] = self._node(value, place)
         return [self._seen[id(value)][0]]
 
-    def _node(self, value: Any) -> list[Any]:
-        kind = type(value)
+    def _node(self, value: Any, place: str) -> list[Any]:
+        kind, refer = type(value), partial(self.refer, place=place)
         if kind is Tensor and not value.requires_grad:
             return self._tensor(value)
-        if kind is np.ndarray or isinstance(value, np.generic):
-            tag = "array" if kind is np.ndarray else "number"
-            return [tag, self.refer(torch.from_numpy(np.array(value)))]
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+            tag = "number" if isinstance(value, np.generic) else "array"
+            return [tag, refer(torch.from_numpy(np.array(value)))]
         if kind in (list, tuple, torch.Size):
-            return ["list" if kind is list else "tuple", *map(self.refer, value)]
+            return ["list" if kind is list else "tuple", *map(refer, value)]
         if kind is dict:
-            return ["dict", *([self.refer(key), self.refer(item)] for key, item in value.items())]
-        if STORED_CLASSES.get(kind.__name__) is not kind:
-            raise TypeError(f"A checkpoint cannot hold this {kind.__name__}. Is it @stored?")
-        if isinstance(value, Enum):
-            return ["member", kind.__name__, value.name]
-        if isinstance(value, tuple):
-            return ["record", kind.__name__, *map(self.refer, value)]
-        state = value.__getstate__() if hasattr(value, "__dict__") else _slots(value)
-        return ["object", kind.__name__, {key: self.refer(it) for key, it in (state or {}).items()}]
+            return ["dict", *([refer(key), refer(item)] for key, item in value.items())]
+        if isinstance(value, Options):  # its fields are config keys, whose names stay
+            settings = {it.name: refer(getattr(value, it.name)) for it in fields(value)}
+            return ["options", value.name, settings]
+        if (layout := layout_of(kind)) is None:
+            raise PisrlError(
+                f"A checkpoint cannot hold the {kind.__name__} in {place}. Keep numbers, text, "
+                "lists, tuples, dicts, NumPy arrays of numbers, tensors without gradients, or "
+                "instances of classes that have a @saved_as."
+            )
+        entries, name = layout.entries_of(value).items(), layout.name
+        return ["state", name, {key: self.refer(it, f"{name}.{key}") for key, it in entries}]
 
     def _tensor(self, tensor: Tensor) -> list[Any]:
         start = end = int(tensor.storage_offset())
@@ -83,15 +89,10 @@ class _Encoder:
         return ["tensor", span.number, start, list(tensor.shape), list(tensor.stride())]
 
 
-def _slots(instance: Any) -> dict[str, Any]:
-    names = (name for cls in type(instance).__mro__ for name in getattr(cls, "__slots__", ()))
-    return {name: getattr(instance, name) for name in names}
-
-
 def encode(value: Any) -> tuple[dict[str, Any], Tensor]:
     """The graph as plain JSON, and the memory [bytes] uint8 of all its tensors."""
     encoder = _Encoder()
-    root = encoder.refer(value)
+    root = encoder.refer(value, "the job")
     spans, pieces = [], [torch.empty(0, dtype=torch.uint8)]
     for span in encoder.spans.values():
         like, size = span.example, span.end - span.start
@@ -137,23 +138,32 @@ class _Decoder:
                 return self.follow(tensor).numpy()[()]
             case ["tuple", *items]:
                 return tuple(map(self.follow, items))
-            case ["member", name, member]:
-                return STORED_CLASSES[name].__members__[member]  # type: ignore[attr-defined]
-            case ["record", name, *items]:
-                return tuple.__new__(STORED_CLASSES[name], map(self.follow, items))
             case ["list", *items]:
                 made = self._made[number] = []
                 made.extend(map(self.follow, items))
             case ["dict", *pairs]:
                 made = self._made[number] = {}
                 made.update((self.follow(key), self.follow(item)) for key, item in pairs)
-            case ["object", name, attributes]:
-                made = self._made[number] = object.__new__(STORED_CLASSES[RENAMED.get(name, name)])
-                for key, item in attributes.items():
-                    object.__setattr__(made, key, self.follow(item))  # even if it is frozen
+            case ["options", name, settings]:
+                return OPTIONS[name](**self._follow_each(settings))
+            case ["state", name, entries]:
+                return self._make_state(number, name, entries)
             case _:
                 raise ValueError(f"node {number} is of no known kind")
         return made
+
+    def _make_state(self, number: int, name: str, entries: dict[str, Any]) -> Any:
+        if (layout := LAYOUTS.get(name)) is None:
+            raise ValueError(f"no class is saved as {name}")
+        if issubclass(layout.cls, tuple | Enum):
+            return layout.cls(**layout.attributes_from(self._follow_each(entries)))
+        made = self._made[number] = object.__new__(layout.cls)
+        for attribute, item in layout.attributes_from(self._follow_each(entries)).items():
+            object.__setattr__(made, attribute, item)  # even if it is frozen
+        return made
+
+    def _follow_each(self, entries: dict[str, Any]) -> dict[str, Any]:
+        return {key: self.follow(item) for key, item in entries.items()}
 
 
 def decode(graph: dict[str, Any], memory: Tensor) -> Any:

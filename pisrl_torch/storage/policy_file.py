@@ -59,7 +59,7 @@ def write_policy(path: Path, policy: Policy, spec: Spec, origin: dict[str, Any])
         "spec": asdict(spec) | action_bounds,
         "origin": origin,
     }
-    write_container(path, "policy", VERSION, header, _tensors(policy))
+    write_container(path, "policy", VERSION, header, tensors_of(policy))
 
 
 def read_policy(path: Path) -> PolicyFile:
@@ -67,7 +67,7 @@ def read_policy(path: Path) -> PolicyFile:
     try:
         spec = _read_spec(header["spec"])
         policy = _read_parts(header, {name: t.float() for name, t in tensors.items()}, spec)
-        _check_parts(policy, spec)
+        check_parts(policy, spec)
         return PolicyFile(policy, spec, dict(header["origin"]))
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise PisrlError(
@@ -85,7 +85,7 @@ def _from_json(values: Iterable[Any], none: float) -> tuple[float, ...]:
     return tuple(none if value is None else float(value) for value in values)
 
 
-def _tensors(policy: Policy) -> dict[str, Tensor]:
+def tensors_of(policy: Policy) -> dict[str, Tensor]:
     tensors = {name: getattr(policy, name) for name in MATRICES}
     if policy.cases is not None:
         tensors["cases.scale"] = policy.cases.scale
@@ -122,7 +122,7 @@ def _read_parts(header: dict[str, Any], tensors: dict[str, Tensor], spec: Spec) 
     return Policy(Kind[header["kind"].upper()], theta=theta, fade=float(header["fade"]), **parts)
 
 
-def _check_parts(policy: Policy, spec: Spec) -> None:
+def check_parts(policy: Policy, spec: Spec) -> None:
     """Compiled code trusts these shapes, so a file must not get past with others."""
     inputs, outputs = spec.observation_size, spec.action_size
     proposer, guarded, _ = KINDS[policy.kind]

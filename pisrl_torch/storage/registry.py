@@ -1,17 +1,20 @@
-"""The classes whose instances a checkpoint may hold."""
+"""`@stored`, for classes whose state is still changing and has never been released."""
 
-from typing import TypeVar
+from collections.abc import Mapping
+from typing import Any
 
-Class = TypeVar("Class", bound=type)
+from pisrl_torch.state import Class, Layout, _held, register
 
-STORED_CLASSES: dict[str, type] = {}
+
+class _Unlisted(Layout):
+    def entries_of(self, instance: Any) -> dict[str, Any]:
+        return _held(instance)
+
+    def attributes_from(self, entries: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(entries)
 
 
 def stored(cls: Class) -> Class:
-    """Let checkpoints hold `cls`. Its name and attribute names become part of their format.
-
-    A `__getstate__` may leave out what need not be saved, but must give the attributes by name.
-    """
-    if STORED_CLASSES.setdefault(cls.__name__, cls).__module__ != cls.__module__:
-        raise TypeError(f"Two stored classes are named {cls.__name__}.")
+    """Saves whatever attributes `cls` has, unchecked. Replace it by `saved_as` before a release."""
+    register(_Unlisted(cls.__name__, cls, {}, {}))
     return cls

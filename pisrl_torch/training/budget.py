@@ -9,7 +9,7 @@ import torch
 from pisrl_torch.config.training import Config
 from pisrl_torch.episode import Episode
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 from pisrl_torch.training.evidence import LEAST_PAIRS
 
 LEAST_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
@@ -25,7 +25,7 @@ VALUE_SHARE = 0.1
 ENOUGH_EPISODES, ENOUGH_STEPS = 10, 1000  # to know the teacher's states and their spread
 
 
-@stored
+@saved_as("watched", "episodes steps failures worst_return repeats")
 class Watched(NamedTuple):
     """What the teacher's first episodes showed."""
 

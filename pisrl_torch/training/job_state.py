@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pisrl_torch.domains.base import Spec
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.journal import Mark
-from pisrl_torch.storage.registry import stored
 from pisrl_torch.training.budget import Watched
 from pisrl_torch.training.run import Run
 from pisrl_torch.training.totals import Tally
 
 
-@stored
+@saved_as("job", "spec versions runs engine tally marks seconds", added={"notes": ()})
 @dataclass(frozen=True)
 class JobState:
     spec: Spec

@@ -8,28 +8,35 @@ from pisrl_torch.episode import Episode, Plan, Request
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.seeding import Stream, derive_seed, generator
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.episode_table import PHASES, Row
-from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.teachers.inspection import inspect_episodes
+from pisrl_torch.training import own_learner
 from pisrl_torch.training.budget import Watched
 from pisrl_torch.training.task import Task
 from pisrl_torch.training.trial import PairedTrial
 from pisrl_torch.training.verdict import judge
 
 LENGTH_WEIGHT = 0.2  # of the latest episode, in the usual length
+UNWATCHED = Watched(0, 0, 0)
+ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a setting
 
 
-@stored
+@saved_as(
+    "run",
+    "index played failures evaluated teacher_episodes learner",
+    added={
+        "steps": 0,
+        "length": 0.0,
+        "watched": UNWATCHED,
+        "trial": None,
+        "notes": (),
+        "predates_denoise": True,
+    },
+)
 class Run:
     """Watches the teacher, learns, and then tries what it learned against the teacher."""
-
-    # These defaults also serve checkpoints from before the budget and the verdict.
-    steps = 0  # of all phases
-    length = 0.0  # of the learner's recent episodes
-    watched = Watched(0, 0, 0)
-    trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
-    notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
 
     def __init__(self, index: int) -> None:
         self.index = index
@@ -38,6 +45,12 @@ class Run:
         self.evaluated = 0  # episodes of the policy as it stands
         self.teacher_episodes: list[Episode] = []  # held only until the learner exists
         self.learner: Learner | None = None
+        self.steps = 0  # of all phases
+        self.length = 0.0  # of the learner's recent episodes
+        self.watched = UNWATCHED
+        self.trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
+        self.notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
+        self.predates_denoise = False
 
     def phase(self, task: Task) -> str | None:
         """The phase of the next episode, or None when the run is over."""
@@ -108,9 +121,13 @@ class Run:
         elif self._learns(task):
             phase = self.learner.phase
             plan = self.learner.plan(self._rng(task, phase, Stream.EXPLORATION))
+            if task.has_own_learner:
+                own_learner.check_plan(self.learner, plan, task.spec)
             seed = self._seed(task, phase, self.played[phase] - plan.again)
         else:
             plan = Plan(TEACHER if self._teachers_turn(task) else self.policy())
+            if task.has_own_learner:
+                own_learner.check_plan(self.learner, plan, task.spec)
             own_was_first = self.trial and len(self.trial.own) > len(self.trial.teacher)
             seed = self._seed(task, "evaluate", self.evaluated - bool(own_was_first))
         if (bounded := task.bounded(plan.policy)) is not plan.policy:
@@ -128,10 +145,13 @@ class Run:
         elif learns:
             rng = self._rng(task, phase, Stream.LEARNER)
             updates = self.learner.learn(request.plan, episode, rng)
+            own_learner.check_updates(self.learner, updates)
             self.length += LENGTH_WEIGHT * (len(episode) - self.length)
             self.trial, self.evaluated = None, 0
         else:
             self._try_out(task, episode, by_teacher=phase == "teacher")
+        if self.learner is not None:
+            own_learner.check_phase(self.learner)
         self.played[phase] += 1
         cases = request.plan.policy.cases
         if request.plan.policy is TEACHER and phase == "improve" and self.learner is not None:
@@ -161,6 +181,8 @@ class Run:
         elif task.budget.has_watched_enough(seen):
             self.notes = tuple(inspect_episodes(seen, task.spec))
             config = task.budget.learner_config(self.watched)
+            if self.predates_denoise and config.algorithm.name in ONCE_UNFILTERED:
+                config = replace(config, denoise=False)
             setup = Setup(task.spec, config, task.defaults, seen, rng, task.demos, task.start)
             self.learner = task.learner_class()(setup)
             self.teacher_episodes, self.length = [], self.watched.length

@@ -1,17 +1,19 @@
 """What all runs of a job share."""
 
-import importlib
 import math
+import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from pisrl_torch.config.own_options import is_own
 from pisrl_torch.config.training import CORRECTION_BOUNDS, Config
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners.base import Demonstrations, Learner, Setup
 from pisrl_torch.policy import Bounds, Kind, Policy
 from pisrl_torch.training.budget import Budget
+from pisrl_torch.training.own_learner import check_class
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,16 @@ class Task:
         return replace(policy, bounds=Bounds(*map(self._for_each_action, CORRECTION_BOUNDS)))
 
     def learner_class(self) -> Callable[[Setup], Learner]:
-        module, _, name = self.config.algorithm.learner.partition(":")
-        return getattr(importlib.import_module(module), name)
+        learner = type(self.config.algorithm).learner
+        found = pkgutil.resolve_name(learner) if isinstance(learner, str) else learner
+        if self.has_own_learner:
+            check_class(found)
+        return found
+
+    @property
+    def has_own_learner(self) -> bool:
+        """Whether the algorithm is the user's."""
+        return is_own(type(self.config.algorithm))
 
     def _for_each_action(self, key: str) -> tuple[float, ...]:
         given, actions = getattr(self.config, key), self.spec.action_size

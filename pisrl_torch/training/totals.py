@@ -5,13 +5,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from pisrl_torch.report.statistics import student_interval
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.episode_table import PHASES, Row
-from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.summary import PhaseResult
 from pisrl_torch.teachers.check import judge_teacher
 
 
-@stored
+@saved_as("phase_totals", "episodes total_reward failures steps teacher_steps")
 @dataclass
 class PhaseTotals:
     episodes: int = 0
@@ -21,7 +21,7 @@ class PhaseTotals:
     teacher_steps: int = 0
 
 
-@stored
+@saved_as("tally", "rounds episodes steps failures totals teacher_failed teacher_lengths")
 class Tally:
     def __init__(self, runs: int) -> None:
         self.rounds = 0  # in each, every unfinished run plays one episode

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pisrl_torch.episode import Episode
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.summary import Outcome
 from pisrl_torch.training.budget import Watched
 from pisrl_torch.training.evidence import LEAST_PAIRS, chance_of_failures, standard_errors
@@ -20,7 +20,7 @@ UNLIKELY, UNLIKELY_FIRST = 0.01, 0.1
 ROUNDING = 1e-6  # of a return: float32 actions alone make such differences
 
 
-@stored
+@saved_as("trial_score", "total_reward steps failed")
 class TrialScore(NamedTuple):
     total_reward: float
     steps: int
@@ -44,7 +44,10 @@ def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> f
     return min(gain, 0.0) if lasted[0] < lasted[1] else max(gain, 0.0)
 
 
-@stored
+@saved_as(
+    "paired_trial",
+    "watched most_pairs own teacher differences ended squares largest acted_steps teacher_steps",
+)
 class PairedTrial:
     def __init__(self, watched: Watched, most_pairs: int, actions: int) -> None:
         self.watched, self.most_pairs = watched, most_pairs

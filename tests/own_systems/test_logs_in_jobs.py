@@ -12,6 +12,7 @@ import torch
 from pisrl_torch import Config, GymDomain, LiteralOptions, PisrlError, make_domain, train
 from pisrl_torch.cli.train import run
 from pisrl_torch.config.recipe import Recipe
+from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.logs.agreement import vet_demos
@@ -128,6 +129,20 @@ def test_a_log_with_the_wrong_sign_acts_only_if_it_is_trusted(tmp_path):
     assert trusted.final.mean_return < 2 * plain.final.mean_return
     with pytest.warns(UserWarning, match="disagrees"):
         assert job("better", demos=(levels, -levels)).final.mean_return > plain.final.mean_return
+
+
+@pytest.mark.parametrize("algorithm", ["ib1", "evolutionary"])
+def test_the_rivals_withhold_such_a_log_too(algorithm, tmp_path):
+    def job(name, **inputs):
+        domain = GymDomain(entry_point=Tank, teacher=lambda level: -0.3 * level, max_steps=15)
+        config = Config(algorithm=ALGORITHMS[algorithm](), **SMALL | {"runs": 1, "episodes": 2})
+        return train(domain, config, tmp_path / name, **inputs)
+
+    levels = np.linspace(-1, 1, 200)[:, None]
+    with pytest.warns(UserWarning, match="goes the other way"):
+        withheld = job("withheld", demos=(levels, levels))
+    assert "It is not used" in str(withheld)
+    assert results(withheld.folder) == results(job("plain").folder)
 
 
 def test_rewards_and_episodes_come_as_further_arrays():

@@ -8,18 +8,19 @@ import pytest
 import torch
 
 from pisrl_torch.cases import CaseBase
+from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.codec import decode, encode
-from pisrl_torch.storage.registry import stored
 
 
-@stored
+@saved_as("codec_pair", "left right")
 class CodecPair(NamedTuple):
     left: object
     right: object
 
 
-@stored
+@saved_as("codec_slots", "content")
 @dataclass(frozen=True, slots=True)
 class CodecSlots:
     content: object
@@ -77,14 +78,46 @@ def test_spare_capacity_is_not_saved():
     assert encode(torch.zeros(10_000)[:10])[1].numel() == 40
 
 
-@pytest.mark.parametrize("value", [{1}, print, torch.ones(1, requires_grad=True)])
+@pytest.mark.parametrize("value", [{1}, print, np.array(["a"]), torch.ones(1, requires_grad=True)])
 def test_what_is_not_stored_is_refused(value):
-    with pytest.raises(TypeError, match="cannot hold"):
-        encode([value])
+    with pytest.raises(PisrlError, match=r"cannot hold the \w+ in codec_pair.right"):
+        encode(CodecPair(1, [value]))
 
 
 def test_decoding_makes_only_stored_classes():
     graph, memory = encode(CodecSlots(1))
     graph["nodes"][-1][1] = "pathlib.Path"
-    with pytest.raises(KeyError):
+    with pytest.raises(ValueError, match="no class is saved as pathlib"):
         decode(graph, memory)
+
+
+def thing(*entries, added=None, **attributes):
+    """An instance of the newest version of one class."""
+    instance = saved_as("codec_thing", *entries, added=added)(type("Thing", (), {}))()
+    vars(instance).update(attributes)
+    return instance
+
+
+def test_a_file_outlives_the_names_of_attributes_and_takes_added_entries():
+    saved = encode(thing("speed", speed=3))
+    thing("speed=_pace", added={"gear": 1})
+    assert vars(decode(*saved)) == {"_pace": 3, "gear": 1}
+
+
+def test_missing_and_unknown_entries_are_named_at_load():
+    saved = encode(thing("speed", speed=3))
+    thing("pace")
+    with pytest.raises(ValueError, match="lacks the entry pace and has the unknown entry speed"):
+        decode(*saved)
+
+
+def test_saving_refuses_a_list_that_does_not_match_the_attributes():
+    with pytest.raises(PisrlError, match=r"Thing\.gear would be lost"):
+        encode(thing("speed", speed=3, gear=1))
+    with pytest.raises(PisrlError, match="lists gear"):
+        encode(thing("speed gear", speed=3))
+
+
+def test_a_name_belongs_to_one_class():
+    with pytest.raises(PisrlError, match="taken by CaseBase"):
+        saved_as("case_base")(type("Mine", (), {}))

@@ -1,6 +1,7 @@
 """Files that an earlier version wrote must still open."""
 
 import json
+import pkgutil
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -9,6 +10,10 @@ import pytest
 
 from pisrl_torch.cli.train import run
 from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.learners.evolutionary import Evolutionary
+from pisrl_torch.state import layout_of
+from pisrl_torch.storage.checkpoint import read_checkpoint
+from pisrl_torch.storage.claim import read_job
 from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 from tests.data.formats import write
 
@@ -37,14 +42,31 @@ def test_new_samples_never_replace_or_join_the_old(name, tmp_path):
     assert set(tmp_path.rglob("*")) == {old, old.parent}
 
 
+@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES / "checkpoint_2"], ids=["1", "2"])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_a_stopped_job_goes_on(algorithm, tmp_path, capsys):
-    path = shutil.copytree(SAMPLES / "stopped" / algorithm, tmp_path / "job")
+def test_a_stopped_job_goes_on(algorithm, samples, tmp_path, capsys):
+    path = shutil.copytree(samples / "stopped" / algorithm, tmp_path / "job")
     before = (path / "episodes.csv").read_text()
     assert run([f"resume={path}", "progress=true"]) == 0
     assert "going on after 14 episodes" in capsys.readouterr().err
     assert (path / "episodes.csv").read_text().startswith(before)
     assert len(RunFolder(path).episodes.of_phase("improve")) == 12
+
+
+@pytest.mark.parametrize("algorithm", ["evolutionary", "risk_sensitive"])
+def test_a_rival_from_before_denoise_goes_on_without_it(algorithm):
+    pkgutil.resolve_name(ALGORITHMS[algorithm].learner)
+    path = SAMPLES / "stopped" / algorithm
+    (old,) = read_checkpoint(RunFolder(path), read_job(path)).runs
+    assert old.predates_denoise
+    assert not old.learner.step_cost.is_constant
+
+
+def test_a_checkpoint_that_lacks_an_entry_is_refused_by_name(tmp_path, capsys, monkeypatch):
+    path = shutil.copytree(SAMPLES / "stopped" / "evolutionary", tmp_path / "job")
+    monkeypatch.setitem(layout_of(Evolutionary).attributes, "age", "age")
+    assert run([f"resume={path}"]) == 1
+    assert "its evolutionary lacks the entry age" in capsys.readouterr().err
 
 
 def test_a_job_from_before_the_budget_takes_one(tmp_path):
@@ -55,10 +77,11 @@ def test_a_job_from_before_the_budget_takes_one(tmp_path):
     assert folder.summary.runs[0].verdict.pairs == 4
 
 
-def test_a_verdict_opens_and_a_stopped_trial_goes_on(tmp_path):
+@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2"])
+def test_a_verdict_opens_and_a_stopped_trial_goes_on(samples, tmp_path):
     assert RunFolder(SAMPLES / "finished").summary.runs[0].verdict is None
     assert RunFolder(SAMPLES / "verdict" / "finished").summary.runs[0].verdict.pairs == 4
-    path = shutil.copytree(SAMPLES / "verdict" / "in_trial", tmp_path / "job")
+    path = shutil.copytree(SAMPLES / samples / "in_trial", tmp_path / "job")
     assert run([f"resume={path}"]) == 0
     summary = RunFolder(path).summary
     assert (summary.episodes, summary.runs[0].verdict.pairs) == (24, 4)

@@ -10,10 +10,10 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.case_learner import CaseLearner
 from pisrl_torch.learners.paper import equations
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as("pisrl_literal", "options best")
 class PisrlLiteral(CaseLearner):
     def __init__(self, setup: Setup) -> None:
         self.options = cast(LiteralOptions, setup.config.algorithm)

@@ -8,7 +8,7 @@ from pisrl_torch.episode import Episode
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.paper import equations
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 # Sigma starts from, and stays within, multiples of how much a safe controller's action varies.
 FIRST_SPREADS = 1.3
@@ -29,7 +29,11 @@ LEAST_CAUTION = 0.1
 REMEMBERED = 30  # episodes
 
 
-@stored
+@saved_as(
+    "exploration",
+    "width limit longest_hold widest narrowest caution failures near_misses teacher_episodes",
+    "teacher_failures episodes last_failure returns shares",
+)
 class Exploration:
     """Sigma is each action's width, which follows its cost, times one factor of caution.
 

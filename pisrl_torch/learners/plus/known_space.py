@@ -12,7 +12,7 @@ from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Demonstrations, Setup
 from pisrl_torch.learners.paper import equations
 from pisrl_torch.search.tree_index import cover
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 FIRST_CASES = 300  # an automatic theta covers the teacher's states with about this many
 MOST_CASES = 2000
@@ -40,7 +40,7 @@ def covering_radius(keys: Tensor) -> float:
     return large
 
 
-@stored
+@saved_as("known_space", "eta theta_is_fixed cases theta")
 class KnownSpace:
     def __init__(self, setup: Setup, demos: Demonstrations | None, most: int) -> None:
         config, states, start = setup.config, parameters.teacher_states(setup), setup.start

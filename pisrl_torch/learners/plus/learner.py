@@ -22,7 +22,7 @@ from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 # In standard deviations. A lower one would hide rare, large losses, such as a missed catch.
 LARGEST_ADVANTAGE = 20.0
@@ -33,18 +33,21 @@ LONGER_TRIALS = 2  # times, while the gain is in doubt
 PATIENCE = 2  # lost trials in a row
 
 
-@stored
+@saved_as(
+    "plus_gradient",
+    "options horizon trace critic start known average correction exploration verifier",
+    "trial_episodes candidate trial teacher_turns batch advantage_spread explored updates",
+    "rollbacks lost_trials",
+)
 class Plus(Learner):
     hands_back = True
-    log_note: str | None = None  # how the log compared with the teacher
 
     def __init__(self, setup: Setup) -> None:
-        self.phase = "improve"
         self.options = cast(PlusOptions, setup.config.algorithm)
         self.horizon = setup.spec.horizon
         self.trace = parameters.choose_trace(setup, self.options.trace)
         gamma = parameters.choose_gamma(setup, self.options.gamma)
-        self.critic = Critic(gamma, setup.teacher_episodes, setup.rng)
+        self.critic = Critic(gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
         self.start = _network_to_start_from(setup)
         demos, self.log_note = vet_demos(setup)
         self.known = KnownSpace(setup, demos, MOST_CASES)
@@ -118,7 +121,7 @@ class Plus(Learner):
             "near_misses": self.exploration.near_misses,
             "rollbacks": self.rollbacks,
         }
-        return details | ({"note": self.log_note} if self.log_note else {})
+        return details | super().details()
 
     def _guarded(self, network: Network) -> Policy:
         theta = self.known.theta if self.options.guard else EVERYWHERE
@@ -130,9 +133,8 @@ class Plus(Learner):
     def _explore(self, noise: Tensor, episode: Episode) -> None:
         # Without this cost the correction winds up against the guard, and drags the known space
         # along until it meets a limit that no reward warned of.
-        strayed = equations.discounted_sums(1 - episode.trust, self.trace).float() * (
-            1 - self.trace
-        )
+        strayed = equations.discounted_sums(1 - episode.trust, self.trace).float()
+        strayed *= 1 - self.trace
         advantages = self.critic.advantages(episode, self.trace)
         advantages -= STRAYING_COST * self.advantage_spread * strayed
         drawn = self.exploration.first_steps(noise)

@@ -10,7 +10,7 @@ from pisrl_torch.episode import Episode
 from pisrl_torch.learners.critic import Critic
 from pisrl_torch.learners.values import ValueFunction
 from pisrl_torch.policy import Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 POOLED_TRIALS = (1, 2, 4, 8, 16, 32)
 KEPT_TEACHER_EPISODES = 1000
@@ -20,7 +20,7 @@ PROOF = 2.0
 CERTAINTY = 3.0  # beyond it no more evidence is sought
 
 
-@stored
+@saved_as("learner_trial", "starts returns")
 @dataclass(frozen=True)
 class Trial:
     """Episodes of one policy."""
@@ -54,7 +54,7 @@ def _spread(groups: list[Tensor]) -> float:
     return math.sqrt(squares / max(sum(len(group) - 1 for group in groups), 1))
 
 
-@stored
+@saved_as("verifier", "teacher champions passed best lead")
 class Verifier:
     def __init__(self, teacher: Trial, first: Policy) -> None:
         self.teacher = teacher
