@@ -45,8 +45,9 @@ def paper(domain: str) -> Any:
 
 
 def switches(algorithm: str) -> list[str]:
-    """The options that are on unless turned off."""
-    return [option.name for option in fields(ALGORITHMS[algorithm]) if option.default is True]
+    """The options that are on unless turned off, and the one setting of `Config` that is."""
+    options = fields(ALGORITHMS[algorithm])
+    return [*(option.name for option in options if option.default is True), "denoise"]
 
 
 def scientific(value: float) -> str:
@@ -153,9 +154,10 @@ class Catalogue:
 
     def ablation(self, domain: str, algorithm: str, off: str | None = None) -> Training:
         label = f"{algorithm} {off}=false" if off else algorithm
-        return self._job(
-            f"ablation/{domain}", domain, algorithm, label, {off: False} if off else {}
-        )
+        row = f"ablation/{domain}"
+        if off == "denoise":
+            return self._job(row, domain, algorithm, label, denoise=False)
+        return self._job(row, domain, algorithm, label, {off: False} if off else {})
 
     def stressed(self, stress: Stress, on: bool) -> Training:
         algorithm, switch, domain, key, value = stress

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.reproduce.outcomes import Outcome
-from pisrl_torch.deploy.evaluation import t_interval
-from pisrl_torch.report.statistics import Floats, pareto_front
+from pisrl_torch.report.statistics import Floats, pareto_front, student_interval
 from pisrl_torch.report.style import number
 
 
@@ -29,11 +28,8 @@ class Estimate(NamedTuple):
 
 
 def estimate(sample: Floats) -> Estimate:
-    """Student's interval. A bootstrap of a few runs would be far too narrow to test with."""
-    if len(sample) < 2:
-        return Estimate(float(sample.mean()), math.nan)
-    mean, _, high = t_interval(sample)
-    return Estimate(mean, high - mean)
+    mean, _, high = student_interval(sample)
+    return Estimate(float(mean), float(high - mean))
 
 
 def difference(first: Floats, second: Floats) -> Estimate:

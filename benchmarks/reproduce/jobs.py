@@ -17,6 +17,7 @@ from pisrl_torch.domains import BUILT_IN, make_domain
 from pisrl_torch.domains.base import Defaults, Domain
 from pisrl_torch.storage.disk import write_atomically
 from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.training.run import ONCE_UNFILTERED
 
 PROJECT = Path(__file__).resolve().parents[2]
 SEED = 1000  # everything was tuned on seeds below 100
@@ -155,6 +156,8 @@ class Training(Job):
             "algorithm": asdict(ALGORITHMS[self.algorithm](**self.options)),
             "domain": self.domain_options if self.domain in BUILT_IN else digest(self._example),
         }
+        if self.algorithm in ONCE_UNFILTERED:  # so that results from before are not reused
+            settings.setdefault("denoise", Config.denoise)
         if self.start:
             policy = self.start.source.folder(root).policy_path(0)
             settings["start"] = {"policy": digest(policy), **self.start.settings()}

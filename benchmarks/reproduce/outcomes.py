@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from benchmarks.reproduce.jobs import PROJECT, Training
 from pisrl_torch.domains import car_parking, make_domain
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.episode import Plan, Request
 from pisrl_torch.report import jobs as report
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.report.statistics import Floats, mean_of_played
 
 ROUTE_SEEDS = range(2000, 2010)
 
@@ -52,6 +53,7 @@ class Outcome(report.Job):
 
     @cached_property
     def final(self) -> Floats:
+        """The teacher's, for a run that was handed back or reached `max_failures`."""
         return self.run_means("evaluate")
 
     @cached_property
@@ -68,16 +70,26 @@ class Outcome(report.Job):
     def total(self) -> Floats:
         return np.nansum(self.returns, axis=1)
 
+    @cached_property
+    def before_trial(self) -> NDArray[np.bool_]:
+        """[rows of the episode table]. The teacher's last episodes are its half of the trial."""
+        table, runs = self.folder.episodes, self.folder.summary.runs
+        watched = np.array(
+            [r.played["teacher"] - (r.verdict.pairs if r.verdict else 0) for r in runs]
+        )
+        in_pair = (table.phase == "teacher") & (table.episode >= watched[table.run])
+        return ~in_pair & (table.phase != "evaluate")
+
     @property
     def failures(self) -> Floats:
-        """Of every episode before the final evaluation."""
+        """Of every episode before the trial against the teacher."""
         table = self.folder.episodes
-        failed = table.failed & (table.phase != "evaluate")
+        failed = table.failed & self.before_trial
         return np.bincount(table.run[failed], minlength=self.runs).astype(float)
 
     def failure_rate(self, *phases: str) -> Floats:
         table = self.folder.episodes.where(np.isin(self.folder.episodes.phase, phases))
-        return np.bincount(table.run, table.failed, self.runs) / np.bincount(table.run)
+        return mean_of_played(table.by_run(table.failed, self.runs), axis=1)
 
     def failed_of(self, phase: str) -> str:
         result = self.folder.summary.phases[phase]

@@ -18,11 +18,13 @@ METHOD = f"""\
 - Jobs have seed {SEED}; tuning used seeds below 100. The long jobs of `pisrl` on the helicopter and
   of `pisrl_plus` on the business game have seed {SECOND_SEED}, as the learners were changed in the
   light of theirs on the first. Episodes are a run's, of improvement.
-- `a ± b` is a mean over runs with its 95% Student interval. Differences are paired by run. The
-  bands in the pictures are bootstrap intervals.
-- *Final* is the mean return of the last policy, without exploration. *Total* is the return summed
-  over the improvement episodes, failed ones included. *Failures a run* counts every episode before
-  the final evaluation.
+- `a ± b` is a mean over runs with its 95% Student interval. So are the bands in the pictures.
+  Differences are paired by run.
+- *Final* is the mean return of the saved policy, without exploration, in its trial against the
+  teacher. For a run that was handed back, or reached `max_failures`, it is the teacher's.
+- *Teacher* is the mean over the teacher's first episodes and its episodes in that trial.
+- *Total* is the return summed over the improvement episodes, failed ones included. *Failures a run*
+  counts every episode before the trial.
 - Every verdict is computed by the test beside it. *Undecided* means that these runs cannot settle
   the statement. A difference that few runs cannot show counts as not reproduced, or missed."""
 

@@ -121,7 +121,9 @@ def test_every_switch_is_ablated_and_pisrl_plus_is_given_no_parameter():
     plus = [it for it in every if isinstance(it, jobs.Training) and it.algorithm == "pisrl_plus"]
     stressed = [Catalogue("standard").stressed(it, on) for it in STRESSES for on in (True, False)]
     plus = [job for job in plus if job not in stressed]
-    assert {key for job in plus for key in job.config} == {"runs", "episodes"}
+    assert {key for job in plus for key in job.config} == {"runs", "episodes", "denoise"}
+    unfiltered = [job for job in every if getattr(job, "config", {}).get("denoise") is False]
+    assert {job.label for job in unfiltered} == {"pisrl denoise=false", "pisrl_plus denoise=false"}
 
 
 def test_an_unknown_part_is_refused_with_the_choices(capsys):

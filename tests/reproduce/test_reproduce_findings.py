@@ -1,5 +1,6 @@
 """The tests behind the verdicts can say no."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 from benchmarks.reproduce import findings
 from benchmarks.reproduce.findings import Finding
+from benchmarks.reproduce.outcomes import Outcome
+from pisrl_torch.storage.run_folder import RunFolder
 
 
 def runs(*values):
@@ -39,6 +42,12 @@ def test_the_interval_is_students():
 def test_exceeds_needs_an_interval_above_zero(first, second, holds):
     assert findings.exceeds(first, second).holds is holds
     assert findings.no_higher(first, second).holds is (None if holds is None else not holds)
+
+
+def test_the_teachers_half_of_the_trial_is_no_part_of_learning():
+    folder = RunFolder(Path(__file__).parents[1] / "data" / "formats" / "verdict" / "finished")
+    before_trial = Outcome(folder, "").before_trial
+    assert before_trial.tolist() == [True] * (len(before_trial) - 8) + [False] * 8  # four pairs
 
 
 def test_thresholds():

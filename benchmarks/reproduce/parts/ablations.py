@@ -35,7 +35,7 @@ def jobs(catalogue: Catalogue) -> list[Job]:
 
 def write(study: Study) -> list[str]:
     blocks = [
-        "Each row turns off one option of [Algorithms](algorithms.md). "
+        "Each row turns off one option of [Algorithms](algorithms.md), or `denoise`. "
         "A change is in bold where its interval excludes zero."
     ]
     for algorithm, domain in STUDIED:

@@ -40,9 +40,8 @@ def write(study: Study) -> list[str]:
 def _rows(study: Study, domain: str) -> list[tuple[str, ...]]:
     root, peer, rows = study.results.root, study.catalogue.plus(domain, "target"), []
     if ours := study.results.get(peer):
-        summary = ours.folder.summary
-        last = summary.phases["evaluate"]
-        steps, episodes = summary.steps - last.steps, summary.episodes - last.episodes
+        learning = ours.folder.episodes.where(ours.before_trial)
+        steps, episodes = learning.steps.sum(), len(learning)
         effort = (sb3.run_seconds(peer, root), steps / ours.runs, episodes / ours.runs)
         outcome = (str(estimate(ours.failures)), str(estimate(ours.final)))
         numbers = (number(value, 3) for value in effort)

@@ -19,7 +19,8 @@ def write(study: Study) -> list[str]:
         rows.append((f"`{each.label}`", each.size, *measures, str(stopped)))
     return [
         "`pisrl` on the car, with sigma raised tenfold until a run reaches "
-        f"{experiment('ladder').max_failures} collisions. That run stops exploring there.",
+        f"{experiment('ladder').max_failures} collisions. That run ends there, and its final "
+        "return is the teacher's.",
         table(("rung", "runs x episodes", "final", "failures a run", "runs stopped"), rows),
     ]
 
