@@ -22,6 +22,7 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.training.trainer import Trainer
 
@@ -80,6 +81,7 @@ class Lottery(Domain, BatchedEnv):
         return Transition(action, torch.from_numpy(returns), failed, torch.zeros_like(failed))
 
 
+@saved_as("hopeful", "candidate")
 class Hopeful(Learner):
     def __init__(self, setup: Setup) -> None:
         self.phase = "improve"

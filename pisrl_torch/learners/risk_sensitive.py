@@ -11,6 +11,7 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.case_learner import CaseLearner
 from pisrl_torch.learners.paper import equations
+from pisrl_torch.learners.parameters import action_bounds
 from pisrl_torch.learners.step_cost import UNFILTERED, StepCost
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.state import saved_as
@@ -58,8 +59,7 @@ class RiskSensitive(CaseLearner):
             sums = changes.new_zeros(len(visited), *changes.shape[1:])
             sums.index_add_(0, slots, changes[acted])
             cases[column][visited] += (step * sums / divisor).float()
-        low, high = torch.tensor(self.spec.action_low), torch.tensor(self.spec.action_high)
-        cases.actions[visited] = cases.actions[visited].clamp(low.float(), high.float())
+        cases.actions[visited] = cases.actions[visited].clamp(*action_bounds(self.spec))
         cases["risks"][visited] = cases["risks"][visited].clamp(0, 1)
 
         cases.uses.mul_(USE_FADING)

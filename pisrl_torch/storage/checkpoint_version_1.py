@@ -18,6 +18,7 @@ STATES = {
     "Network": "network",
     "PairedTrial": "paired_trial",
     "PhaseTotals": "phase_totals",
+    "Pisrl": "pisrl",
     "Plus": "plus_gradient",
     "Policy": "policy",
     "Repaired": "pisrl",
@@ -63,5 +64,9 @@ def _upgraded_node(node: list[Any]) -> list[Any]:
             return ["options", OPTIONS[name], attributes]
         case ["object", name, attributes]:
             kept = {key: it for key, it in attributes.items() if key not in CACHED.get(name, ())}
-            return ["state", STATES[name], {key.lstrip("_"): it for key, it in kept.items()}]
+            return [
+                "state",
+                STATES.get(name, name),
+                {key.lstrip("_"): it for key, it in kept.items()},
+            ]
     return node

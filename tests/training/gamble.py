@@ -12,7 +12,7 @@ from pisrl_torch.episode import Plan
 from pisrl_torch.learners.base import Learner
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Gamble(Domain, BatchedEnv):
         return Transition(luck[:, None], reward, push > self.edge, self.draw() < self.end)
 
 
-@stored
+@saved_as("pusher")
 class Pusher(Learner):
     """Lets the teacher play while it learns, and then offers a steady push of 0.5."""
 
