@@ -3,9 +3,9 @@
 import inspect
 from dataclasses import MISSING, fields
 
-from pisrl_torch.config.options import Options
+from pisrl_torch.config.options import OPTIONS, Options
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.user_code.references import load
+from pisrl_torch.user_code.references import load, name_of
 
 SOURCE = "source"  # file.py:name of the options' class
 RESERVED = ("name", "learner", SOURCE)
@@ -15,8 +15,16 @@ def is_own(cls: type) -> bool:
     return not cls.__module__.startswith("pisrl_torch.")
 
 
-def load_options(source: str) -> type[Options]:
-    if source.startswith("<"):
+def load_options(source: str, name: str = "") -> type[Options]:
+    """`name` finds a class that has no file, if this process has defined it."""
+    if not source.startswith("<"):
+        for known in OPTIONS.values():
+            if name_of(known) == source:
+                check_options(known)
+                return known  # its file may be the running script, which must not run again
+    elif name in OPTIONS:
+        return OPTIONS[name]
+    else:
         raise PisrlError(
             "The algorithm of this job was not defined at the top level of a file, so it cannot "
             "be found again. Go on from Python, with train(..., resume=True)."

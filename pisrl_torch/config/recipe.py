@@ -65,7 +65,7 @@ def _options(settings: Settings) -> Options:
     given = {key: tuple(it) if isinstance(it, list) else it for key, it in settings.items()}
     name = given.pop("name")
     if SOURCE in given:
-        cls = load_options(str(given.pop(SOURCE)))
+        cls = load_options(str(given.pop(SOURCE)), str(name))
     else:
         check_choice("algorithm", name, ALGORITHMS)
         cls = ALGORITHMS[str(name)]

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from pisrl_torch.episode import Request
 from pisrl_torch.live.journal import Entry
+from pisrl_torch.state import saved_as
 from pisrl_torch.storage.episode_table import Row
-from pisrl_torch.storage.registry import stored
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.training.run import Run
 from pisrl_torch.training.task import Task
@@ -15,7 +15,7 @@ MOST_LOST_REWARDS = 0.1  # of an episode's steps
 LISTED = 10  # episodes that a remark names
 
 
-@stored
+@saved_as("live_run", "aside aside_in_trial replaced_actions lost_rewards")
 class LiveRun(Run):
     """An episode that is set aside is logged and paid for, and another is played in its place."""
 

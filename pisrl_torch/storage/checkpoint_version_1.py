@@ -15,6 +15,7 @@ STATES = {
     "KnownSpace": "known_space",
     "LearnedFeatures": "learned_features",
     "Literal": "pisrl_literal",
+    "LiveRun": "live_run",
     "Network": "network",
     "PairedTrial": "paired_trial",
     "PhaseTotals": "phase_totals",
@@ -66,7 +67,7 @@ def _upgraded_node(node: list[Any]) -> list[Any]:
             kept = {key: it for key, it in attributes.items() if key not in CACHED.get(name, ())}
             return [
                 "state",
-                STATES.get(name, name),
+                STATES[name],
                 {key.lstrip("_"): it for key, it in kept.items()},
             ]
     return node

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pisrl_torch.state import Class, Layout, _held, layout_of, register
+from pisrl_torch.state import Class, Layout, _held, register
 
 
 class _Unlisted(Layout):
@@ -11,11 +11,10 @@ class _Unlisted(Layout):
         return _held(instance)
 
     def attributes_from(self, entries: Mapping[str, Any]) -> dict[str, Any]:
-        return {**self.added, **entries}
+        return dict(entries)
 
 
 def stored(cls: Class) -> Class:
     """Saves whatever attributes `cls` has, unchecked. Replace it by `saved_as` before a release."""
-    base = layout_of(cls.__mro__[1])
-    register(_Unlisted(cls.__name__, cls, {}, base.added if base else {}))
+    register(_Unlisted(cls.__name__, cls, {}, {}))
     return cls

@@ -15,7 +15,8 @@ TEACHER = [episode([-1, 1, 0], [-0.1, 0.1]), episode([1, -1, 0], [0.1, -0.1])]  
 
 
 def known_space(**settings):
-    return KnownSpace(setup_on_a_line(PlusOptions(), TEACHER, theta=0.5, **settings))
+    setup = setup_on_a_line(PlusOptions(), TEACHER, theta=0.5, **settings)
+    return KnownSpace(setup, setup.demos, 100)
 
 
 def states_of(known):
