@@ -69,7 +69,7 @@ def test_ib1_stores_every_case_and_never_asks_the_teacher():
 
 def test_ib1_has_no_fallback_where_the_teacher_is_needed():
     rows, _ = learn(make_domain("helicopter"), Ib1Options(), 0, teacher_episodes=2)
-    assert [row.failed for row in rows] == [False, False, True, True]
+    assert {(row.phase, row.failed) for row in rows} == {("teacher", False), ("evaluate", True)}
 
 
 def test_ib1_adds_demonstrations():
