@@ -30,7 +30,7 @@ test-lowest: $(LOWEST)/installed
 reproduce: .venv/installed-sb3
 	$(BIN)/python -m benchmarks.reproduce --size $(SIZE)
 
-benchmark: install
+benchmark: .venv/installed-sb3
 	$(BIN)/python -m benchmarks.speed
 
 # The version of a Python, or nothing if it does not start or is not one that we support.

@@ -5,7 +5,7 @@ import time
 
 import torch
 
-from benchmarks.speed import batches, jobs, searches, training
+from benchmarks.speed import batches, jobs, searches, training, updates
 from benchmarks.speed.bases import ROOT
 from benchmarks.speed.page import machine, with_section
 
@@ -15,6 +15,7 @@ SECTIONS = {
     "search": searches.search,
     "torch": batches.batches,
     "pendulum": training.pendulum,
+    "updates": updates.updates,
     "memory": jobs.memory,
     "logging": jobs.logging,
     "start": jobs.start,
