@@ -1,4 +1,4 @@
-"""An update of the replay learner beside Stable-Baselines3's SAC, autograd and its bare products."""
+"""An update of the replay learner beside SAC, autograd and its bare matrix products."""
 
 import copy
 
@@ -78,6 +78,8 @@ def updates() -> str:
             microseconds("an update", own),
             at_least("faster than Stable-Baselines3's SAC", seconds["sac"] / own, 8),
             at_least("faster than the same update by autograd", seconds["autograd"] / own, 2),
-            at_most("slower than its matrix products alone, in torch", own / seconds["products"], 3),
+            at_most(
+                "slower than its matrix products alone, in torch", own / seconds["products"], 3
+            ),
         ]
     )

@@ -114,7 +114,7 @@ def test_max_failures_holds_for_the_teacher_and_in_the_trial(edge, tmp_path):
     assert "max_failures=1" in str(result)
 
 
-def test_a_learner_can_replay_a_teachers_seed_and_stop_itself(tmp_path, monkeypatch, capsys):
+def test_a_learner_can_play_a_seed_again_and_stop_itself(tmp_path, monkeypatch, capsys):
     plans = []
 
     def learn(learner, plan, *_):

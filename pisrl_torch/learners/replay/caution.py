@@ -6,17 +6,20 @@ import numpy as np
 
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners.replay import constants
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 REMEMBERED = 20  # episodes
 UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely is not its doing
 
 
-@stored
+@saved_as(
+    "caution",
+    "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
+    "near_misses streak returns reward_spread",
+)
 class Caution:
-    """A few episodes cannot show that a teacher fails once in twenty. So until it has been seen
-    to fail, the teacher replays the seed of each failure. After that it plays on fresh seeds
-    whenever the learner seems to fail more often."""
+    """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
+    seems to fail more often than the teacher, the teacher plays some more."""
 
     def __init__(self, teacher_episodes: list[Episode]) -> None:
         self.factor = 1.0  # on the noise and the pace. It has no floor.
@@ -24,7 +27,7 @@ class Caution:
         self.teacher_steps = sum(map(len, teacher_episodes))
         self.teacher_failures = sum(episode.failed for episode in teacher_episodes)
         self.steps = self.failures = self.fenced = self.near_misses = self.streak = 0
-        self.wants_replay, self.teacher_turns = False, 0
+        self.teacher_turns = 0
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-REMEMBERED:]
         rewards = np.concatenate([episode.rewards.numpy() for episode in lived])
@@ -44,7 +47,6 @@ class Caution:
         self.failures += episode.failed
         self.fenced += fenced
         self.streak = (self.streak + 1) * episode.failed
-        self.wants_replay = episode.failed and not self.teacher_failures
         expected = self._hazard * self.steps
         own = max(self.failures - expected, 0.0)
         blame = min(own / self.failures**0.5, 1.0) if episode.failed else 0.0
@@ -59,20 +61,15 @@ class Caution:
         # Part of the caution lasts: all of it, unless luck or a new fence accounts for a failure.
         lasting = own - expected**0.5 - min(self.fenced, own) / 2
         self.factor = min(self.factor * change, constants.AFTER_FAILURE ** max(lasting, 0))
-        if episode.failed and self.teacher_failures and lasting > 1:
-            # Half as many episodes as lie between the learner's failures.
-            self.teacher_turns = math.ceil(self.steps / self.failures / self.length / 2)
+        if episode.failed and lasting >= 1 and self.streak == 1:
+            between_failures = self.steps / self.failures / self.length
+            self.teacher_turns = min(math.ceil(between_failures), REMEMBERED // 2)
         return blame
 
     def note_teacher(self, episode: Episode) -> None:
-        """After an episode that `wants_replay` or `teacher_turns` asked for."""
-        if not self.wants_replay:
-            self.teacher_turns -= 1
-            self.teacher_steps += len(episode)
-            self.teacher_failures += episode.failed
-        elif episode.failed:  # on the worst of all the seeds so far, and on no other
-            self.teacher_failures, self.teacher_steps = 1, self.teacher_steps + self.steps
-        self.wants_replay = False
+        self.teacher_turns -= 1
+        self.teacher_steps += len(episode)
+        self.teacher_failures += episode.failed
 
     @property
     def _hazard(self) -> float:

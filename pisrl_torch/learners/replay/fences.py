@@ -8,12 +8,12 @@ from pisrl_torch.episode import Episode
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.replay.memory import Memory
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 SIDES = np.array([[-1.0], [1.0]])
 
 
-@stored
+@saved_as("limits", "usual survived named met")
 class Limits:
     """Each array is [(low, high), observation], and its low side is negated: more is worse."""
 

@@ -11,13 +11,13 @@ from pisrl_torch.learners.base import Setup
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.replay.timing import Timing
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 LARGEST_DRAW = 2.5  # standard deviations
 GROWTHS = (1.05, 4.0)  # from one episode to the next
 
 
-@stored
+@saved_as("regression", "moments causes rows")
 class Regression:
     """Least squares in which old rows fade."""
 
@@ -44,7 +44,7 @@ class Regression:
         return slopes[:count], np.sqrt(overlap * variances.clip(0))
 
 
-@stored
+@saved_as("ladder", "top telling sigma fixed climbing timing effect cost")
 class Ladder:
     def __init__(self, setup: Setup, timing: Timing) -> None:
         taught = parameters.teacher_actions(setup).double().numpy()
@@ -93,7 +93,7 @@ class Ladder:
         cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
         allowed = np.minimum(
             constants.MOST_EFFECT / (effect + 1e-12),
-            np.sqrt((constants.MOST_COST * spread + 1e-12) / (cost + 1e-30)),
+            np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-12) / (cost + 1e-30)),
         )
         growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
         sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)

@@ -24,7 +24,7 @@ from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.policy import TEACHER, Kind, Policy
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 UNIT = 2.0  # noise widths, so that the critics see corrections of about the size of other inputs
 FEWEST_UPDATES = 40  # in a round, or preparing it would cost more than the updates
@@ -32,7 +32,11 @@ FEWEST_STEPS = 500  # of exploration, before the first round
 RETREAT = 0.2  # of the correction, given up after a failure
 
 
-@stored
+@saved_as(
+    "plus_replay",
+    "spec options known scale step_cost ladder caution memory networks limits",
+    "inherited_fences on_probation explored owed lessons",
+)
 class Replay(Learner):
     hands_back = True
 
@@ -44,7 +48,7 @@ class Replay(Learner):
         self.known = KnownSpace(setup, demos, constants.MOST_CASES)
         self.known.reach_other_episodes(episodes)
         self.scale = self.known.cases.scale.double().numpy()
-        self.step_cost = StepCost(episodes)
+        self.step_cost = StepCost(episodes, setup.config.denoise)
         timing = choose_timing(episodes, self.spec.horizon, self.options)
         self.ladder, self.caution = Ladder(setup, timing), Caution(episodes)
         senses = Senses(episodes, self.scale, self.ladder.telling, start)
@@ -71,8 +75,8 @@ class Replay(Learner):
         return self._guarded(self.networks.exploring())
 
     def plan(self, rng: np.random.Generator) -> Plan:
-        if self.caution.wants_replay or self.caution.teacher_turns:
-            return Plan(TEACHER, again=self.caution.wants_replay)
+        if self.caution.teacher_turns:
+            return Plan(TEACHER)
         sigma = torch.from_numpy(self.ladder.sigma * self.caution.factor)
         return Plan(self.explorer(), (self.ladder.draw(self.spec.horizon, rng) * sigma).float())
 
@@ -146,7 +150,7 @@ class Replay(Learner):
                 for side, axis in np.argwhere(np.isfinite(limits))
             ],
         }
-        return details | ({"note": self.log_note} if self.log_note else {})
+        return details | super().details()
 
     def _study(self) -> None:
         while self.lessons:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pisrl_torch.learners.replay.perceptron import UNITS, Layers
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 # A network's rows in a `Stack`: its weights, their slow copy, Adam's two averages, and scratch.
 QUICK, SLOW, MEAN, SQUARE, GRADIENT = range(ROLES := 5)
@@ -14,7 +14,7 @@ ADAM_DECAYS = (0.9, 0.999)
 ADAM_FLOOR = 1e-8
 
 
-@stored
+@saved_as("stack", "first second last steps")
 class Stack:
     """Networks of one shape, each as ROLES rows. They start with an output of zero."""
 

@@ -11,7 +11,7 @@ from pisrl_torch.learners.replay.products import ROWS
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.learners.replay.timing import Timing
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 CUT_SHORT, FINISHED, FAILED = range(3)
 RECENT = 10_000  # steps from which the size of returns is judged
@@ -36,7 +36,9 @@ class Draws(NamedTuple):
     discounts: Array
 
 
-@stored
+@saved_as(
+    "replay_memory", "senses timing bounds width size seen columns fences price failure_value"
+)
 class Memory:
     def __init__(self, senses: Senses, timing: Timing, bounds: Array) -> None:
         """`bounds` [3, action] holds the action's low and high, and the largest correction."""

@@ -11,10 +11,10 @@ from pisrl_torch.learners.replay.products import ROWS
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 
-@stored
+@saved_as("replay_networks", "senses unit centre spread actor critics average rounds")
 class Networks:
     def __init__(self, memory: Memory, start: DeepNetwork | None, rng: np.random.Generator) -> None:
         self.senses: Senses = memory.senses

@@ -7,13 +7,13 @@ from scipy.signal import lfilter
 from pisrl_torch.episode import Episode
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 CLOSE = 0.4  # of their spread: two values that usually lie this near each other form an error
 FINEST = 0.01  # of a value's spread, as the least scale of an error or of a step's change
 
 
-@stored
+@saved_as("senses", "move_size action_size centre mix shift")
 class Senses:
     """The actor gets `features`, so that a policy needs no memory. The critics also get `history`,
     which tells them of delays and of what the teacher remembers."""

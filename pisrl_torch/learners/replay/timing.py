@@ -8,12 +8,12 @@ from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.search.tree import Array
-from pisrl_torch.storage.registry import stored
+from pisrl_torch.state import saved_as
 
 ALIKE = 0.2  # an autocorrelation
 
 
-@stored
+@saved_as("timing", "horizon look hold")
 class Timing(NamedTuple):
     """All in steps."""
 

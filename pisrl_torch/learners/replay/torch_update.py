@@ -5,6 +5,7 @@ has had its updates is held still.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -156,5 +157,6 @@ def _filled(arrays: Sequence[Array]) -> Tensor:
         (len(arrays), *np.max([it.shape for it in arrays], axis=0).astype(int)), kind
     )
     for index, array in enumerate(arrays):
-        stacked[(index, *map(slice, array.shape))] = array
+        corner: Any = (index, *map(slice, array.shape))
+        stacked[corner] = array
     return torch.from_numpy(stacked)
