@@ -6,8 +6,9 @@ from learner_kit import Drift, Outcome
 from pisrl_torch import LiteralOptions, PisrlError, PisrlOptions, PlusOptions, make_domain
 from pisrl_torch.policy import TEACHER
 
+GRADIENT = PlusOptions(update="gradient")  # replay has test_replay_learner.py
 each_learner = pytest.mark.parametrize(
-    "options", [PisrlOptions(), PlusOptions()], ids=lambda options: options.name
+    "options", [PisrlOptions(), GRADIENT], ids=lambda options: options.name
 )
 
 
@@ -42,7 +43,7 @@ def test_it_ends_far_above_the_teacher(options, domain, episodes, least, failure
     assert job.failures <= failures
 
 
-@pytest.mark.parametrize(("options", "cost_left"), [(PisrlOptions(), 0.95), (PlusOptions(), 0.7)])
+@pytest.mark.parametrize(("options", "cost_left"), [(PisrlOptions(), 0.95), (GRADIENT, 0.7)])
 def test_it_learns_on_a_new_system_with_nothing_set(options, cost_left):
     job = Outcome(Drift(), options, episodes=500, teacher_episodes=20, evaluation_episodes=10)
     assert job.mean("evaluate") > cost_left * job.mean("teacher")  # both are negative
@@ -50,20 +51,18 @@ def test_it_learns_on_a_new_system_with_nothing_set(options, cost_left):
 
 @pytest.fixture(scope="module")
 def learned():
-    return Outcome(
-        Drift(), PlusOptions(), episodes=200, teacher_episodes=20, evaluation_episodes=10
-    )
+    return Outcome(Drift(), GRADIENT, episodes=200, teacher_episodes=20, evaluation_episodes=10)
 
 
 def test_plus_gives_back_a_teacher_that_it_cannot_beat_and_says_so(learned):
-    job = Outcome(Drift(trim=0.5), PlusOptions(), episodes=150, evaluation_episodes=2)
+    job = Outcome(Drift(trim=0.5), GRADIENT, episodes=150, evaluation_episodes=2)
     assert job.policy is TEACHER
-    assert "teacher itself" in job.learner.details()["note"]
-    assert "note" not in learned.learner.details()
+    assert "clearly better than the teacher" in job.learner.findings()[0]
+    assert not learned.learner.findings()
 
 
 def test_while_in_doubt_plus_lets_the_teacher_play_and_logs_those_episodes():
-    job = Outcome(Drift(trim=0.5), PlusOptions(), episodes=400, evaluation_episodes=2)
+    job = Outcome(Drift(trim=0.5), GRADIENT, episodes=400, evaluation_episodes=2)
     teachers = [row for row in job.of("improve") if row.teacher_steps == row.steps]
     assert 10 <= len(teachers) <= 40
     assert len(job.learner.verifier.teacher.returns) == len(job.of("teacher")) + len(teachers)
@@ -72,13 +71,13 @@ def test_while_in_doubt_plus_lets_the_teacher_play_and_logs_those_episodes():
 
 def test_plus_starts_from_its_own_policy_and_leaves_that_unchanged(learned):
     readout, cases = learned.policy.network.readout.clone(), len(learned.policy.cases)
-    job = Outcome(Drift(), PlusOptions(), start=learned.policy, episodes=20, teacher_episodes=20)
+    job = Outcome(Drift(), GRADIENT, start=learned.policy, episodes=20, teacher_episodes=20)
     assert job.mean("evaluate") == pytest.approx(learned.mean("evaluate"), rel=0.1)
     assert learned.policy.network.readout.equal(readout) and len(learned.policy.cases) == cases
 
 
 def test_plus_drops_a_starting_policy_that_does_harm_here(learned):
-    job = Outcome(Drift(trim=0.5), PlusOptions(), start=learned.policy, episodes=10)
+    job = Outcome(Drift(trim=0.5), GRADIENT, start=learned.policy, episodes=10)
     assert job.policy is TEACHER
 
 
@@ -87,11 +86,11 @@ def test_a_policy_of_the_other_kind_is_refused(learned):
         Outcome(Drift(), PisrlOptions(), start=learned.policy, teacher_episodes=2)
     cases = Outcome(Drift(), PisrlOptions(), episodes=0, teacher_episodes=2, evaluation_episodes=1)
     with pytest.raises(PisrlError, match="algorithm that made this policy"):
-        Outcome(Drift(), PlusOptions(), start=cases.policy, teacher_episodes=2)
+        Outcome(Drift(), GRADIENT, start=cases.policy, teacher_episodes=2)
 
 
 def test_plus_backs_away_from_a_limit_that_the_reward_hides():
-    job = Outcome(Drift(wall=0.36), PlusOptions(), episodes=500, teacher_episodes=20)
+    job = Outcome(Drift(wall=0.36), GRADIENT, episodes=500, teacher_episodes=20)
     assert 0 < job.failures <= 8
     assert not any(row.failed for row in job.of("evaluate"))
     assert job.mean("evaluate") > job.mean("teacher")

@@ -8,6 +8,7 @@ from learner_kit import Outcome
 
 from pisrl_torch import PisrlOptions, PlusOptions
 from pisrl_torch.domains.base import BatchedEnv, Domain, Spec, Transition
+from pisrl_torch.learners.replay import constants
 from pisrl_torch.seeding import generator, normals
 
 
@@ -35,7 +36,11 @@ class Odd(Domain, BatchedEnv):
         return Transition(self.size * self.x, self.pay * action[:, 0], failed, failed & False)
 
 
-@pytest.mark.parametrize("options", [PisrlOptions(), PlusOptions()], ids=lambda o: o.name)
+@pytest.mark.parametrize(
+    "options",
+    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions()],
+    ids=["pisrl", "gradient", "replay"],
+)
 @pytest.mark.parametrize(
     "oddity",
     [
@@ -50,11 +55,16 @@ class Odd(Domain, BatchedEnv):
     ],
     ids=str,
 )
-def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity):
+def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity, monkeypatch):
+    monkeypatch.setattr(constants, "EVIDENCE_STEPS", 300)
+    monkeypatch.setattr(constants, "FIRST_UPDATES", 100)
     episodes = 500 if oddity.get("horizon") else 80
     brief = {"teacher_episodes": 8, "clone_episodes": 5, "value_episodes": 2}
     job = Outcome(Odd(**oddity), options, episodes=episodes, evaluation_episodes=3, **brief)
     assert all(0 <= row.total_reward < math.inf for row in job.rows)
-    learned = job.learner.plan(generator(0)).policy
+    learned = job.learner.explorer()
     assert learned.cases.actions.isfinite().all()
-    assert (learned.slope if learned.network is None else learned.network.readout).isfinite().all()
+    network = learned.network or learned.deep
+    assert all(
+        it.isfinite().all() for it in (vars(network).values() if network else [learned.slope])
+    )

@@ -2,7 +2,7 @@
 
 # Time scales
 HORIZONS = (10, 100)  # steps that the critics look ahead; beyond 100 an action's effect drowns
-REWARD_MEMORIES = 3  # the horizon, in times for which the teacher's rewards stay alike
+REWARD_MEMORIES = 2  # the horizon, in times for which the teacher's rewards stay alike
 LOOKS = 12  # real rewards cover this part of the horizon before a critic's guess takes over
 HOLDS = 8  # and noise lasts this part of it, since a slow plant does not feel quicker noise
 
@@ -11,6 +11,7 @@ FIRST_NOISE = 0.03  # of the spread of the teacher's actions: too small to matte
 MOST_NOISE = 0.2  # of an action's range
 MOST_EFFECT = 0.4  # how far noise may move the state in one look-ahead, in the state's spreads
 MOST_COST = 0.15  # what all actions' noise together may cost a step, in spreads of the reward
+FREE_NOISE = 0.15  # of the actions' spread is allowed at any cost: precise tasks punish all noise
 QUIETEST = 0.2  # stretches of noise go down to this share, so that fine control is learned too
 SILENT_SHARE = 0.2  # of the stretches have none, as noise hides where a policy gets stuck
 DOUBLING_STEPS = 130  # noise doubles at most once in so many steps

@@ -91,10 +91,9 @@ class Ladder:
         noise = noise * episode.trust.numpy()[:, None] / self.telling
         effect = self._effect(noise, keys, features) * self.sigma / self.telling
         cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
-        allowed = np.minimum(
-            constants.MOST_EFFECT / (effect + 1e-12),
-            np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-12) / (cost + 1e-30)),
-        )
+        affordable = np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-30) / (cost + 1e-60))
+        affordable = np.maximum(affordable, constants.FREE_NOISE * self.telling / self.sigma)
+        allowed = np.minimum(constants.MOST_EFFECT / (effect + 1e-12), affordable)
         growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
         sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)
         self.climbing &= bool((sigma > self.sigma * growth**0.5).any())
