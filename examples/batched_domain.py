@@ -56,9 +56,9 @@ class Rail(Domain):
         return RailEnv(device)
 
 
-def main(output: str = "outputs/rail", **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as episodes=10 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), **settings)
+def main(output: str = "outputs/rail", steps: int = 50_000, **settings: Any) -> None:
+    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
+    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
     print(pisrl_torch.train(Rail(), config, output=output))
 
 

@@ -2,7 +2,8 @@
 
     python examples/lunar_lander.py
     python train.py domain=gym domain.id=LunarLanderContinuous-v3 algorithm=pisrl_plus \\
-        domain.teacher=examples/lunar_lander.py:act domain.failure=examples/lunar_lander.py:crashed
+        domain.teacher=examples/lunar_lander.py:act steps=50000 \\
+        domain.failure=examples/lunar_lander.py:crashed
 """
 
 from types import SimpleNamespace
@@ -32,9 +33,9 @@ def domain() -> GymDomain:
     return GymDomain("LunarLanderContinuous-v3", act, failure=crashed)
 
 
-def main(output: str = "outputs/lunar_lander", **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as episodes=10 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), **settings)
+def main(output: str = "outputs/lunar_lander", steps: int = 50_000, **settings: Any) -> None:
+    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
+    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
     print(pisrl_torch.train(domain(), config, output=output))
 
 

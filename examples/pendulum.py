@@ -2,7 +2,7 @@
 
     python examples/pendulum.py
     python train.py domain=gym domain.id=Pendulum-v1 domain.teacher=examples/pendulum.py:act \\
-        algorithm=pisrl_plus
+        algorithm=pisrl_plus steps=50000
 """
 
 import math
@@ -33,9 +33,9 @@ def domain() -> GymDomain:
     return GymDomain("Pendulum-v1", act)
 
 
-def main(output: str = "outputs/pendulum", **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as episodes=10 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), **settings)
+def main(output: str = "outputs/pendulum", steps: int = 50_000, **settings: Any) -> None:
+    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
+    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
     print(pisrl_torch.train(domain(), config, output=output))
 
 

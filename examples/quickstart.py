@@ -11,6 +11,6 @@ def push_along(observation: np.ndarray) -> float:
 
 # The episode terminates at the goal, which is no failure.
 domain = GymDomain("MountainCarContinuous-v0", push_along, failure="never")
-result = train(domain, Config(algorithm=PlusOptions(), episodes=300))
+result = train(domain, Config(algorithm=PlusOptions(), runs=1, steps=20_000))
 policy = load_policy(result.folder, teacher=push_along)
 print(result, policy.act(np.array([-0.5, 0.0])), sep="\n")

@@ -2,7 +2,7 @@
 
     python examples/reacher.py
     python train.py domain=gym domain.id=Reacher-v5 domain.teacher=examples/reacher.py:act \\
-        algorithm=pisrl_plus
+        algorithm=pisrl_plus steps=50000
 """
 
 import math
@@ -37,9 +37,9 @@ def domain() -> GymDomain:
     return GymDomain("Reacher-v5", act)
 
 
-def main(output: str = "outputs/reacher", **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as episodes=10 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), **settings)
+def main(output: str = "outputs/reacher", steps: int = 50_000, **settings: Any) -> None:
+    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
+    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
     print(pisrl_torch.train(domain(), config, output=output))
 
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from benchmarks.reproduce.duel import Duel
 from benchmarks.reproduce.jobs import PROJECT, SECOND_SEED, Ladder, Start, Training
 from benchmarks.reproduce.sb3 import Sb3
 from benchmarks.reproduce.sizes import SMOKE_PHASES, budget
@@ -172,13 +171,6 @@ class Catalogue:
         runs, evaluations = budget(self.size, f"sb3/{domain}")
         name = f"{domain}/{algorithm}_{'residual' if residual else 'scratch'}"
         return Sb3(name, algorithm, residual, self.plus(domain, "target"), runs, evaluations or 1)
-
-    def example(self, name: str) -> Training:
-        return self._job(f"example/{name}", name, "pisrl_plus")
-
-    def duel(self, name: str) -> Duel:
-        episodes = budget(self.size, "example/against_teacher").episodes or 2
-        return Duel(f"{name}/against_teacher", "pisrl_plus", self.example(name), episodes)
 
     def _config(self, row: str, **settings: Any) -> dict[str, Any]:
         phases = SMOKE_PHASES if self.size == "smoke" else {}

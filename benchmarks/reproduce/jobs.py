@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import runpy
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -13,8 +12,8 @@ from typing import Any
 import pisrl_torch
 from pisrl_torch.cli.sweep_job import ladder_has_ended
 from pisrl_torch.config.training import ALGORITHMS, Config
-from pisrl_torch.domains import BUILT_IN, make_domain
-from pisrl_torch.domains.base import Defaults, Domain
+from pisrl_torch.domains import make_domain
+from pisrl_torch.domains.base import Domain
 from pisrl_torch.storage.disk import write_atomically
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.training.run import ONCE_UNFILTERED
@@ -30,9 +29,6 @@ EPISODE_SECONDS = {
     "pole_balancing": 0.016,
     "car_parking": 0.0035,
     "simba": 0.004,
-    "lunar_lander": 0.03,
-    "pendulum": 0.02,
-    "reacher": 0.01,
 }
 
 
@@ -88,7 +84,7 @@ class Start(ABC):
 class Training(Job):
     name: str
     label: str
-    domain: str  # a built-in one, or a file in examples/
+    domain: str
     algorithm: str
     config: dict[str, Any]  # fields of `Config`
     options: dict[str, Any] = field(default_factory=dict)  # of the algorithm
@@ -106,9 +102,7 @@ class Training(Job):
         return 0.3 + self.config["runs"] * episodes * EPISODE_SECONDS[self.domain]
 
     def make_domain(self) -> Domain:
-        if self.domain in BUILT_IN:
-            return make_domain(self.domain, **self.domain_options)
-        return runpy.run_path(str(self._example))["domain"]()
+        return make_domain(self.domain, **self.domain_options)
 
     def folder(self, root: Path) -> RunFolder:
         return RunFolder(root / self.name)
@@ -138,12 +132,8 @@ class Training(Job):
             resume=True,
         )
 
-    @property
-    def _example(self) -> Path:
-        return PROJECT / "examples" / f"{self.domain}.py"
-
     def _settings_in_force(self) -> dict[str, Any]:
-        defaults = self.make_domain().defaults if self.domain in BUILT_IN else Defaults()
+        defaults = self.make_domain().defaults
         given = {key: value for key, value in self.config.items() if value is not None}
         return {
             key: getattr(defaults, key) for key in ("sigma", "theta", "eta", "episodes")
@@ -154,7 +144,7 @@ class Training(Job):
         settings = self._settings_in_force() | {
             "seed": self.seed,
             "algorithm": asdict(ALGORITHMS[self.algorithm](**self.options)),
-            "domain": self.domain_options if self.domain in BUILT_IN else digest(self._example),
+            "domain": self.domain_options,
         }
         if self.algorithm in ONCE_UNFILTERED:  # so that results from before are not reused
             settings.setdefault("denoise", Config.denoise)

@@ -34,11 +34,6 @@ TABLE = {
     # A run of Stable-Baselines3 gets a time, not episodes. The second number is of its evaluation.
     "sb3/car_parking":           ((1, 1), (2, 50),    (3, 100),   (10, 100)),
     "sb3/helicopter":            ((1, 1), (1, 3),     (1, 5),     (10, 10)),
-    "example/lunar_lander":      ((2, 3), (2, 300),   (5, None),  (10, None)),
-    "example/pendulum":          ((2, 3), (2, 400),   (8, None),  (10, None)),
-    "example/reacher":           ((2, 3), (2, 800),   (5, None),  (10, None)),
-    # The episodes on which each run of an example then meets its teacher
-    "example/against_teacher":   ((1, 2), (1, 50),    (1, 300),   (1, 1000)),
 }
 # fmt: on
 

@@ -1,6 +1,5 @@
 """Scores policies against the teacher, on the same fresh episodes."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from itertools import product
@@ -16,6 +15,7 @@ from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.episode import Episode, Plan, Request
 from pisrl_torch.gym_adapter.hidden_state import OnlyOneSystem
 from pisrl_torch.policy import TEACHER, Policy
+from pisrl_torch.report.statistics import student_interval
 from pisrl_torch.seeding import derive_seed
 
 BATCH = 16  # episodes at once, where the engine steps them together
@@ -64,9 +64,7 @@ class Score(NamedTuple):
 
 
 def t_interval(values: np.ndarray) -> Estimate:
-    mean, error = float(values.mean()), values.std(ddof=1) / math.sqrt(len(values))
-    half = float(stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * error)
-    return Estimate(mean, mean - half, mean + half)
+    return Estimate(*map(float, student_interval(values, CONFIDENCE)))
 
 
 def compare(

@@ -53,6 +53,14 @@ def test_a_stopped_job_goes_on(algorithm, samples, tmp_path, capsys):
     assert len(RunFolder(path).episodes.of_phase("improve")) == 12
 
 
+def test_a_stopped_replay_learner_goes_on(tmp_path):
+    path = shutil.copytree(SAMPLES / "checkpoint_2" / "replay", tmp_path / "job")
+    assert run([f"resume={path}"]) == 0
+    improving = RunFolder(path).episodes.of_phase("improve")
+    assert len(improving) == 16
+    assert improving.updates[:13].any() and improving.updates[13:].any()
+
+
 @pytest.mark.parametrize("algorithm", ["evolutionary", "risk_sensitive"])
 def test_a_rival_from_before_denoise_goes_on_without_it(algorithm):
     pkgutil.resolve_name(ALGORITHMS[algorithm].learner)

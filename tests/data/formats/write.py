@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from pisrl_torch import LiveJob
+from pisrl_torch import LiveJob, PlusOptions
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.storage.sweep_file import SweepFile, write_sweep
 from tests.live.rig import SPEC, play, settings
@@ -35,6 +35,14 @@ def write_stopped(folder, algorithm, episodes):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
 
 
+def write_replay_learner(folder):
+    """Stopped after its first updates."""
+    settings = {"algorithm": PlusOptions(update="replay"), "sigma": 0.05, "episodes": 16}
+    with in_round(17, press_ctrl_c), suppress(KeyboardInterrupt):
+        train_car(folder, runs=1, **settings)
+    keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
+
+
 def write_live(folder):
     """As a kill leaves it: two episodes, one of them aborted, are in the journal alone."""
     original = folder.with_name("open")
@@ -50,6 +58,7 @@ def write_live(folder):
 
 def write_set(root):
     write_finished(root)
+    write_replay_learner(root / "replay")
     write_live(root / "live")
     write_stopped(root / "in_trial", "ib1", 19)
     for name in ALGORITHMS:
