@@ -3,14 +3,15 @@
 # Time scales
 HORIZONS = (10, 100)  # steps that the critics look ahead; beyond 100 an action's effect drowns
 REWARD_MEMORIES = 2  # the horizon, in times for which the teacher's rewards stay alike
-LOOKS = 12  # real rewards cover this part of the horizon before a critic's guess takes over
-HOLDS = 8  # and noise lasts this part of it, since a slow plant does not feel quicker noise
+# In a horizon. For one look, a draw of noise lasts and real rewards count before a critic's guess.
+# A slow plant would not feel quicker noise.
+LOOKS = 6
 
 # Exploration
 FIRST_NOISE = 0.03  # of the spread of the teacher's actions: too small to matter
 MOST_NOISE = 0.2  # of an action's range
 MOST_EFFECT = 0.4  # how far noise may move the state in one look-ahead, in the state's spreads
-MOST_COST = 0.15  # what all actions' noise together may cost a step, in spreads of the reward
+MOST_COST = 0.15  # what all actions' noise may cost a step, in spreads of the recent rewards
 FREE_NOISE = 0.15  # of the actions' spread is allowed at any cost: precise tasks punish all noise
 QUIETEST = 0.2  # stretches of noise go down to this share, so that fine control is learned too
 SILENT_SHARE = 0.2  # of the stretches have none, as noise hides where a policy gets stuck
@@ -33,7 +34,7 @@ FIRST_UPDATES = 1000  # of the critics alone, so that the actor never follows un
 MOST_STEPS = 200_000  # in memory
 RECENCY = 2.0  # above 1, later steps are drawn more often, as they show today's policy
 CRITIC_RATE = 1e-3
-ACTOR_RATE = 1e-3
+ACTOR_RATE = 2e-4  # low, or its weights would wander and their average act unlike any of them
 CRITIC_FOLLOW = 0.02  # the share by which a slow critic follows its quick one at each update
 PACE = 0.015  # the same for the actor, which leads its slow copy by about one noise width
 MOST_MOVE = 3.0  # noise widths between two episodes, so that it goes only where noise has been

@@ -44,7 +44,7 @@ class Regression:
         return slopes[:count], np.sqrt(overlap * variances.clip(0))
 
 
-@saved_as("ladder", "top telling sigma fixed climbing timing effect cost")
+@saved_as("ladder", "top telling free sigma fixed climbing timing effect cost")
 class Ladder:
     def __init__(self, setup: Setup, timing: Timing) -> None:
         taught = parameters.teacher_actions(setup).double().numpy()
@@ -57,6 +57,7 @@ class Ladder:
         widest = constants.MOST_NOISE * (high - low)
         self.top = np.where(headroom > 1e-6 * (high - low), np.minimum(widest, unclipped), widest)
         self.telling = np.clip(spread, 0.1 * self.top, self.top)  # [action], like the others
+        self.free = constants.FREE_NOISE * np.clip(spread, 0.01 * self.top, self.top)
         self.sigma = constants.FIRST_NOISE * self.telling
         self.fixed = setup.config.sigma not in (None, "auto")
         if self.fixed:
@@ -92,7 +93,7 @@ class Ladder:
         effect = self._effect(noise, keys, features) * self.sigma / self.telling
         cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
         affordable = np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-30) / (cost + 1e-60))
-        affordable = np.maximum(affordable, constants.FREE_NOISE * self.telling / self.sigma)
+        affordable = np.maximum(affordable, self.free / self.sigma)
         allowed = np.minimum(constants.MOST_EFFECT / (effect + 1e-12), affordable)
         growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
         sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)

@@ -83,7 +83,7 @@ class Replay(Learner):
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         self._study()
         self.step_cost.watch(episode)
-        self.memory.add(self._stretch(episode))
+        self.memory.add(self._stretch(episode)._replace(noise=self._noise_in(episode, plan)))
         if plan.noise is None:
             self.caution.note_teacher(episode)
             return 0
@@ -181,13 +181,22 @@ class Replay(Learner):
             FAILED if episode.failed else FINISHED if ended else CUT_SHORT,
         )
 
+    def _noise_in(self, episode: Episode, plan: Plan) -> np.ndarray | None:
+        """[steps, action]: how each action differed from the policy's own, after all clipping."""
+        if plan.policy.deep is None:
+            return None
+        taught = episode.teacher_actions
+        own = taught + episode.trust[:, None] * plan.policy.deep(episode.states, taught)
+        return episode.actions.numpy() - own.numpy().clip(*self.memory.bounds[:2])
+
     def _climb(self, plan: Plan, episode: Episode) -> None:
         assert plan.noise is not None
         features = self.memory.senses.features(
             episode.states.numpy(), episode.teacher_actions.numpy()
         )
         keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
-        self.ladder.climb(episode, noise, keys, features, self.caution.reward_spread)
+        spread = float(self.memory["rewards"][-constants.EVIDENCE_STEPS :].std())
+        self.ladder.climb(episode, noise, keys, features, min(spread, self.caution.reward_spread))
 
     def _guard(self, episode: Episode, blame: float, new_limits: bool) -> None:
         if not episode.failed:

@@ -25,6 +25,7 @@ class Stretch(NamedTuple):
     corrections: Array  # [steps, action], as they were applied
     rewards: Array  # [steps]
     ending: int
+    noise: Array | None = None  # [steps, action]: the part of the corrections that was not chosen
 
 
 class Draws(NamedTuple):
@@ -67,12 +68,14 @@ class Memory:
         return {**vars(self), "columns": {name: self[name] for name in self.columns}}
 
     def add(self, stretch: Stretch) -> None:
-        states, taught, corrections, rewards, ending = stretch
+        states, taught, corrections, rewards, ending, noise = stretch
         self._make_room(len(rewards))
         rows = slice(self.size, self.size + len(rewards))
         self.size, self.seen = rows.stop, self.seen + len(rewards)
         features = self.senses.features(states, taught)
         history = self.senses.history(states, corrections, self.timing.look)
+        if noise is not None:
+            corrections = corrections - noise + _ahead(noise, self.timing.look)
         inputs = np.concatenate([corrections, features, history], axis=1)
         self["inputs"][rows, : inputs.shape[1]] = inputs
         largest = self.bounds[2].clip(max=1e30)
@@ -140,3 +143,12 @@ class Memory:
             self.columns[name][: self.size - dropped] = column[dropped : self.size]
         self.size -= dropped
         self["ends"][:] -= dropped
+
+
+def _ahead(noise: Array, steps: int) -> Array:
+    """The mean of `noise` [steps, action] from each step on, over what a critic's target covers.
+
+    That target feels all of this noise. Told only of the first, a critic would blame luck.
+    """
+    sums = lfilter(np.ones(steps), [1], noise[::-1], axis=0)[::-1]
+    return sums / np.minimum(np.arange(len(noise), 0, -1), steps)[:, None]

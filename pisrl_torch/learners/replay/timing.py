@@ -35,8 +35,8 @@ def choose_timing(episodes: list[Episode], limit: int, options: PlusOptions) -> 
         memory = _memory([episode.rewards.numpy()[:-1] for episode in episodes])
         horizon = min(constants.REWARD_MEMORIES * memory, length / 2)
     horizon = float(np.clip(horizon, *constants.HORIZONS))
-    hold = max(horizon / constants.HOLDS, 2.0)
-    look = max(round(horizon / constants.LOOKS), 2)
+    hold = max(horizon / constants.LOOKS, 2.0)
+    look = round(hold)
     if options.gamma != "auto":
         horizon = 1 / max(1 - options.gamma, 1 / (10 * limit))
     if options.trace != "auto":
