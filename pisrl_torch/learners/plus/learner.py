@@ -213,6 +213,6 @@ def _network_to_start_from(setup: Setup) -> Network | None:
     if setup.start.kind != Kind.CORRECTION:
         raise PisrlError(
             "algorithm=pisrl_plus with algorithm.update=gradient can start only from a policy "
-            "that it made. Go on with the algorithm and the update that made this policy."
+            "that it made. Go on with the algorithm that made this policy, and its update."
         )
     return setup.start.network

@@ -242,7 +242,7 @@ def _network_to_start_from(setup: Setup) -> DeepNetwork | None:
     if setup.start.deep is None:
         raise PisrlError(
             "algorithm=pisrl_plus with algorithm.update=replay can start only from a policy that "
-            "it made. Go on with the algorithm and the update that made this policy."
+            "it made. Go on with the algorithm that made this policy, and its update."
         )
     return setup.start.deep
 
