@@ -13,6 +13,7 @@ from benchmarks.speed.timing import table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
 from pisrl_torch.deploy.evaluation import compare
 from pisrl_torch.storage.policy_file import read_policy
+from pisrl_torch.training.closing_table import figure
 
 SEED = 1000
 Vector = NDArray[np.float64]
@@ -22,7 +23,7 @@ class Ledge(gymnasium.Env[Vector, Vector]):
     """The reward is the position. Nothing warns that an episode fails beyond 1."""
 
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float64)
-    action_space = gymnasium.spaces.Box(-1.0, 1.0, (1,))
+    action_space = gymnasium.spaces.Box(-1.0, 1.0, (1,), np.float64)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Vector, Any]:
         super().reset(seed=seed)
@@ -54,8 +55,8 @@ def measure(name: str, runs: int, folder: Path) -> list[str]:
     return [
         name,
         f"{steps:,}",
-        f"{teacher.returns.mean():,.5g}",
-        ", ".join(f"{score.returns.mean():,.4g}" for score in scores),
+        figure(teacher.returns.mean()),
+        "; ".join(figure(score.returns.mean()) for score in scores),
         f"{result.summary.failures} in {result.summary.episodes:,}",
         f"{sum(score.failed.sum() for score in scores)} in {runs * episodes:,}",
     ]

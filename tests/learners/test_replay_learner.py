@@ -10,6 +10,7 @@ import pytest
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
 from pisrl_torch.learners.plus.choice import uses_replay
 from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.foresight import worst_ahead
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import in_round, results
 
@@ -90,6 +91,22 @@ def test_a_limit_that_was_named_is_never_met(tmp_path):
     result = learn(tmp_path, Cliff, to_the_middle, {"limits": {0: [None, 1]}}, steps=6000)
     assert result.summary.failures == 0
     assert result.summary.runs[0].verdict.outcome == "better"
+
+
+def test_the_distance_to_the_nearer_of_two_walls_is_foreseen():
+    times = np.arange(2000) / 10
+    position, speed = np.sin(times) * np.sin(times / 7), np.zeros(2000)
+    speed[1:] = np.diff(position)
+    states = np.c_[position, speed, np.abs(position)]
+    memory = Rows(states=states, ends=np.full(2000, 2000))
+    planes = worst_ahead(memory, 1 / states.std(0), 4, states[:, 2])
+    outward, inward = ([[x, way * x / 6, 0.5, 1] for x in (-0.5, 0.5)] for way in (1, -1))
+    assert (outward @ planes).max(1) == pytest.approx(0.75, abs=0.08)
+    assert (inward @ planes).max(1) == pytest.approx(0.5, abs=0.08)
+
+
+class Rows(dict):
+    size = 2000
 
 
 def test_failures_in_a_row_hand_the_system_back(tmp_path):

@@ -38,10 +38,11 @@ class Caution:
         rate = min(self._hazard * self.length, 0.9)
         return self.streak >= constants.MOST_FAILURES_IN_A_ROW and rate**self.streak < UNLIKELY
 
-    def judge(self, episode: Episode, fenced: bool) -> float:
+    def judge(self, episode: Episode, fenced: bool, close: bool) -> float:
         """How much of the blame for an exploring episode is the learner's, from 0 to 1.
 
         `fenced` says that it failed at a limit which was new, and will be kept from now on.
+        `close` says that it came nearer to a named limit than it should have.
         """
         self.steps += len(episode)
         self.failures += episode.failed
@@ -52,7 +53,7 @@ class Caution:
         blame = min(own / self.failures**0.5, 1.0) if episode.failed else 0.0
         # Where the teacher fails too, failing as often as it does leaves the factor alone.
         change = constants.AFTER_FAILURE ** (episode.failed - self._hazard * len(episode))
-        if not episode.failed and self._is_near_miss(episode):
+        if not episode.failed and (close or self._is_near_miss(episode)):
             self.near_misses += 1
             change, blame = constants.AFTER_NEAR_MISS, 1.0
         elif not episode.failed:

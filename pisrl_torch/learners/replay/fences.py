@@ -1,11 +1,11 @@
 """Limits on single observed values, named by the user or met in a failure, and their margins."""
 
 import numpy as np
-import torch
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.foresight import linear_foresight, worst_ahead
 from pisrl_torch.learners.replay.memory import Memory
 from pisrl_torch.search.tree import Array
 from pisrl_torch.state import saved_as
@@ -61,31 +61,28 @@ class Limits:
         sides, axes = np.nonzero(np.isfinite(limits))
         if not len(axes):
             return None
-        limit, usual = limits[sides, axes], self.usual[sides, axes]
-        gap = np.maximum(limit - usual, 0.1 / scale[axes])
-        begin, stop = (limit - (1 - share) * gap for share in constants.FENCE)
-        fences = []
+        begin, stop = (self._line(share, scale)[sides, axes] for share in constants.FENCE)
+        look, fences = memory.timing.look, []
         for looks in (0, 1, 3):
-            foreseen = (
-                _foresight(memory, scale, looks * memory.timing.look)[:, axes] * SIDES[sides, 0]
-            )
+            foreseen = linear_foresight(memory, scale, looks * look)[:, axes] * SIDES[sides, 0]
             foreseen[-1] -= stop
             fences.append(foreseen / (begin - stop))
+        # A named value is often a distance, which bends where another obstacle becomes the nearest.
+        for index in np.flatnonzero(np.isfinite(self.named[sides, axes])):
+            values = SIDES[sides[index], 0] * memory["states"][:, axes[index]]
+            foreseen = worst_ahead(memory, scale, 3 * look, values)
+            foreseen[-1] -= stop[index]
+            fences.append(foreseen / (begin - stop)[index])
         return np.concatenate(fences, axis=1).astype(np.float32)
 
+    def was_close(self, episode: Episode, scale: Array) -> bool:
+        """Whether it went past the fence of a named limit, and further than any episode before."""
+        worst = (SIDES[:, None] * episode.observations.numpy()[1:]).max(1)
+        line = np.maximum(self._line(constants.FENCE[1], scale), self.survived)
+        return bool((np.isfinite(self.named) & (worst > line)).any())
 
-def _foresight(memory: Memory, scale: Array, steps: int) -> Array:
-    """[observation + 1, observation]: [state, 1] times it is the state `steps` later, roughly."""
-    same = np.eye(len(scale) + 1, len(scale))
-    rows = np.flatnonzero(np.arange(memory.size) + steps < memory["ends"])
-    if not (steps and len(rows)):
-        return same
-    states = memory["states"].astype(float)
-    centre = states.mean(0)
-    causes = torch.from_numpy(np.c_[(states[rows] - centre) * scale, np.ones(len(rows))])
-    changes = torch.from_numpy(states[rows + steps] - states[rows])
-    moments = causes.T @ causes + 1e-3 * len(rows) * torch.eye(len(same))
-    weights = torch.linalg.solve(moments, causes.T @ changes).numpy()
-    weights[:-1] *= scale[:, None]
-    weights[-1] -= (centre[:, None] * weights[:-1]).sum(0)
-    return same + weights
+    def _line(self, share: float, scale: Array) -> Array:
+        """So far along the way from the teacher's usual range to each limit."""
+        limits = self.known()
+        gap = np.where(np.isfinite(limits), np.maximum(limits - self.usual, 0.1 / scale), 0)
+        return limits - (1 - share) * gap

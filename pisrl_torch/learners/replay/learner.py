@@ -29,7 +29,7 @@ from pisrl_torch.state import saved_as
 UNIT = 2.0  # noise widths, so that the critics see corrections of about the size of other inputs
 FEWEST_UPDATES = 40  # in a round, or preparing it would cost more than the updates
 FEWEST_STEPS = 500  # of exploration, before the first round
-RETREAT = 0.2  # of the correction, given up after a failure
+RETREAT = 0.2  # of the correction, given up after a failure or a close call
 
 
 @saved_as(
@@ -88,17 +88,18 @@ class Replay(Learner):
             self.caution.note_teacher(episode)
             return 0
         self.explored += len(episode)
+        close = self.options.guard and self.limits.was_close(episode, self.scale)
         new_limits = self.options.guard and self.limits.learn(episode)
-        blame = self.caution.judge(episode, fenced=episode.failed and new_limits)
+        blame = self.caution.judge(episode, fenced=episode.failed and new_limits, close=close)
         if blame:
             self.networks.retreat(
-                0.0 if self.on_probation else 1 - RETREAT * blame * episode.failed
+                0.0 if self.on_probation else 1 - RETREAT * blame * (episode.failed or close)
             )
         elif not episode.failed:
             self._climb(plan, episode)
         self.on_probation = False
         if self.options.guard:
-            self._guard(episode, blame, new_limits)
+            self._guard(episode, blame, new_limits or close)
         if self.caution.gives_up:
             self.stopped = (
                 f"{self.caution.streak} episodes in a row failed, so learning stopped and the "
@@ -198,14 +199,14 @@ class Replay(Learner):
         spread = float(self.memory["rewards"][-constants.EVIDENCE_STEPS :].std())
         self.ladder.climb(episode, noise, keys, features, min(spread, self.caution.reward_spread))
 
-    def _guard(self, episode: Episode, blame: float, new_limits: bool) -> None:
+    def _guard(self, episode: Episode, blame: float, refence: bool) -> None:
         if not episode.failed:
             self.known.learn(episode, calm=not blame)
         elif blame:
             self.known.mark_failure(episode)
         # Foresight is fitted to the steps so far, so it is renewed as they double.
         doubled = self.explored.bit_length() > (self.explored - len(episode)).bit_length()
-        if new_limits or doubled or episode.failed:
+        if refence or doubled or episode.failed:
             self._put_up_fences()
 
     def _put_up_fences(self) -> None:

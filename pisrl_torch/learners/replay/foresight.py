@@ -1,0 +1,68 @@
+"""Where an observed value will be some steps later, as planes that a fence can use."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.learners.replay.memory import Memory
+from pisrl_torch.search.tree import Array
+
+RIDGE = 1e-3
+MOST_ROWS, MOST_PLANES, REFITS = 3000, 4, 3
+WORTH_A_PLANE = 0.8  # what a further plane must leave of the error, at most
+
+
+def linear_foresight(memory: Memory, scale: Array, steps: int) -> Array:
+    """[observation + 1, observation]: [state, 1] times it is the state `steps` later, roughly."""
+    same = np.eye(len(scale) + 1, len(scale))
+    rows = np.flatnonzero(np.arange(memory.size) + steps < memory["ends"])
+    if not (steps and len(rows)):
+        return same
+    states = memory["states"].astype(float)
+    centre = states.mean(0)
+    causes = torch.from_numpy(np.c_[(states[rows] - centre) * scale, np.ones(len(rows))])
+    changes = torch.from_numpy(states[rows + steps] - states[rows])
+    moments = causes.T @ causes + RIDGE * len(rows) * torch.eye(len(same))
+    weights = torch.linalg.solve(moments, causes.T @ changes).numpy()
+    weights[:-1] *= scale[:, None]
+    weights[-1] -= (centre[:, None] * weights[:-1]).sum(0)
+    return same + weights
+
+
+def worst_ahead(memory: Memory, scale: Array, steps: int, values: Array) -> Array:
+    """[observation + 1, planes], whose highest is about the most of `values` [rows] within `steps`.
+
+    One plane cannot foresee a distance to the nearer of two walls, so planes are split for as long
+    as that helps (max-affine fitting: Magnani and Boyd, 2009).
+    """
+    rows = np.arange(0, memory.size, -(-memory.size // MOST_ROWS))
+    window = np.minimum(rows[:, None] + np.arange(steps + 1), memory["ends"][rows, None] - 1)
+    worst, states = torch.from_numpy(values[window].max(1)).double(), memory["states"][rows]
+    centre = states.mean(0, dtype=float)
+    causes = torch.from_numpy(np.c_[(states - centre) * scale, np.ones(len(rows))])
+    groups = torch.zeros(len(rows), dtype=torch.int64)
+    error, planes = _refitted(causes, worst - worst.mean(), groups)
+    while planes.shape[1] < MOST_PLANES:
+        groups = (causes @ planes).argmax(1)
+        splits = (2 * groups + (axis > 0) for axis in causes.T[: min(len(scale), 32)])
+        fits = [_refitted(causes, worst - worst.mean(), split) for split in splits]
+        lower, finer = min(fits, key=lambda fit: fit[0])
+        if lower >= WORTH_A_PLANE * error or finer.shape[1] <= planes.shape[1]:
+            break
+        error, planes = lower, finer
+    weights = planes.numpy() * np.r_[scale, 1][:, None]
+    weights[-1] += float(worst.mean()) - (centre[:, None] * weights[:-1]).sum(0)
+    return weights
+
+
+def _refitted(causes: Tensor, worst: Tensor, groups: Tensor) -> tuple[float, Tensor]:
+    """Fit a plane to each group of rows, regroup by the highest plane, and so on."""
+    for _ in range(REFITS):
+        fits = []
+        for group in groups.unique():
+            own, target = causes[groups == group], worst[groups == group]
+            moments = own.T @ own + RIDGE * len(own) * torch.eye(own.shape[1])
+            fits.append(torch.linalg.solve(moments, own.T @ target))
+        planes = torch.stack(fits, dim=1)
+        highest, groups = (causes @ planes).max(1)
+    return float((highest - worst).square().mean()), planes
