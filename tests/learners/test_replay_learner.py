@@ -101,7 +101,7 @@ def test_the_distance_to_the_nearer_of_two_walls_is_foreseen():
     memory = Rows(states=states, ends=np.full(2000, 2000))
     planes = worst_ahead(memory, 1 / states.std(0), 4, states[:, 2])
     outward, inward = ([[x, way * x / 6, 0.5, 1] for x in (-0.5, 0.5)] for way in (1, -1))
-    assert (outward @ planes).max(1) == pytest.approx(0.75, abs=0.08)
+    assert (outward @ planes).max(1) == pytest.approx(0.8, abs=0.1)
     assert (inward @ planes).max(1) == pytest.approx(0.5, abs=0.08)
 
 

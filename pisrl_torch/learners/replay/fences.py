@@ -70,7 +70,7 @@ class Limits:
         # A named value is often a distance, which bends where another obstacle becomes the nearest.
         for index in np.flatnonzero(np.isfinite(self.named[sides, axes])):
             values = SIDES[sides[index], 0] * memory["states"][:, axes[index]]
-            foreseen = worst_ahead(memory, scale, 3 * look, values)
+            foreseen = worst_ahead(memory, scale, 2 * look, values)
             foreseen[-1] -= stop[index]
             fences.append(foreseen / (begin - stop)[index])
         return np.concatenate(fences, axis=1).astype(np.float32)

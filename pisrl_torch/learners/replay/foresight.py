@@ -30,14 +30,18 @@ def linear_foresight(memory: Memory, scale: Array, steps: int) -> Array:
 
 
 def worst_ahead(memory: Memory, scale: Array, steps: int, values: Array) -> Array:
-    """[observation + 1, planes], whose highest is about the most of `values` [rows] within `steps`.
+    """[observation + 1, planes], whose highest is where `values` [rows] would be after `steps`.
+
+    That is at their present rate of rise, since a controller that always turned in time hides how
+    late it turned.
 
     One plane cannot foresee a distance to the nearer of two walls, so planes are split for as long
     as that helps (max-affine fitting: Magnani and Boyd, 2009).
     """
     rows = np.arange(0, memory.size, -(-memory.size // MOST_ROWS))
-    window = np.minimum(rows[:, None] + np.arange(steps + 1), memory["ends"][rows, None] - 1)
-    worst, states = torch.from_numpy(values[window].max(1)).double(), memory["states"][rows]
+    following = np.minimum(rows + 1, memory["ends"][rows] - 1)
+    ahead = values[rows] + steps * (values[following] - values[rows]).clip(0)
+    worst, states = torch.from_numpy(ahead).double(), memory["states"][rows]
     centre = states.mean(0, dtype=float)
     causes = torch.from_numpy(np.c_[(states - centre) * scale, np.ones(len(rows))])
     groups = torch.zeros(len(rows), dtype=torch.int64)
