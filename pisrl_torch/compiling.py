@@ -14,19 +14,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compile_cached(
-    function: Callable[..., Any], *sources: Any, allocates: bool = True, fast: bool = False
+    function: Callable[..., Any], *sources: Any, allocates: bool = True
 ) -> Callable[..., Any]:
     """Compile `function`, which calls code from the modules or functions in `sources`.
 
     Numba checks only the function's own file, so a digest of the others goes into its name. That
     also keeps apart the closures that one factory makes for different domains. A function that
     makes no arrays can do without reference counts, which are slow in a tight loop.
+
+    Never ask for `fastmath`: fresh code and code from the cache would then round differently.
     """
     digest = hashlib.sha256()
     for source in sources:
         digest.update(Path(inspect.getfile(source)).read_bytes())
     function.__qualname__ = f"{function.__name__}_{digest.hexdigest()[:16]}"
-    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=allocates, fastmath=fast)
+    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=allocates)
     try:
         return jit(cache=True)(function)
     except RuntimeError:  # no folder can be written, as in a container: compile at each start
@@ -41,8 +43,3 @@ def kernel(function: Function) -> Function:
 def inlined_kernel(function: Function) -> Function:
     """A `kernel` for the hot path, where passing its many arrays would cost more than its work."""
     return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)
-
-
-def fast_kernel(function: Function) -> Function:
-    """A `kernel` whose sums may be reordered, so that they compile to vector instructions."""
-    return register_jitable(error_model="numpy", _nrt=False, fastmath=True)(function)

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from pisrl_torch.compiling import compile_cached, fast_kernel
+from pisrl_torch.compiling import compile_cached, kernel
 from pisrl_torch.learners.replay import perceptron, products
 from pisrl_torch.learners.replay.lesson import (
     ADAM_DECAYS,
@@ -29,11 +29,12 @@ from pisrl_torch.learners.replay.perceptron import (
     gradient,
     make_pass,
 )
+from pisrl_torch.learners.replay.products import dot
 from pisrl_torch.search import simd
 from pisrl_torch.search.tree import Array
 
 
-@fast_kernel
+@kernel
 def _adam(flat: Array, base: int, step: int, rate: float, follow: float) -> None:
     """One step of the layer whose rows of `flat` start at `base`. Its slow copy follows."""
     first, second = F(ADAM_DECAYS[0]), F(ADAM_DECAYS[1])
@@ -50,7 +51,7 @@ def _adam(flat: Array, base: int, step: int, rate: float, follow: float) -> None
         slow[i] += share * (online[i] - slow[i])
 
 
-@fast_kernel
+@kernel
 def _gather(lesson: Lesson, rows: Array, inputs: Array, features: Array) -> None:
     actions = len(lesson.unit)
     for row in range(len(rows)):
@@ -64,7 +65,7 @@ def _gather(lesson: Lesson, rows: Array, inputs: Array, features: Array) -> None
             features[row, i] = seen[i]
 
 
-@fast_kernel
+@kernel
 def _apply(lesson: Lesson, rows: Array, proposals: Array, inputs: Array) -> None:
     """Put the proposals, as the guard and the bounds would let them act, among the inputs."""
     for row in range(len(rows)):
@@ -129,10 +130,7 @@ def _update(
             slopes, weights = judging.slopes[0], critics.first[base + SLOW]
             for row in range(batch):
                 for j in range(actions):
-                    total = F(0)
-                    for unit in range(UNITS):
-                        total += slopes[row, unit] * weights[j, unit]
-                    ascent[row, j] += total
+                    ascent[row, j] += dot(slopes, row, weights, j, UNITS)
         size = F(1e-30)
         for value in ascent.flat:
             size += abs(value) / F(batch * actions)
@@ -155,7 +153,7 @@ def _update(
             _adam(flat, 0, step, lesson.actor_rate, lesson.pace)
 
 
-_compiled = compile_cached(_update, perceptron, products, simd, Lesson, allocates=False, fast=True)
+_compiled = compile_cached(_update, perceptron, products, simd, Lesson, allocates=False)
 
 
 def update(lesson: Lesson, actor: Stack, critics: Stack) -> None:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisrl_torch.compiling import fast_kernel
-from pisrl_torch.learners.replay.products import multiply, multiply_transposed, weigh_rows
+from pisrl_torch.compiling import kernel
+from pisrl_torch.learners.replay.products import dot, multiply, multiply_transposed, weigh_rows
 from pisrl_torch.network import NORM_FLOOR
 from pisrl_torch.search.simd import LANES
 from pisrl_torch.search.tree import Array
@@ -34,43 +34,48 @@ class Pass(NamedTuple):
 
     normed: Array  # [2, batch, UNITS]
     active: Array  # [2, batch, UNITS]
+    means: Array  # [batch]
     scales: Array  # [2, batch]
     outputs: Array  # [batch, outputs]
     slopes: Array  # [2, batch, UNITS]: of the loss, by each layer's sums
     turned: Array  # square scratch, as wide as the widest layer
-    ones: Array  # [batch, 1]
+    ones: Array  # [1, the larger of batch and UNITS]
 
 
 def make_pass(batch: int, outputs: int) -> Pass:
     shapes: list[tuple[int, ...]] = [(2, batch, UNITS)] * 2 + [
+        (batch,),
         (2, batch),
         (batch, outputs),
         (2, batch, UNITS),
     ]
     shapes.append((max(UNITS, outputs),) * 2)
-    return Pass._make([*(np.zeros(shape, F) for shape in shapes), np.ones((batch, 1), F)])
+    ones = np.ones((1, max(batch, UNITS)), F)
+    return Pass._make([*(np.zeros(shape, F) for shape in shapes), ones])
 
 
-@fast_kernel
+@kernel
 def _hidden(inputs: Array, weights: Array, work: Pass, layer: int) -> None:
     sums, active, bias = work.normed[layer], work.active[layer], weights[len(weights) - 1]
     multiply(inputs, weights, sums, len(weights) - 1)
     for row in range(len(sums)):
-        total = squares = F(0)
         for unit in range(UNITS):
-            value = sums[row, unit] + bias[unit]
-            total += value
-            squares += value * value
-        mean = total / F(UNITS)
-        scale = F(1) / np.sqrt(max(squares / F(UNITS) - mean * mean, F(0)) + F(NORM_FLOOR))
-        work.scales[layer, row] = scale
+            sums[row, unit] += bias[unit]
+    means, scales = work.means, work.scales[layer]
+    for row in range(len(sums)):
+        means[row] = dot(sums, row, work.ones, 0, UNITS) / F(UNITS)
+        scales[row] = dot(sums, row, sums, row, UNITS) / F(UNITS) - means[row] * means[row]
+    for row in range(len(sums)):
+        scales[row] = F(1) / np.sqrt(max(scales[row], F(0)) + F(NORM_FLOOR))
+    for row in range(len(sums)):
+        mean, scale = means[row], scales[row]
         for unit in range(UNITS):
-            value = (sums[row, unit] + bias[unit] - mean) * scale
+            value = (sums[row, unit] - mean) * scale
             sums[row, unit] = value
             active[row, unit] = max(value, F(0))
 
 
-@fast_kernel
+@kernel
 def forward(layers: Layers, network: int, inputs: Array, work: Pass) -> None:
     """Fill `work.outputs` for `inputs` [batch, at least as many as the network takes]."""
     _hidden(inputs, layers.first[network], work, 0)
@@ -80,10 +85,7 @@ def forward(layers: Layers, network: int, inputs: Array, work: Pass) -> None:
         for unit in range(UNITS):
             work.turned[0, unit] = last[unit, 0]
         for row in range(len(outputs)):
-            total = F(0)
-            for unit in range(UNITS):
-                total += active[row, unit] * work.turned[0, unit]
-            outputs[row, 0] = total + last[UNITS, 0]
+            outputs[row, 0] = dot(active, row, work.turned, 0, UNITS) + last[UNITS, 0]
         return
     multiply(active, last, outputs, UNITS)
     for row in range(len(outputs)):
@@ -91,7 +93,7 @@ def forward(layers: Layers, network: int, inputs: Array, work: Pass) -> None:
             outputs[row, column] += last[UNITS, column]
 
 
-@fast_kernel
+@kernel
 def _back_through(above: Array, weights: Array, work: Pass, layer: int) -> None:
     """From the slopes `above` the next layer's `weights` to those by this layer's sums."""
     slopes, normed, turned = work.slopes[layer], work.normed[layer], work.turned
@@ -100,25 +102,23 @@ def _back_through(above: Array, weights: Array, work: Pass, layer: int) -> None:
             turned[column, unit] = weights[unit, column]
     multiply(above, turned, slopes, weights.shape[1])
     for row in range(len(slopes)):
-        total = along = F(0)
         for unit in range(UNITS):
-            slope = slopes[row, unit] * F(normed[row, unit] > 0)
-            total += slope
-            along += slope * normed[row, unit]
-        total, along, scale = total / F(UNITS), along / F(UNITS), work.scales[layer, row]
+            slopes[row, unit] *= F(normed[row, unit] > 0)
+    for row in range(len(slopes)):
+        mean = dot(slopes, row, work.ones, 0, UNITS) / F(UNITS)
+        along, scale = dot(slopes, row, normed, row, UNITS) / F(UNITS), work.scales[layer, row]
         for unit in range(UNITS):
-            slope = slopes[row, unit] * F(normed[row, unit] > 0)
-            slopes[row, unit] = (slope - total - normed[row, unit] * along) * scale
+            slopes[row, unit] = (slopes[row, unit] - mean - normed[row, unit] * along) * scale
 
 
-@fast_kernel
+@kernel
 def backward(layers: Layers, network: int, work: Pass) -> None:
     """Fill `work.slopes`, once `work.outputs` has been replaced by the loss's slopes."""
     _back_through(work.outputs, layers.last[network], work, 1)
     _back_through(work.slopes[1], layers.second[network], work, 0)
 
 
-@fast_kernel
+@kernel
 def _layer_gradient(inputs: Array, slopes: Array, out: Array, work: Pass) -> None:
     if slopes.shape[1] == 1:
         weigh_rows(slopes, inputs, work.turned)
@@ -132,7 +132,7 @@ def _layer_gradient(inputs: Array, slopes: Array, out: Array, work: Pass) -> Non
         out[len(out) - 1, column] = work.turned[0, column]
 
 
-@fast_kernel
+@kernel
 def gradient(layers: Layers, into: int, inputs: Array, work: Pass) -> None:
     """After `backward`, write the loss's gradient to network `into` of the stack."""
     _layer_gradient(inputs, work.slopes[0], layers.first[into], work)

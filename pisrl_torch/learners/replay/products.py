@@ -49,6 +49,35 @@ def _tile(_: Any, a: Any, steps: Any, b: Any, out: Any, row: Any, column: Any, d
     return types.void(a, pair, b, out, types.int64, types.int64, types.int64), generate
 
 
+@intrinsic(prefer_literal=True)
+def dot(_: Any, a: Any, row_a: Any, b: Any, row_b: Any, width: Any) -> Any:
+    """a[row_a] @ b[row_b], summed in a fixed order. `width` is a constant multiple of LANES."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, blocks = ir.VectorType(ir.FloatType(), LANES), width.literal_value // LANES
+
+        def block(operand: int, index: int) -> Any:
+            array = context.make_array(signature.args[operand])
+            array = array(context, builder, arguments[operand])
+            start = builder.mul(arguments[operand + 1], builder.extract_value(array.shape, 1))
+            row = builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
+            return builder.load(builder.gep(row, [start.type(index)]), align=4)
+
+        total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
+        for index in range(blocks):
+            add_product(builder, total, block(0, index), block(2, index))
+        sums = builder.load(total)
+        while (half := sums.type.count // 2) >= 1:
+            lanes = ir.VectorType(ir.IntType(32), half)
+            low, high = (ir.Constant(lanes, list(range(i, i + half))) for i in (0, half))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, m) for m in (low, high)))
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float32(a, types.int64, b, types.int64, width), generate
+
+
 @kernel
 def multiply(a: Array, b: Array, out: Array, depth: int) -> None:
     """out = a[:, :depth] @ b[:depth]. All are contiguous, and `out` is made of whole tiles."""
