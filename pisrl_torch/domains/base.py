@@ -98,3 +98,10 @@ class Domain(ABC):
     def describe(self) -> str:
         """One line for the start of a job."""
         return self.name
+
+    def can_be_remade(self, asked: bool) -> bool:
+        """Whether a worker process would make the same system from `name` and `options`.
+
+        `asked` says that the user set `threads`.
+        """
+        return False

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pisrl_torch.domains import BUILT_IN
 from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
 from pisrl_torch.seeding import generator
 
@@ -44,6 +45,9 @@ class EquationDomain(Domain):
         rng = generator(seed)
         start = rng.uniform(-1.0, 1.0, self.equations.start_size)
         return start, rng.standard_normal((self.spec.horizon, len(self.noise_std)), np.float32)
+
+    def can_be_remade(self, asked: bool) -> bool:
+        return self.name in BUILT_IN and bool(self.options)
 
     def make_env(self, device: torch.device) -> "EquationEnv":
         return EquationEnv(self, device)

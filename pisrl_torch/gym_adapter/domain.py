@@ -98,6 +98,10 @@ class GymDomain(Domain):
             "action_names": names_given("action_names", action_names),
             "limits": limits_given(limits),
         }
+        self._plain_keywords = repr([self._kwargs, dict(teacher_kwargs or {})]) == repr(
+            [self.options["kwargs"], self.options["teacher_kwargs"]]
+        )
+        self.from_keys = False  # so no script can have changed the code that the keys name
         self.notes: Notes = Notes()
         with closing(self._make()) as env:
             self._examine(env)
@@ -113,6 +117,12 @@ class GymDomain(Domain):
             f"action{'s' * (spec.action_size > 1)}, up to {spec.horizon} steps; "
             f"{self._failure.describe(self._plant.observed.crossings())}"
         )
+
+    def can_be_remade(self, asked: bool) -> bool:
+        names = references.named_code(self.options).values()
+        failure = self.options["failure"] or ""
+        named = all(map(references.is_importable, [*names, failure])) and self._plain_keywords
+        return type(self) is GymDomain and named and (asked or self.from_keys)
 
     def _examine(self, env: Env) -> None:
         """Learn what resets can tell. No step is taken, so nothing can fail unlogged."""
@@ -188,7 +198,9 @@ def make_gym_domain(**options: Any) -> GymDomain:
     """A domain from the `domain.*` keys, of which a misspelt one gets a clear message."""
     for key in options:
         check_choice("domain option", key, inspect.signature(GymDomain).parameters)
-    return GymDomain(**options)
+    domain = GymDomain(**options)
+    domain.from_keys = True
+    return domain
 
 
 def _check_given(id: Any, teacher: Any, entry_point: Any, kwargs: Any, max_steps: Any) -> None:

@@ -1,17 +1,16 @@
 """What a run asks of a learner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.learners.together import Work
 from pisrl_torch.policy import Policy
 from pisrl_torch.seeding import generator
 from pisrl_torch.state import saved_as
@@ -70,14 +69,10 @@ class Learner(ABC):
         """The policy that explores, which holds today's known space."""
         return self.plan(generator(0)).policy
 
-    @classmethod  # noqa: B027
-    def study_together(
-        cls, learners: Sequence[Self], device: torch.device, each: Callable[..., Iterable[Any]]
-    ) -> None:
-        """Do for all runs at once the work that `learn` has put off. `each` is a threaded `map`.
-
-        It is only an offer: a learner must catch up by itself if it is asked something before.
-        """
+    def learn_by_orders(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
+        """`learn`, for the built-in learners whose arithmetic can be batched over runs."""
+        yield from ()
+        return self.learn(plan, episode, rng)
 
     def findings(self) -> list[str]:
         """What held learning back and what to try, as sentences. Shown if no gain is proven."""

@@ -8,8 +8,9 @@ from pisrl_torch.episode import Episode
 from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.parameters import generous_scale, has_an_end
 from pisrl_torch.learners.step_cost import StepCost
-from pisrl_torch.learners.value_features import LearnedFeatures
-from pisrl_torch.learners.values import Transitions, fit_values
+from pisrl_torch.learners.together import Order, Work, alone
+from pisrl_torch.learners.value_features import MINIBATCH, LearnedFeatures
+from pisrl_torch.learners.values import Transitions, ValueFunction, fit_values, refit_values
 from pisrl_torch.state import saved_as
 
 MEMORY = 8000  # transitions
@@ -48,19 +49,20 @@ class Critic:
         )
         learned = LearnedFeatures.random(states.mean(0), generous_scale(episodes), rng)
         self.values = fit_values(self._memorise(), learned)
-        self._refit(rng)
-        self._refit(rng)
+        alone(self._refit(rng))
+        alone(self._refit(rng))
 
-    def remember(self, episode: Episode, rng: np.random.Generator) -> None:
+    def remember(self, episode: Episode, rng: np.random.Generator) -> Work[None]:
         self.step_cost.watch(episode)
         self.fresh.append(self._transitions(episode, rng))
         share = min(FIRST_REFIT_SHARE * max(self.refits / FREQUENT_REFITS, 1), self.last_share)
         if sum(map(len, self.fresh)) >= share * len(self.memory):
-            self._refit(rng)
+            yield from self._refit(rng)
 
-    def advantages(self, episode: Episode, trace: float) -> Tensor:
+    def advantages(self, episode: Episode, trace: float) -> Work[Tensor]:
         """[steps]: TD errors, each with those that follow it added at a fading weight."""
-        values = self.values(episode.observations).double()
+        values = yield Order(ValueFunction.__call__, (self.values, episode.observations))
+        values = values[: len(episode) + 1].double()
         if episode.terminal:
             values[-1] = 0
         deltas = equations.td_errors(self._rewards(episode), values, self.gamma)
@@ -92,9 +94,8 @@ class Critic:
         starts, ends = self.memory[:, :-2].chunk(2, dim=1)
         return Transitions(starts, ends, *self.memory[:, -2:].T.contiguous())
 
-    def _refit(self, rng: np.random.Generator) -> None:
+    def _refit(self, rng: np.random.Generator) -> Work[None]:
         self.refits += 1
         seen = self._memorise()
-        targets = seen.rewards + seen.discounts * self.values(seen.ends)
-        learned = self.values.learned.fitted(seen.starts, targets, self.feature_steps, rng)
-        self.values = fit_values(seen, learned)
+        picks = rng.integers(len(self.memory), size=(self.feature_steps, MINIBATCH))
+        self.values = yield Order(refit_values, (self.values, seen, torch.from_numpy(picks).T))

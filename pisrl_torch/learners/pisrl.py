@@ -18,6 +18,7 @@ from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.sharing import add_outputs
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
+from pisrl_torch.learners.together import Work, alone
 from pisrl_torch.search.tree_index import cover
 from pisrl_torch.state import saved_as
 
@@ -49,12 +50,17 @@ class Pisrl(CaseLearner):
             self.slope = local_slope(setup.teacher_episodes, self.cases.scale, self.theta)
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        return alone(self.learn_by_orders(plan, episode, rng))
+
+    def learn_by_orders(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
+        if self.phase != "improve":
+            return self.learn(plan, episode, rng)
         assert plan.noise is not None
         if self.options.fading_uses:
             self.cases.uses.mul_(USE_MEMORY)
         equations.count_uses(self.cases, episode.cases)
         if self.options.critic:
-            self.critic.remember(episode, rng)
+            yield from self.critic.remember(episode, rng)
         if episode.failed and self.options.retreat and self.shared.fisher is not None:
             change = -RETREAT * self.shared.network.readout
             self.shared.add(change)
@@ -62,13 +68,13 @@ class Pisrl(CaseLearner):
         if not self._is_good(episode):
             return 0
         returns = equations.discounted_sums(episode.rewards, self.gamma).float()
-        advantages = self._advantages(episode, returns)
+        advantages = yield from self._advantages(episode, returns)
         self._add_cases(episode, returns)
         updates = self._update_visited(episode, plan.noise, returns, advantages)
         if self.options.shared_steps:
             self.batch.add(episode, plan.noise, self.sigma, advantages)
             if self.batch.is_full(len(self.cases) // CASES_PER_STEP):
-                self._step_together()
+                yield from self._step_together()
         equations.evict_least_used(self.cases, self.eta)
         return updates
 
@@ -83,10 +89,10 @@ class Pisrl(CaseLearner):
         self.returns = [*self.returns, total][-RECENT_RETURNS:]
         return total >= equations.usual_floor(self.returns, 4)
 
-    def _advantages(self, episode: Episode, returns: Tensor) -> Tensor:
+    def _advantages(self, episode: Episode, returns: Tensor) -> Work[Tensor]:
         """[steps]: line 32."""
         if self.options.critic:
-            return self.critic.advantages(episode, self.trace)
+            return (yield from self.critic.advantages(episode, self.trace))
         values = torch.cat([self.cases.values, torch.zeros(1)])[episode.cases]
         values = torch.cat([torch.where(episode.cases >= 0, values, returns), torch.zeros(1)])
         deltas = equations.td_errors(episode.rewards, values, self.gamma)
@@ -119,12 +125,13 @@ class Pisrl(CaseLearner):
         uses = torch.full((len(steps),), float(self.cases.uses.mean()) if usual else 0.0)
         self.cases.add(episode.states[steps], actions, values=returns[steps], uses=uses)
 
-    def _step_together(self) -> None:
+    def _step_together(self) -> Work[None]:
         states, noise, advantages = self.batch.take()
         scores = noise * (advantages - advantages.median()).sign()[:, None]
         self.steps_taken += 1
         rate = self.options.rate * min(1.0, FULL_STEPS / self.steps_taken) ** 2
-        self._share(self.shared.step(states, scores, self.cases.states, self.sigma, rate))
+        change = yield from self.shared.step(states, scores, self.cases.states, self.sigma, rate)
+        self._share(change)
 
     def _share(self, change: Tensor) -> None:
         """Add a smooth change, given as a readout, to every case's action."""

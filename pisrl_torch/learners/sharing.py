@@ -1,50 +1,43 @@
 """Adds a network's output to every case's action, in one compiled pass over the base."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pisrl_torch.compiling import compile_cached, kernel
+from pisrl_torch.compiling import compile_cached
+from pisrl_torch.learners import products
+from pisrl_torch.learners.products import ROWS, multiply_transposed
 from pisrl_torch.network import Network
+from pisrl_torch.search import simd
 
 BLOCK = 128  # cases; they are the innermost axis, so the loops become vector instructions
 
 Floats = NDArray[np.float32]
 
 
-@kernel
-def _weigh(features: Floats, weights: Floats, column: int, out: Floats) -> None:
-    """out [BLOCK] = the first rows of features [features, BLOCK], weighted by one column."""
-    for case in range(BLOCK):
-        out[case] = 0
-    for row in range(len(weights)):
-        weight = weights[row, column]
-        for case in range(BLOCK):
-            out[case] += weight * features[row, case]
-
-
 def _add_outputs(
     states: Floats, actions: Floats, centre: Floats, scale: Floats, hidden: Floats, readout: Floats
 ) -> None:
-    features, sums = np.ones((len(readout), BLOCK), np.float32), np.empty(BLOCK, np.float32)
-    one = np.float32(1)
+    inputs, units = hidden.shape
+    features = np.ones((inputs + units, BLOCK), np.float32)
+    sums, squashed = np.empty((readout.shape[1], BLOCK), np.float32), features[inputs:]
+    flat, one = squashed.reshape(-1), np.float32(1)
     for start in range(0, len(states), BLOCK):
         count = min(BLOCK, len(states) - start)
         for case in range(count):
             for axis in range(len(centre)):
                 features[1 + axis, case] = (states[start + case, axis] - centre[axis]) * scale[axis]
-        for unit in range(hidden.shape[1]):
-            _weigh(features, hidden, unit, sums)
-            squashed = features[len(hidden) + unit]
-            for case in range(BLOCK):
-                squashed[case] = sums[case] / np.sqrt(one + sums[case] * sums[case])
-        for action in range(readout.shape[1]):
-            _weigh(features, readout, action, sums)
-            for case in range(count):
-                actions[start + case, action] += sums[case]
+        multiply_transposed(hidden, features[:inputs], squashed)
+        for i in range(len(flat)):
+            flat[i] /= np.sqrt(one + flat[i] * flat[i])
+        multiply_transposed(readout, features[: len(readout)], sums)
+        for case in range(count):
+            for action in range(actions.shape[1]):
+                actions[start + case, action] += sums[action, case]
 
 
-_compiled_add_outputs = compile_cached(_add_outputs)
+_compiled_add_outputs = compile_cached(_add_outputs, products, simd)
 
 
 def add_outputs(network: Network, states: Tensor, actions: Tensor) -> None:
@@ -54,6 +47,10 @@ def add_outputs(network: Network, states: Tensor, actions: Tensor) -> None:
         actions.numpy(),
         network.centre.numpy()[0],
         network.scale.numpy()[0],
-        np.concatenate([network.bias.numpy(), network.hidden.numpy()]),
-        np.ascontiguousarray(network.readout.numpy()),
+        _in_whole_tiles(torch.cat([network.bias, network.hidden])),
+        _in_whole_tiles(network.readout),
     )
+
+
+def _in_whole_tiles(weights: Tensor) -> Floats:
+    return torch.nn.functional.pad(weights, (0, -weights.shape[1] % ROWS)).contiguous().numpy()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.learners.together import Order, Work
 from pisrl_torch.network import Network
 from pisrl_torch.seeding import normals
 from pisrl_torch.state import saved_as
@@ -54,20 +55,17 @@ class SmoothChange:
 
     def step(
         self, states: Tensor, scores: Tensor, known: Tensor, sigma: Tensor, rate: float
-    ) -> Tensor:
+    ) -> Work[Tensor]:
         """Move the actions at `states` [n, observation] along `scores` [n, action].
 
         A score is the noise, in sigmas, times its advantage. `known` holds the cases' states.
         Returns the change of the readout.
         """
-        features = self.network.features(states)
-        moments = _second_moments(_some(features, 1000))
-        weight = min(0.3, len(states) / METRIC_MEMORY)
-        self.fisher = moments if self.fisher is None else self.fisher.lerp(moments, weight)
-        gradient = (features.T @ scores).double() / len(states)
-        direction = torch.linalg.solve(self._metric(known), gradient)
-        length = float((direction * gradient).sum().clamp(min=1e-30).sqrt())
-        change = direction.float() * sigma * min(rate, LONGEST_STEP / length)
+        if self.fisher is None:
+            self.fisher = _second_moments(self.network.features(_some(states, 1000)))
+        weight, known = min(0.3, len(states) / METRIC_MEMORY), _some(known, 300)
+        own = self.network, self.fisher, self.brake
+        self.fisher, change = yield Order(_step, (*own, weight, states, scores, known, sigma, rate))
         self.add(change)
         return change
 
@@ -77,7 +75,8 @@ class SmoothChange:
             return
         there = WITHDRAWAL * _second_moments(self.network.features(states))
         readout = self.network.readout.double()
-        self.add(-torch.linalg.solve(self._metric(known) + there, there @ readout).float())
+        metric = _metric(self.network, self.fisher, self.brake, _some(known, 300))
+        self.add(-torch.linalg.solve(metric + there, there @ readout).float())
 
     def add(self, change: Tensor) -> None:
         self.network = replace(self.network, readout=self.network.readout + change)
@@ -90,14 +89,34 @@ class SmoothChange:
         through_units = torch.linalg.solve(moments, self.fisher[:linear, linear:]).float()
         return (change[:linear] + through_units @ change[linear:])[1:] * self.network.scale.T
 
-    def _metric(self, known: Tensor) -> Tensor:
-        """[features, features]: what a change of the readout costs."""
-        assert self.fisher is not None
-        # Centred, or a shift of the action would be cheaper when done as a slope that spares the
-        # older cases, and such a slope is positive feedback.
-        everywhere = self.network.features(_some(known, 300))
-        metric = self.fisher + CASE_WEIGHT * _second_moments(everywhere - everywhere.mean(0))
-        metric += (self.brake - 1) * (self.fisher - self.fisher[:, :1] * self.fisher[:1])
-        metric.diagonal()[1 : 1 + known.shape[1]] += LINEAR_DAMPING
-        metric.diagonal()[1 + known.shape[1] :] += UNIT_DAMPING
-        return metric
+
+def _step(
+    network: Network,
+    fisher: Tensor,
+    brake: float,
+    weight: float,
+    states: Tensor,
+    scores: Tensor,
+    known: Tensor,
+    sigma: Tensor,
+    rate: float,
+) -> tuple[Tensor, Tensor]:
+    """The new `fisher`, and the change of the readout."""
+    features = network.features(states)
+    fisher = fisher + weight * (_second_moments(_some(features, 1000)) - fisher)
+    gradient = (scores.T @ features).T.double() / len(states)
+    direction = torch.linalg.solve(_metric(network, fisher, brake, known), gradient)
+    length = (direction * gradient).sum().clamp(min=1e-30).sqrt()
+    return fisher, (direction * (LONGEST_STEP / length).clamp(max=rate)).float() * sigma
+
+
+def _metric(network: Network, fisher: Tensor, brake: float, known: Tensor) -> Tensor:
+    """[features, features]: what a change of the readout costs."""
+    # Centred, or a shift of the action would be cheaper when done as a slope that spares the
+    # older cases, and such a slope is positive feedback.
+    everywhere = network.features(known)
+    metric = fisher + CASE_WEIGHT * _second_moments(everywhere - everywhere.mean(0))
+    metric += (brake - 1) * (fisher - fisher[:, :1] * fisher[:1])
+    metric.diagonal()[1 : 1 + known.shape[1]] += LINEAR_DAMPING
+    metric.diagonal()[1 + known.shape[1] :] += UNIT_DAMPING
+    return metric

@@ -41,25 +41,21 @@ class LearnedFeatures:
         middle = silu(torch.addmm(first_bias, z, first), inplace=True)
         return silu(torch.addmm(second_bias, middle, second), inplace=True)
 
-    def fitted(
-        self, observations: Tensor, targets: Tensor, steps: int, rng: np.random.Generator
-    ) -> "LearnedFeatures":
-        """After `steps` of Adam towards `targets` [n].
+    def fitted(self, observations: Tensor, targets: Tensor, picks: Tensor) -> "LearnedFeatures":
+        """After a step of Adam towards `targets` [n] for each column of `picks` [batch, steps].
 
         Adam is written out, as the first use of torch.optim costs seconds of imports.
         """
         z = (observations - self.centre) * self.scale
         targets = (targets - targets.mean()) / (targets.std() + 1e-30)
-        weights = self.weights.clone()
-        gradient, mean, square = torch.zeros(3, *weights.shape)
-        layers, slopes = _layers(weights), _layers(gradient)
-        picks = torch.from_numpy(rng.integers(len(z), size=(steps, MINIBATCH)))
-        for step, (inputs, wanted) in enumerate(zip(z[picks], targets[picks], strict=True), 1):
-            _backpropagate(layers, inputs, wanted, slopes)
-            mean.lerp_(gradient, 0.1)
-            square.lerp_(gradient.square(), 1 / min(step, 100))
-            rate = RATE * (1 - step / (steps + 1))
-            weights.addcdiv_(mean, square.sqrt().add_(1e-8), value=-rate)
+        weights, steps = self.weights.clone(), picks.shape[1]
+        mean = square = torch.zeros_like(weights)
+        layers, rows = _layers(weights), picks.T.contiguous()
+        for step, (inputs, wanted) in enumerate(zip(z[rows], targets[rows], strict=True), 1):
+            gradient = _gradient(layers, inputs, wanted)
+            mean = mean.lerp(gradient, 0.1)
+            square = square.lerp(gradient.square(), 1 / min(step, 100))
+            weights.sub_(mean / square.sqrt().add_(1e-8), alpha=RATE * (1 - step / (steps + 1)))
         return replace(self, weights=weights)
 
 
@@ -69,8 +65,8 @@ def _layers(weights: Tensor) -> Layers:
     return weights[:axes], weights[axes], weights[axes + 1 : -2], weights[-2], weights[-1]
 
 
-def _backpropagate(layers: Layers, z: Tensor, targets: Tensor, out: Layers) -> None:
-    """Write the gradient of the errors' variance to `out`. Autograd takes twice as long."""
+def _gradient(layers: Layers, z: Tensor, targets: Tensor) -> Tensor:
+    """Of the errors' variance, in the shape of the weights. Autograd takes twice as long."""
     first, first_bias, second, second_bias, readout = layers
     early = torch.addmm(first_bias, z, first)
     middle = silu(early)
@@ -80,8 +76,6 @@ def _backpropagate(layers: Layers, z: Tensor, targets: Tensor, out: Layers) -> N
     errors.sub_(errors.mean()).mul_(2 / (len(z) - 1))
     at_late = _through_silu(torch.outer(errors, readout), late)
     at_early = _through_silu(at_late @ second.T, early)
-    torch.mm(z.T, at_early, out=out[0])
-    torch.sum(at_early, 0, out=out[1])
-    torch.mm(middle.T, at_late, out=out[2])
-    torch.sum(at_late, 0, out=out[3])
-    torch.mv(hidden.T, errors, out=out[4])
+    first_slopes = z.T @ at_early, at_early.sum(0, keepdim=True)
+    second_slopes = middle.T @ at_late, at_late.sum(0, keepdim=True)
+    return torch.cat([*first_slopes, *second_slopes, errors[None] @ hidden])

@@ -19,6 +19,7 @@ from pisrl_torch.storage.policy_file import write_policy
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
 from pisrl_torch.storage.summary import Status, write_summary
+from pisrl_torch.training.crew import Crew
 from pisrl_torch.training.episode_log import EpisodeLog
 from pisrl_torch.training.inputs import Arrays, load_demos, load_start
 from pisrl_torch.training.job_state import JobState
@@ -62,7 +63,7 @@ def run_job(
     # Once every learner is made, these files may be gone.
     if state is None or any(run.learner is None and not run.gave_up(task) for run in state.runs):
         inputs = load_demos(recipe, domain.spec, demos), load_start(recipe, domain.spec)
-    with Trainer(domain, recipe.config, *inputs) as trainer:
+    with Crew(domain, recipe.config, *inputs) as trainer:
         job = Job(trainer, domain, recipe, folder, state)
         if recipe.config.progress:
             print(_announcement(domain, trainer, folder, state), file=sys.stderr)
@@ -156,6 +157,7 @@ class Job:
             self.begin(partial(print, file=sys.stderr))
             with closing(Progress(trainer, self._tally)) as progress:
                 self._play(trainer, stop, progress)
+            trainer.gather()
             self.save()
             if not trainer.finished:
                 raise Interrupted(f"Stopped and saved after {self._tally.episodes:,} episodes.")
@@ -219,6 +221,7 @@ class Job:
             if curves_due.rings(now):
                 log.flush_boards()
             if checkpoint_due.rings(now):
+                trainer.gather()
                 self.save()
                 checkpoint_due.restart()
         if latest:

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import torch
 
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
@@ -12,6 +13,7 @@ from pisrl_torch.learners.plus.choice import uses_replay
 from pisrl_torch.learners.plus.known_space import MOST_CASES
 from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
 from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.value_features import WIDTH
 from pisrl_torch.training.budget import WATCHING_SHARE
 from pisrl_torch.training.task import Task
 
@@ -19,11 +21,10 @@ RUN_BYTES = 100_000  # a run's objects, whatever its sizes
 CHECKPOINT_COPIES = 2  # of what is saved, while it is being written
 
 
-def estimate_bytes(task: Task) -> int:
-    """What the runs need at their peak, beyond the loaded program, if their case bases fill."""
+def _sizes(task: Task) -> tuple[int, int, int, int]:
+    """Of a run: the teacher's episodes, the cases, the bytes of remembered steps, and the bases."""
     spec, config = task.spec, task.config
     observation, action = 4 * spec.observation_size, 4 * spec.action_size
-    episode = spec.horizon * (observation + 2 * action + 24)
     eta = task.defaults.eta if config.eta is None else config.eta
     episodes = task.budget.most_teacher_episodes
     if config.steps is not None:
@@ -45,10 +46,32 @@ def estimate_bytes(task: Task) -> int:
         )
     if isinstance(config.algorithm, PisrlOptions | PlusOptions) and not critic:
         critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
+    return episodes, cases, critic, copies
+
+
+def estimate_bytes(task: Task) -> int:
+    """What the runs need at their peak, beyond the loaded program, if their case bases fill."""
+    spec, config = task.spec, task.config
+    observation, action = 4 * spec.observation_size, 4 * spec.action_size
+    episode = spec.horizon * (observation + 2 * action + 24)
+    episodes, cases, critic, copies = _sizes(task)
     saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
     tree = config.device == "cpu" and config.search in ("auto", "tree")
     index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)
     return config.runs * (RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index)
+
+
+def estimate_device_bytes(task: Task) -> int:
+    """The same for a GPU, which holds the case bases, an episode and what is being learned from."""
+    spec, config, observation = task.spec, task.config, 4 * task.spec.observation_size
+    cases, remembered = _sizes(task)[1:3]
+    # Keys and distances are float64, and a step's decision is kept until the episode ends.
+    playing = cases * (3 * observation + 4 * spec.action_size + 32)
+    playing += spec.horizon * (4 * observation + 20 * spec.action_size + 64)
+    learning = 0
+    if isinstance(config.algorithm, PisrlOptions | PlusOptions):
+        learning = remembered + max(MEMORY, spec.horizon) * (3 * observation + 12 * WIDTH)
+    return config.runs * (playing + learning)
 
 
 def available_bytes() -> int:
@@ -64,12 +87,19 @@ def available_bytes() -> int:
 
 
 def check_memory(task: Task) -> None:
-    needed, available, runs = estimate_bytes(task), available_bytes(), task.config.runs
+    _refuse_too_much(task.config.runs, estimate_bytes(task), available_bytes(), "memory")
+    device = torch.device(task.config.device)
+    if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
+        free = torch.cuda.mem_get_info(device)[0]
+        _refuse_too_much(task.config.runs, estimate_device_bytes(task), free, "GPU memory")
+
+
+def _refuse_too_much(runs: int, needed: int, available: int, what: str) -> None:
     if needed > available:
         fitting = available * runs // needed
         cure = f"Give runs={fitting} or fewer, or lower" if fitting > 0 else "Lower"
         raise PisrlError(
-            f"This job needs an estimated {needed / 1e9:,.1f} GB of memory "
+            f"This job needs an estimated {needed / 1e9:,.1f} GB of {what} "
             f"({needed / runs / 1e6:,.1f} MB a run), but {available / 1e9:,.1f} GB is free. "
             f"{cure} eta or teacher_episodes."
         )

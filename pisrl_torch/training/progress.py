@@ -49,5 +49,4 @@ class Progress:
         self._bar.close()
 
     def _total(self) -> int:
-        task = self._trainer.task
-        return self._tally.rounds + max(run.episodes_left(task) for run in self._trainer.runs)
+        return self._tally.rounds + self._trainer.episodes_left()

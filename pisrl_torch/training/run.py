@@ -6,6 +6,7 @@ import numpy as np
 
 from pisrl_torch.episode import Episode, Plan, Request
 from pisrl_torch.learners.base import Learner, Setup
+from pisrl_torch.learners.together import Work, alone
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.seeding import Stream, derive_seed, generator
 from pisrl_torch.state import saved_as
@@ -136,6 +137,9 @@ class Run:
 
     def record(self, task: Task, request: Request, episode: Episode) -> Row:
         """Learn from the episode that `request` gave, and move on."""
+        return alone(self.record_by_orders(task, request, episode))
+
+    def record_by_orders(self, task: Task, request: Request, episode: Episode) -> Work[Row]:
         phase, learns, updates = self.phase(task), self._learns(task), 0
         assert phase is not None
         self.steps += len(episode)
@@ -144,7 +148,7 @@ class Run:
             self._watch_teacher(task, episode, self._rng(task, phase, Stream.LEARNER))
         elif learns:
             rng = self._rng(task, phase, Stream.LEARNER)
-            updates = self.learner.learn(request.plan, episode, rng)
+            updates = yield from self.learner.learn_by_orders(request.plan, episode, rng)
             own_learner.check_updates(self.learner, updates)
             self.length += LENGTH_WEIGHT * (len(episode) - self.length)
             self.trial, self.evaluated = None, 0

@@ -1,8 +1,9 @@
 """Advances all runs of a job, an episode at a time. It touches no file."""
 
 import os
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Self
+from typing import Any, Self
 
 import torch
 
@@ -11,6 +12,7 @@ from pisrl_torch.domains.base import Domain
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners.base import Demonstrations
+from pisrl_torch.learners.together import together
 from pisrl_torch.policy import Policy
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.training.run import Run
@@ -45,18 +47,17 @@ class Trainer:
         self.engine = make_engine(domain, config)
         self.runs = [Run(index) for index in range(config.runs)]
         self.latest: Episode | None = None  # of run 0, for replays
-        self._plays_in_threads = False
+        self.away: set[int] = set()  # the runs that other processes advance
+        self.cores = min(config.threads or usable_cores(), config.runs)
+        self.learning_device = torch.device(config.device)
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
         self._torch_threads = torch.get_num_threads()
         torch.set_num_threads(1)
-        threads = min(self.task.config.threads or usable_cores(), len(self.runs))
-        worthwhile = self.task.config.threads or self.task.spec.horizon >= SHORTEST_THREADED_HORIZON
-        self._plays_in_threads = bool(worthwhile) and not self.engine.batched
-        if threads > 1:
+        if self.cores > 1:
             self._pool = ThreadPoolExecutor(
-                threads, initializer=torch.set_num_threads, initargs=(1,)
+                self.cores, initializer=torch.set_num_threads, initargs=(1,)
             )
         return self
 
@@ -72,28 +73,33 @@ class Trainer:
 
     def advance(self) -> list[Row]:
         """Play and learn from one episode of each unfinished run. Rows come in run order."""
-        active = [run for run in self.runs if run.phase(self.task) is not None]
-        batches = [active] if self.engine.batched and active else [[run] for run in active]
-        each = self._pool.map if self._pool else map
-        results = (each if self._plays_in_threads else map)(self._advance_batch, batches)
-        rows = [row for rows in results for row in rows]
-        if learners := [run.learner for run in active if run.learner is not None]:
-            learners[0].study_together(learners, torch.device(self.task.config.device), each)
-        return rows
+        active = [run for run in self._here() if run.phase(self.task) is not None]
+        each = self._pool.map if self._pool and not self.away else map
+        if self.engine.batched or self.task.spec.horizon < SHORTEST_THREADED_HORIZON:
+            return self._advance_batch(active, each) if active else []
+        return [rows[0] for rows in each(lambda run: self._advance_batch([run], map), active)]
+
+    def gather(self) -> None:
+        """Bring `runs` up to date."""
+
+    def episodes_left(self) -> int:
+        """An estimate, for the run that has most."""
+        return max(run.episodes_left(self.task) for run in self._here())
 
     def finish(self) -> list[Row]:
         """Advance to the end and return the rows of every episode played on the way."""
-        rows = []
-        while not self.finished:
-            rows += self.advance()
-        return rows
+        return [row for rows in iter(self.advance, []) for row in rows]
 
-    def _advance_batch(self, runs: list[Run]) -> list[Row]:
+    def _here(self) -> list[Run]:
+        return [run for run in self.runs if run.index not in self.away]
+
+    def _advance_batch(self, runs: list[Run], each: Callable[..., Iterable[Any]]) -> list[Row]:
         requests = [run.request(self.task) for run in runs]
         episodes = self.engine.play(requests)
         if runs[0].index == 0:
             self.latest = episodes[0]
-        return [
-            run.record(self.task, request, episode)
+        works = [
+            run.record_by_orders(self.task, request, episode)
             for run, request, episode in zip(runs, requests, episodes, strict=True)
         ]
+        return together(works, self.learning_device, each)

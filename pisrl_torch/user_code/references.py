@@ -129,3 +129,9 @@ def name_of(code: Any) -> str:
         if file and file.endswith(".py") and "<" not in code.__qualname__:
             return f"{Path(file).resolve()}:{code.__qualname__}"
     return f"<{type(code).__name__}>"
+
+
+def is_importable(reference: str) -> bool:
+    """Whether another process can load what `name_of` named, without running the user's script."""
+    script = getattr(sys.modules["__main__"], "__file__", None)
+    return not reference.startswith(("<", f"{Path(script).resolve()}:" if script else "<"))

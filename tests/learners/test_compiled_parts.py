@@ -7,7 +7,7 @@ import torch
 
 from pisrl_torch.learners.sharing import BLOCK, add_outputs
 from pisrl_torch.learners.smooth import blank_network
-from pisrl_torch.learners.value_features import LearnedFeatures, _backpropagate, _layers
+from pisrl_torch.learners.value_features import LearnedFeatures, _gradient, _layers
 from pisrl_torch.seeding import generator, normals
 
 
@@ -27,8 +27,7 @@ def test_the_gradient_of_the_value_features_is_autograds():
     learned = LearnedFeatures.random(torch.zeros(3), torch.ones(3), rng)
     learned.weights[-1] = normals(rng, 1, learned.weights.shape[1])
     states, targets = normals(rng, 20, 3), normals(rng, 20, 1)[:, 0]
-    gradient = torch.zeros_like(learned.weights)
-    _backpropagate(_layers(learned.weights), states, targets, _layers(gradient))
+    gradient = _gradient(_layers(learned.weights), states, targets)
     learned.weights.requires_grad_()
     (learned(states) @ learned.weights[-1] - targets).var().backward()
     torch.testing.assert_close(gradient, learned.weights.grad, atol=1e-4, rtol=1e-4)

@@ -14,6 +14,7 @@ from pisrl_torch.learners.pisrl import Pisrl
 from pisrl_torch.learners.slopes import local_slope
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.learners.step_cost import StepCost
+from pisrl_torch.learners.together import alone
 from pisrl_torch.seeding import generator, normals
 
 
@@ -96,7 +97,7 @@ def test_the_slope_within_cells_is_the_teachers_gain():
 def test_a_smooth_step_follows_the_scores_and_brakes_only_its_slope(brake):
     states = torch.linspace(-1, 1, 201)[:, None] * 3**0.5  # mean 0, variance 1
     change = SmoothChange(blank_network(states, torch.ones(1), 1, 0, generator(0)), brake)
-    step = change.step(states, 0.2 + 0.1 * states, states[:1], torch.tensor([2.0]), 0.5)
+    step = alone(change.step(states, 0.2 + 0.1 * states, states[:1], torch.tensor([2.0]), 0.5))
     assert step[:, 0].tolist() == pytest.approx([0.2, 0.1 / brake], rel=0.04)
     assert change.slope_of(step).item() == pytest.approx(step[1].item())
 
@@ -104,7 +105,7 @@ def test_a_smooth_step_follows_the_scores_and_brakes_only_its_slope(brake):
 def test_a_smooth_step_is_at_most_one_sigma_long():
     states = normals(generator(0), 200, 3)
     change = SmoothChange(blank_network(states, torch.ones(3), 1, 6, generator(0)), 1)
-    change.step(states, torch.full((200, 1), 50.0), states, torch.tensor([0.1]), 1.0)
+    alone(change.step(states, torch.full((200, 1), 50.0), states, torch.tensor([0.1]), 1.0))
     assert change.network(states).square().mean().sqrt() == pytest.approx(0.1, rel=0.01)
 
 
@@ -121,8 +122,8 @@ def test_the_critic_finds_a_known_value_function_and_what_beat_it():
         [0, -1.25, -2.8125], abs=0.05
     )
     shortcut = episode([1, 0, 0], rewards=[-1, 0], terminal=False)
-    assert critic.advantages(shortcut, 0.0).tolist() == pytest.approx([0.25, 0], abs=0.05)
-    assert critic.advantages(replace(shortcut, failed=True, terminal=True), 0.0)[1] < -5
+    assert alone(critic.advantages(shortcut, 0.0)).tolist() == pytest.approx([0.25, 0], abs=0.05)
+    assert alone(critic.advantages(replace(shortcut, failed=True, terminal=True), 0.0))[1] < -5
 
 
 def timed(rng, effort=0.0):
@@ -159,7 +160,7 @@ def test_only_an_undisturbed_axis_is_scaled_by_its_size():
 def test_withdrawing_from_far_states_spares_the_usual_ones():
     states = normals(generator(0), 200, 1)
     change = SmoothChange(blank_network(states, torch.ones(1), 1, 0, generator(0)), 1)
-    change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0)
+    alone(change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0))
     change.add(column([1.0, 0.1]))
     change.withdraw(column([50.0]), states)
     at_home, far_out = change.network(column([0.0, 50.0]))[:, 0].tolist()

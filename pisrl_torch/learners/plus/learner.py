@@ -19,6 +19,7 @@ from pisrl_torch.learners.plus.exploration import Exploration
 from pisrl_torch.learners.plus.known_space import EVERYWHERE, MARKED_STEPS, MOST_CASES, KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
+from pisrl_torch.learners.together import Work, alone
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
@@ -83,19 +84,22 @@ class Plus(Learner):
         return Plan(self.explorer(), noise)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        return alone(self.learn_by_orders(plan, episode, rng))
+
+    def learn_by_orders(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         if self.teacher_turns:
             self._watch_teacher(episode)
             return 0
         if plan.noise is not None:
-            self._explore(plan.noise, episode)
+            yield from self._explore(plan.noise, episode)
         elif not episode.failed:
             self._try_out(episode)
         if episode.failed:
             self._recover_from(episode)
-        self.critic.remember(episode, rng)
+        yield from self.critic.remember(episode, rng)
         updated = self.batch.is_full()
         if updated:
-            self._update()
+            yield from self._update()
         if self.explored >= EXPLORING_PER_TRIAL_EPISODE * self.trial_episodes:
             self.candidate, self.explored = self._frozen(self.average), 0
             self.teacher_turns = self._trial_length() if self.verifier.wants_evidence else 0
@@ -130,12 +134,12 @@ class Plus(Learner):
     def _frozen(self, network: Network) -> Policy:
         return replace(self._guarded(network), cases=self.known.cases.copy())
 
-    def _explore(self, noise: Tensor, episode: Episode) -> None:
+    def _explore(self, noise: Tensor, episode: Episode) -> Work[None]:
         # Without this cost the correction winds up against the guard, and drags the known space
         # along until it meets a limit that no reward warned of.
         strayed = equations.discounted_sums(1 - episode.trust, self.trace).float()
         strayed *= 1 - self.trace
-        advantages = self.critic.advantages(episode, self.trace)
+        advantages = yield from self.critic.advantages(episode, self.trace)
         advantages -= STRAYING_COST * self.advantage_spread * strayed
         drawn = self.exploration.first_steps(noise)
         self.batch.add(episode, drawn, self.exploration.sigma, advantages)
@@ -145,7 +149,7 @@ class Plus(Learner):
             if self.options.guard:
                 self.known.learn(episode, calm)
 
-    def _update(self) -> None:
+    def _update(self) -> Work[None]:
         episodes = len(self.batch.episodes)
         states, noise, advantages = self.batch.take()
         spread = float(advantages.std()) + 1e-30
@@ -155,8 +159,8 @@ class Plus(Learner):
         advantages.clamp_(-LARGEST_ADVANTAGE, LARGEST_ADVANTAGE)
         # Held noise gives fewer scores, so each counts for more.
         scores = noise * advantages[:, None] * self.exploration.holds.sqrt()
-        sigma = self.exploration.sigma
-        self.correction.step(states, scores, self.known.cases.states, sigma, self.options.rate)
+        sigma, known = self.exploration.sigma, self.known.cases.states
+        yield from self.correction.step(states, scores, known, sigma, self.options.rate)
         self.exploration.tune(noise, advantages, episodes)
         self.updates += 1
         weight = 1 / (1 + AVERAGED_SHARE * self.updates)

@@ -6,7 +6,9 @@
 import numpy as np
 
 from pisrl_torch.compiling import compile_cached, kernel
-from pisrl_torch.learners.replay import perceptron, products
+from pisrl_torch.learners import products
+from pisrl_torch.learners.products import dot
+from pisrl_torch.learners.replay import perceptron
 from pisrl_torch.learners.replay.lesson import (
     ADAM_DECAYS,
     ADAM_FLOOR,
@@ -29,7 +31,6 @@ from pisrl_torch.learners.replay.perceptron import (
     gradient,
     make_pass,
 )
-from pisrl_torch.learners.replay.products import dot
 from pisrl_torch.search import simd
 from pisrl_torch.search.tree import Array
 

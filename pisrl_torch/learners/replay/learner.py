@@ -1,7 +1,7 @@
 """The learner: explore within the known space, remember every step, and study them again."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Self, cast
+from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,12 +15,13 @@ from pisrl_torch.learners.replay import compiled_update, constants, torch_update
 from pisrl_torch.learners.replay.caution import Caution
 from pisrl_torch.learners.replay.fences import Limits
 from pisrl_torch.learners.replay.ladder import Ladder
-from pisrl_torch.learners.replay.lesson import Homework, Lesson
+from pisrl_torch.learners.replay.lesson import Homework
 from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, FINISHED, Memory, Stretch
 from pisrl_torch.learners.replay.networks import Networks
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.learners.replay.timing import choose_timing, reached_an_end
 from pisrl_torch.learners.step_cost import StepCost
+from pisrl_torch.learners.together import Order, Work, alone
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.policy import TEACHER, Kind, Policy
@@ -35,7 +36,7 @@ RETREAT = 0.2  # of the correction, given up after a failure or a close call
 @saved_as(
     "plus_replay",
     "spec options known scale step_cost ladder caution memory networks limits",
-    "inherited_fences on_probation explored owed lessons",
+    "inherited_fences on_probation explored owed",
 )
 class Replay(Learner):
     hands_back = True
@@ -62,16 +63,13 @@ class Replay(Learner):
         self.on_probation = start is not None  # until its first episode has gone well
         self.explored = 0  # steps
         self.owed = 0.0  # updates
-        self.lessons: list[Lesson] = []  # put off, so that runs can study together
 
     def policy(self) -> Policy:
-        self._study()
         if self.stopped or not (self.networks.actor.steps or self.networks.average[-1].any()):
             return TEACHER
         return self._guarded(self.networks.averaged())
 
     def explorer(self) -> Policy:
-        self._study()
         return self._guarded(self.networks.exploring())
 
     def plan(self, rng: np.random.Generator) -> Plan:
@@ -81,7 +79,9 @@ class Replay(Learner):
         return Plan(self.explorer(), (self.ladder.draw(self.spec.horizon, rng) * sigma).float())
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        self._study()
+        return alone(self.learn_by_orders(plan, episode, rng))
+
+    def learn_by_orders(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         self.step_cost.watch(episode)
         self.memory.add(self._stretch(episode)._replace(noise=self._noise_in(episode, plan)))
         if plan.noise is None:
@@ -107,22 +107,7 @@ class Replay(Learner):
                 "limits with domain.limits or bound the correction with max_correction."
             )
             return 0
-        return self._prepare_lessons(len(episode), rng)
-
-    @classmethod
-    def study_together(
-        cls, learners: Sequence[Self], device: torch.device, each: Callable[..., Iterable[Any]]
-    ) -> None:
-        if device.type == "cpu":
-            list(each(cls._study, [learner for learner in learners if learner.lessons]))
-        while due := [learner for learner in learners if learner.lessons]:
-            torch_update.update([learner._next_homework() for learner in due], device)
-            for learner in due:
-                learner.networks.note_round()
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._study()
-        return vars(self)
+        return (yield from self._study(len(episode), rng))
 
     def findings(self) -> list[str]:
         caution, found = self.caution, []
@@ -152,14 +137,6 @@ class Replay(Learner):
             ],
         }
         return details | super().details()
-
-    def _study(self) -> None:
-        while self.lessons:
-            compiled_update.update(*self._next_homework())
-            self.networks.note_round()
-
-    def _next_homework(self) -> Homework:
-        return Homework(self.lessons.pop(0), self.networks.actor, self.networks.critics)
 
     def _guarded(self, network: DeepNetwork) -> Policy:
         fences = self.memory.fences
@@ -217,7 +194,7 @@ class Replay(Learner):
         fences = np.concatenate(parts, axis=1) if parts else np.empty(0)
         self.memory.set_fences(fences if fences.size else None)
 
-    def _prepare_lessons(self, steps: int, rng: np.random.Generator) -> int:
+    def _study(self, steps: int, rng: np.random.Generator) -> Work[int]:
         memory, networks, ladder = self.memory, self.networks, self.ladder
         waits = constants.EVIDENCE_STEPS if ladder.climbing else FEWEST_STEPS
         if self.explored < waits or not ladder.sigma.all():
@@ -229,12 +206,17 @@ class Replay(Learner):
         updates = int(self.owed) // 2 * 2
         self.owed -= updates
         networks.rescale(UNIT * ladder.sigma, *memory.size_of_returns())
+        lessons = []
         if not networks.critics.steps:
-            self.lessons.append(networks.lesson(memory, constants.FIRST_UPDATES, 0.0, 0.0, rng))
+            lessons.append(networks.lesson(memory, constants.FIRST_UPDATES, 0.0, 0.0, rng))
         pace = min(constants.PACE, 2 * constants.MOST_MOVE / updates)
         pace = min(pace * self.options.rate / PlusOptions.rate, 1.0)
-        self.lessons.append(networks.lesson(memory, updates, pace, self.caution.factor / UNIT, rng))
-        return sum(len(lesson.starts) for lesson in self.lessons)
+        lessons.append(networks.lesson(memory, updates, pace, self.caution.factor / UNIT, rng))
+        for lesson in lessons:
+            homework = Homework(lesson, networks.actor, networks.critics)
+            yield Order(compiled_update.update, homework, on_device=torch_update.update)
+            networks.note_round()
+        return sum(len(lesson.starts) for lesson in lessons)
 
 
 def _network_to_start_from(setup: Setup) -> DeepNetwork | None:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
+from pisrl_torch.learners.products import ROWS
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.replay.perceptron import padded
-from pisrl_torch.learners.replay.products import ROWS
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.learners.replay.timing import Timing
 from pisrl_torch.search.tree import Array

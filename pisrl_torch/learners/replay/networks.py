@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
+from pisrl_torch.learners.products import ROWS
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.replay.lesson import QUICK, SLOW, Lesson, Stack
 from pisrl_torch.learners.replay.memory import Memory
 from pisrl_torch.learners.replay.perceptron import padded
-from pisrl_torch.learners.replay.products import ROWS
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.search.tree import Array

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pisrl_torch.compiling import kernel
-from pisrl_torch.learners.replay.products import dot, multiply, multiply_transposed, weigh_rows
+from pisrl_torch.learners.products import dot, multiply, multiply_transposed, weigh_rows
 from pisrl_torch.network import NORM_FLOOR
 from pisrl_torch.search.simd import LANES
 from pisrl_torch.search.tree import Array
