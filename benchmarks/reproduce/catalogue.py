@@ -1,12 +1,12 @@
 """Every job of one size. Parts that ask for the same job share its folder."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import cache
 from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
-from benchmarks.reproduce.jobs import PROJECT, SECOND_SEED, Ladder, Start, Training
+from benchmarks.reproduce.jobs import PROJECT, Ladder, Start, Training
 from benchmarks.reproduce.sb3 import Sb3
 from benchmarks.reproduce.sizes import SMOKE_PHASES, budget
 from benchmarks.reproduce.starts import DAMAGE, PolicyOf
@@ -50,11 +50,7 @@ def switches(algorithm: str) -> list[str]:
 
 
 def scientific(value: float) -> str:
-    return f"{value:.0e}".replace("e-0", "e-") if value else "0"
-
-
-def _reseeded(job: Training) -> Training:
-    return replace(job, name=f"{job.name}_seed={SECOND_SEED}", seed=SECOND_SEED)
+    return f"{value:.0e}".replace("e-0", "e-").replace("e+0", "e") if value else "0"
 
 
 class Catalogue:
@@ -95,8 +91,7 @@ class Catalogue:
         return self._job(row, domain, "risk_sensitive", label, {"xi": xi}, sigma=sigma)
 
     def plus(self, domain: str, study: str = "compare") -> Training:
-        job = self._job(f"{study}/{domain}", domain, "pisrl_plus")
-        return _reseeded(job) if (domain, study) == ("simba", "target") else job
+        return self._job(f"{study}/{domain}", domain, "pisrl_plus")
 
     def risk_levels(self, domain: str) -> list[Training]:
         return [self.risk(domain, level) for level in LEVELS]
@@ -112,8 +107,11 @@ class Catalogue:
     def default(self, domain: str) -> Training:
         return self._job(f"default/{domain}", domain, "pisrl")
 
-    def long_pisrl(self) -> Training:
-        return _reseeded(self.risk("helicopter", "high", row="target/helicopter"))
+    def long_pisrl(self, domain: str = "helicopter") -> Training:
+        return self.risk(domain, "high", row=f"long/{domain}")
+
+    def long_medium_risk(self) -> Training:
+        return self.risk("helicopter", "medium", row="long/medium_risk")
 
     def wind(self, name: str) -> Training:
         label = f"pisrl_plus wind={name}"

@@ -19,8 +19,7 @@ from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.training.run import ONCE_UNFILTERED
 
 PROJECT = Path(__file__).resolve().parents[2]
-SEED = 1000  # everything was tuned on seeds below 100
-SECOND_SEED = 2000  # for jobs whose results on the first led to a change in the learner
+SEED = 3000  # no learner was tuned or changed in the light of this one
 STAMP = "reproduce.json"
 STAMP_VERSION = 1
 # Rough seconds an episode, by which the longest jobs are started first.
@@ -90,7 +89,6 @@ class Training(Job):
     options: dict[str, Any] = field(default_factory=dict)  # of the algorithm
     domain_options: dict[str, Any] = field(default_factory=dict)
     start: Start | None = None
-    seed: int = SEED
 
     @property
     def needs(self) -> tuple[Job, ...]:
@@ -117,7 +115,7 @@ class Training(Job):
     def run(self, root: Path) -> None:
         config = Config(
             algorithm=ALGORITHMS[self.algorithm](**self.options),
-            seed=self.seed,
+            seed=SEED,
             label=self.label,
             threads=1,  # the cores go to different jobs
             pictures=False,
@@ -142,7 +140,7 @@ class Training(Job):
     def _settings(self, root: Path) -> dict[str, Any]:
         """Defaults are spelt out, so that changing one counts as changing the job."""
         settings = self._settings_in_force() | {
-            "seed": self.seed,
+            "seed": SEED,
             "algorithm": asdict(ALGORITHMS[self.algorithm](**self.options)),
             "domain": self.domain_options,
         }

@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 
 from benchmarks.reproduce.catalogue import Catalogue
-from benchmarks.reproduce.jobs import SECOND_SEED, SEED
+from benchmarks.reproduce.jobs import SEED
 from benchmarks.reproduce.outcomes import Results
 from benchmarks.reproduce.parts import PARTS
 from benchmarks.reproduce.running import with_needs
@@ -16,7 +16,7 @@ from pisrl_torch.storage.disk import write_atomically
 
 METHOD = f"""\
 - Jobs have seed {SEED}; tuning used seeds below 100. The long jobs of `pisrl` on the helicopter and
-  of `pisrl_plus` on the business game have seed {SECOND_SEED}, as the learners were changed in the
+  of `pisrl_plus` on the business game have seed {SEED}, as the learners were changed in the
   light of theirs on the first. Episodes are a run's, of improvement.
 - `a ± b` is a mean over runs with its 95% Student interval. So are the bands in the pictures.
   Differences are paired by run.

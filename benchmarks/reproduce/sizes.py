@@ -10,14 +10,20 @@ TABLE = {
     #                             smoke    quick       standard    paper
     # The risk levels and the rivals
     "compare/car_parking":       ((2, 6), (10, 500),  (10, 500),  (10, 500)),
-    "compare/pole_balancing":    ((2, 3), (3, 300),   (3, 1000),  (10, 12_000)),
-    "compare/helicopter":        ((2, 3), (3, 500),   (4, 1200),  (10, 5000)),
+    "compare/pole_balancing":    ((2, 3), (3, 300),   (3, 500),   (10, 12_000)),
+    "compare/helicopter":        ((2, 3), (3, 500),   (3, 600),   (10, 5000)),
     "compare/simba":             ((2, 6), (10, 100),  (10, 100),  (10, 100)),
-    # The long runs of pisrl_plus, and on the helicopter of pisrl too
+    # pisrl at high risk, which from `standard` on has the paper's own sizes
+    "long/car_parking":          ((2, 6), (10, 500),  (10, 500),  (10, 500)),
+    "long/pole_balancing":       ((2, 3), (3, 300),   (10, 12_000), (10, 12_000)),
+    "long/helicopter":           ((2, 3), (3, 1500),  (10, 5000), (10, 5000)),
+    "long/simba":                ((2, 6), (10, 100),  (10, 100),  (10, 100)),
+    "long/medium_risk":          ((2, 3), (3, 500),   (2, 5000),  (10, 5000)),
+    # The long runs of pisrl_plus
     "target/car_parking":        ((2, 6), (4, 1000),  (10, 1500), (10, 3000)),
-    "target/pole_balancing":     ((2, 3), (2, 600),   (4, 1500),  (10, 12_000)),
-    "target/helicopter":         ((2, 3), (3, 1500),  (10, 5000), (10, 5000)),
-    "target/simba":              ((2, 6), (2, 3000),  (10, 12_000), (10, 12_000)),
+    "target/pole_balancing":     ((2, 3), (2, 600),   (5, 1500),  (10, 12_000)),
+    "target/helicopter":         ((2, 3), (3, 1500),  (5, 5000),  (10, 5000)),
+    "target/simba":              ((2, 6), (2, 3000),  (5, 12_000), (10, 12_000)),
     # pisrl with nothing set. None leaves the episodes to the domain.
     "default/car_parking":       ((2, 6), (4, None),  (10, None), (10, None)),
     "default/pole_balancing":    ((2, 3), (3, 300),   (3, None),  (10, None)),
@@ -27,10 +33,10 @@ TABLE = {
     "noisy_car":                 ((2, 6), (5, 500),   (10, 500),  (10, 500)),
     "ladder":                    ((2, 6), (3, 500),   (5, 500),   (10, 500)),
     "starts":                    ((2, 3), (2, 200),   (2, 400),   (10, 5000)),
-    "winds":                     ((1, 3), (1, 400),   (2, 600),   (10, 5000)),
+    "winds":                     ((1, 3), (1, 400),   (1, 600),   (10, 5000)),
     "ablation/car_parking":      ((2, 6), (2, 500),   (6, 500),   (10, 2000)),
-    "ablation/helicopter":       ((2, 3), (2, 150),   (3, 250),   (10, 5000)),
-    "ablation/stress":           ((2, 3), (3, 60),    (8, 200),   (10, 1000)),
+    "ablation/helicopter":       ((2, 3), (2, 150),   (3, 200),   (10, 5000)),
+    "ablation/stress":           ((2, 3), (3, 60),    (5, 150),   (10, 1000)),
     # A run of Stable-Baselines3 gets a time, not episodes. The second number is of its evaluation.
     "sb3/car_parking":           ((1, 1), (2, 50),    (3, 100),   (10, 100)),
     "sb3/helicopter":            ((1, 1), (1, 3),     (1, 5),     (10, 10)),

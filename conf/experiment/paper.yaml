@@ -15,11 +15,11 @@ paper:
     ib1_episodes: 50
 
   # Section 4.2. The paper's sigmas, 9e-7 to 9e-4, are in a unit of force that it does not name.
-  # Where 1 is 10 N, all but the last would drown in the domain's own noise of 1e-4. These are 100
-  # times its.
+  # Low to high are 1000 times its. The teacher catches our pole after any one push, so very high
+  # is the first tenfold step at which it falls.
   pole_balancing:
     episodes: 12000
-    sigma: {none: 0.0, low: 9.0e-5, medium: 9.0e-4, high: 9.0e-3, very_high: 9.0e-2}
+    sigma: {none: 0.0, low: 9.0e-4, medium: 9.0e-3, high: 9.0e-2, very_high: 9.0e+1}
     xi: {low: 0.0, medium: 0.1, high: 2.0}
     ib1_episodes: 50  # the paper gives none; its cloning takes about as many
 

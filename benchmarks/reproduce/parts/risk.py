@@ -21,7 +21,8 @@ HEADER = (
 
 
 def jobs(catalogue: Catalogue) -> list[Job]:
-    return [catalogue.long_pisrl(), *(job for it in TITLES for job in catalogue.compared(it))]
+    long = [*map(catalogue.long_pisrl, TITLES), catalogue.long_medium_risk()]
+    return [*long, *(job for it in TITLES for job in catalogue.compared(it))]
 
 
 def write(study: Study) -> list[str]:
