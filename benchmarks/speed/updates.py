@@ -29,6 +29,8 @@ def _homework() -> Homework:
         ends=ends,
         rewards=rng.standard_normal((UPDATES, BATCH), np.float32),
         discounts=np.full((UPDATES, BATCH), 0.9, np.float32),
+        shared=np.zeros((UPDATES, BATCH // 2), np.float32),
+        anchor=np.zeros(ACTIONS, np.float32),
         critic_rate=constants.CRITIC_RATE,
         critic_follow=constants.CRITIC_FOLLOW,
         actor_rate=constants.ACTOR_RATE,

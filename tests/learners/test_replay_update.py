@@ -33,6 +33,8 @@ def homework(seed, features=5, updates=2, pace=0.1, actions=3, rows=200):
         ends=rng.integers(rows, size=(updates, 32)),
         rewards=drawn(-2, 2, updates, 32),
         discounts=drawn(0, 1, updates, 32),
+        shared=drawn(-1, 0.9, updates, 16).clip(0),
+        anchor=drawn(0, 0.5, actions),
         critic_rate=1e-3,
         critic_follow=0.1,
         actor_rate=1e-3,

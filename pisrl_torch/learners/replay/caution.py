@@ -15,7 +15,7 @@ UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely 
 @saved_as(
     "caution",
     "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
-    "near_misses streak returns reward_spread",
+    "near_misses streak calm_steps returns reward_spread",
 )
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
@@ -28,6 +28,7 @@ class Caution:
         self.teacher_failures = sum(episode.failed for episode in teacher_episodes)
         self.steps = self.failures = self.fenced = self.near_misses = self.streak = 0
         self.teacher_turns = 0
+        self.calm_steps = 0.0  # since the last failure that was the learner's
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-REMEMBERED:]
         rewards = np.concatenate([episode.rewards.numpy() for episode in lived])
@@ -44,13 +45,16 @@ class Caution:
         `fenced` says that it failed at a limit which was new, and will be kept from now on.
         `close` says that it came nearer to a named limit than it should have.
         """
+        self.streak = (self.streak + 1) * episode.failed
+        if episode.failed and episode.teacher_steps == len(episode):
+            return 0.0  # the teacher had the say from the first step, as after a hopeless start
         self.steps += len(episode)
         self.failures += episode.failed
         self.fenced += fenced
-        self.streak = (self.streak + 1) * episode.failed
         expected = self._hazard * self.steps
         own = max(self.failures - expected, 0.0)
         blame = min(own / self.failures**0.5, 1.0) if episode.failed else 0.0
+        self.calm_steps = (self.calm_steps + len(episode)) * (1 - blame)
         # Where the teacher fails too, failing as often as it does leaves the factor alone.
         change = constants.AFTER_FAILURE ** (episode.failed - self._hazard * len(episode))
         if not episode.failed and (close or self._is_near_miss(episode)):

@@ -76,6 +76,17 @@ def _apply(lesson: Lesson, rows: Array, proposals: Array, inputs: Array) -> None
             inputs[row, j] = min(max(wanted, low / lesson.unit[j]), high / lesson.unit[j])
 
 
+@kernel
+def _weigh_errors(values: Array, targets: Array, shared: Array) -> None:
+    """Replace `values` [batch, 1] by the loss's slopes."""
+    for pair in range(len(shared)):
+        one = min(max(values[2 * pair, 0] - targets[2 * pair], F(-1)), F(1))
+        other = min(max(values[2 * pair + 1, 0] - targets[2 * pair + 1], F(-1)), F(1))
+        weight = F(1) / ((F(1) - shared[pair] * shared[pair]) * F(len(values)))
+        values[2 * pair, 0] = (one - shared[pair] * other) * weight
+        values[2 * pair + 1, 0] = (other - shared[pair] * one) * weight
+
+
 def _update(
     lesson: Lesson,
     actor: Layers,
@@ -107,9 +118,7 @@ def _update(
         step = steps[1] + update + 1
         for base in (0, ROLES):
             forward(critics, base + QUICK, inputs, judging)
-            for row in range(batch):
-                error = judging.outputs[row, 0] - targets[row]
-                judging.outputs[row, 0] = min(max(error, F(-1)), F(1)) / F(batch)
+            _weigh_errors(judging.outputs, targets, lesson.shared[update])
             backward(critics, base + QUICK, judging)
             gradient(critics, base + GRADIENT, inputs, judging)
             for flat in critics_flat:
@@ -143,6 +152,7 @@ def _update(
                     pull = ascent[row, j] / size
                     pull = min(max(pull, -lesson.most_pull), lesson.most_pull)
                     slope = proposal - anchored.outputs[row, j] - lesson.lead * pull
+                    slope += lesson.anchor[j] * proposal
                     slope += proposal - min(
                         max(proposal, low / lesson.unit[j]), high / lesson.unit[j]
                     )

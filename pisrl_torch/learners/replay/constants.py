@@ -17,6 +17,7 @@ QUIETEST = 0.2  # stretches of noise go down to this share, so that fine control
 SILENT_SHARE = 0.2  # of the stretches have none, as noise hides where a policy gets stuck
 DOUBLING_STEPS = 130  # noise doubles at most once in so many steps
 EVIDENCE_STEPS = 3000  # the effect of noise is judged on about so many recent steps
+SINGLE_EPISODES = 20  # before episodes come as twins; until then, variety is worth more
 
 # Caution
 AFTER_FAILURE = 0.5  # what is left of the noise and of the pace
@@ -28,15 +29,19 @@ MOST_CASES = 1000  # so that a policy fits a microcontroller
 
 # Updates
 BATCH = 128
-UPDATES_PER_STEP = 1.0
+UPDATES_PER_STEP = 0.5  # twice as many learned no more
 FULL_RATE_STEPS = 50_000  # after these, updates thin out, as each step tells less that is new
 FIRST_UPDATES = 1000  # of the critics alone, so that the actor never follows untrained ones
 MOST_STEPS = 200_000  # in memory
 RECENCY = 2.0  # above 1, later steps are drawn more often, as they show today's policy
+OUTGROWN = 5.0  # spreads of the recent returns; steps from times so different would blur today's
 CRITIC_RATE = 1e-3
 ACTOR_RATE = 2e-4  # low, or its weights would wander and their average act unlike any of them
 CRITIC_FOLLOW = 0.02  # the share by which a slow critic follows its quick one at each update
 PACE = 0.015  # the same for the actor, which leads its slow copy by about one noise width
 MOST_MOVE = 3.0  # noise widths between two episodes, so that it goes only where noise has been
+# The pull back to the teacher on a correction as large as the widest noise, in usual pulls. Without
+# it, a correction wanders where the critics only guess. It halves in so many steps with no failure.
+ANCHOR, ANCHOR_STEPS = 0.5, 2500
 MOST_PULL = 3.0  # of one state on the actor, in usual pulls
 AVERAGED_SHARE = 0.05  # of all learning so far, over which the saved actor is averaged

@@ -20,6 +20,7 @@ from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, FINISHED, Memo
 from pisrl_torch.learners.replay.networks import Networks
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.learners.replay.timing import choose_timing, reached_an_end
+from pisrl_torch.learners.replay.twins import Twins
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.together import Order, Work, alone
 from pisrl_torch.logs.agreement import vet_demos
@@ -36,7 +37,7 @@ RETREAT = 0.2  # of the correction, given up after a failure or a close call
 @saved_as(
     "plus_replay",
     "spec options known scale step_cost ladder caution memory networks limits",
-    "inherited_fences on_probation explored owed",
+    "inherited_fences on_probation twins explored owed",
 )
 class Replay(Learner):
     hands_back = True
@@ -61,6 +62,7 @@ class Replay(Learner):
         self.inherited_fences = setup.start.fences if setup.start else None
         self._put_up_fences()
         self.on_probation = start is not None  # until its first episode has gone well
+        self.twins = Twins()
         self.explored = 0  # steps
         self.owed = 0.0  # updates
 
@@ -75,8 +77,9 @@ class Replay(Learner):
     def plan(self, rng: np.random.Generator) -> Plan:
         if self.caution.teacher_turns:
             return Plan(TEACHER)
-        sigma = torch.from_numpy(self.ladder.sigma * self.caution.factor)
-        return Plan(self.explorer(), (self.ladder.draw(self.spec.horizon, rng) * sigma).float())
+        elders = self.twins.noise
+        draws = self.ladder.draw(self.spec.horizon, rng) if elders is None else -elders
+        return Plan(self.explorer(), (draws * self._sigma()).float(), again=elders is not None)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         return alone(self.learn_by_orders(plan, episode, rng))
@@ -88,6 +91,12 @@ class Replay(Learner):
             self.caution.note_teacher(episode)
             return 0
         self.explored += len(episode)
+        if plan.again:
+            rows = self.memory.pair_last_two()
+            if self.networks.critics.steps:
+                self.twins.judge(self.networks.errors(self.memory, rows))
+        self.twins.noise = None
+        draws = plan.noise / self._sigma().clamp(min=1e-30)
         close = self.options.guard and self.limits.was_close(episode, self.scale)
         new_limits = self.options.guard and self.limits.learn(episode)
         blame = self.caution.judge(episode, fenced=episode.failed and new_limits, close=close)
@@ -97,6 +106,8 @@ class Replay(Learner):
             )
         elif not episode.failed:
             self._climb(plan, episode)
+            if not plan.again:
+                self.twins.await_twin(draws)
         self.on_probation = False
         if self.options.guard:
             self._guard(episode, blame, new_limits or close)
@@ -125,7 +136,7 @@ class Replay(Learner):
         limits = self.limits.known()
         details = {
             "update": "replay",
-            "sigma": (self.ladder.sigma * self.caution.factor).tolist(),
+            "sigma": self._sigma().tolist(),
             "theta": self.known.theta,
             "eta": self.known.eta,
             "gamma": self.memory.timing.gamma,
@@ -137,6 +148,9 @@ class Replay(Learner):
             ],
         }
         return details | super().details()
+
+    def _sigma(self) -> torch.Tensor:
+        return torch.from_numpy(self.ladder.sigma * self.caution.factor)
 
     def _guarded(self, network: DeepNetwork) -> Policy:
         fences = self.memory.fences
@@ -206,17 +220,21 @@ class Replay(Learner):
         updates = int(self.owed) // 2 * 2
         self.owed -= updates
         networks.rescale(UNIT * ladder.sigma, *memory.size_of_returns())
-        lessons = []
-        if not networks.critics.steps:
-            lessons.append(networks.lesson(memory, constants.FIRST_UPDATES, 0.0, 0.0, rng))
         pace = min(constants.PACE, 2 * constants.MOST_MOVE / updates)
         pace = min(pace * self.options.rate / PlusOptions.rate, 1.0)
-        lessons.append(networks.lesson(memory, updates, pace, self.caution.factor / UNIT, rng))
-        for lesson in lessons:
+        rounds = [(updates, pace)]
+        if not networks.critics.steps:
+            rounds.insert(0, (constants.FIRST_UPDATES, 0.0))
+        lead = self.caution.factor / UNIT
+        anchor = constants.ANCHOR / (1 + self.caution.calm_steps / constants.ANCHOR_STEPS)
+        anchor = anchor * lead / ladder.top
+        for count, pace in rounds:
+            starts, paired = memory.draw(count, rng)
+            lesson = networks.lesson(memory, starts, paired * self.twins.shared, pace, lead, anchor)
             homework = Homework(lesson, networks.actor, networks.critics)
             yield Order(compiled_update.update, homework, on_device=torch_update.update)
             networks.note_round()
-        return sum(len(lesson.starts) for lesson in lessons)
+        return sum(count for count, _ in rounds)
 
 
 def _network_to_start_from(setup: Setup) -> DeepNetwork | None:

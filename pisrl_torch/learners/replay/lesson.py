@@ -50,12 +50,14 @@ class Lesson(NamedTuple):
     ends: Array
     rewards: Array
     discounts: Array
+    shared: Array  # [updates, batch / 2]: how the errors of two neighbours in a batch correlate
     critic_rate: float
     critic_follow: float
     actor_rate: float
     pace: float
     lead: float  # of the actor over its slow copy, in units, where the critics' pull is usual
     most_pull: float
+    anchor: Array  # [action]: the pull back to zero on a unit of correction, in units
 
     def count_steps(self, actor: Stack, critics: Stack) -> None:
         critics.steps += len(self.starts)

@@ -28,17 +28,17 @@ class Stretch(NamedTuple):
     noise: Array | None = None  # [steps, action]: the part of the corrections that was not chosen
 
 
-class Draws(NamedTuple):
-    """Each [updates, batch]. A target is rewards + discounts * the value at ends."""
+class Targets(NamedTuple):
+    """For some rows. A target is rewards + discounts * the value at ends."""
 
-    starts: Array
     ends: Array
     rewards: Array
     discounts: Array
 
 
 @saved_as(
-    "replay_memory", "senses timing bounds width size seen columns fences price failure_value"
+    "replay_memory",
+    "senses timing bounds width size seen columns fences price failure_value outgrown",
 )
 class Memory:
     def __init__(self, senses: Senses, timing: Timing, bounds: Array) -> None:
@@ -55,11 +55,13 @@ class Memory:
             "rewards": np.zeros(0),
             "returns": np.zeros(0),  # discounted, to the episode's end, less the fences' price
             "ends": np.zeros(0, np.int64),  # the row after the episode's last
+            "twins": np.zeros(0, np.int32),  # how far off the same step of a twin episode is, or 0
             "endings": np.zeros(0, np.int8),
         }
         self.fences: Array | None = None
         self.price = 0.0  # of a step at which the fences leave no trust
         self.failure_value = np.inf
+        self.outgrown = 0  # the first rows, of which only failures are still drawn
 
     def __getitem__(self, column: str) -> Array:
         return self.columns[column][: self.size]
@@ -84,6 +86,14 @@ class Memory:
         self["ends"][rows], self["endings"][rows] = rows.stop, ending
         self._score(rows)
 
+    def pair_last_two(self) -> Array:
+        """Mark the last two episodes as twins. Gives the rows [2, steps] that they both have."""
+        younger = int(np.searchsorted(self["ends"], self.size))
+        elder = int(np.searchsorted(self["ends"], younger))
+        rows = np.array([[elder], [younger]]) + np.arange(min(younger - elder, self.size - younger))
+        self["twins"][rows] = rows[::-1] - rows
+        return rows
+
     def set_fences(self, fences: Array | None) -> None:
         """Steps past a fence cost more than any step earns, so the actor turns back by itself."""
         self.fences = fences
@@ -94,22 +104,36 @@ class Memory:
             self._score(slice(start, end))
 
     def size_of_returns(self) -> tuple[float, float]:
-        """The centre and the spread of recent returns. It also settles what a failure is worth."""
+        """The centre and the spread of recent returns.
+
+        It also settles what a failure is worth, and which steps are outgrown.
+        """
         rows = np.arange(max(self.size - RECENT, 0), self.size)
         endings, usual = self["endings"][rows], self["rewards"][rows].mean() * self.timing.horizon
-        beyond = self.timing.gamma ** (self["ends"][rows] - rows) * (endings == CUT_SHORT)
-        returns = self["returns"][rows] + beyond * usual
+        returns = self._whole_returns(rows, usual)
         if (endings != FAILED).mean() > 0.1:
             returns = returns[endings != FAILED]
         centre = float(returns.mean())
         spread = float(returns.std()) + 1e-3 * abs(centre) or 1.0
         # Below any way of going on, whatever the sign of the rewards.
         self.failure_value = min(self.failure_value, float(returns.min()) - 2 * spread)
+        rows = np.arange(0, self.size, self.size // 1000 + 1)
+        far = np.abs(self._whole_returns(rows, usual) - centre) > constants.OUTGROWN * spread
+        self.outgrown = int(rows[np.cumsum(np.r_[0, far[:-1] - 0.5]).argmax()])
         return centre, spread
 
-    def draw(self, updates: int, rng: np.random.Generator) -> Draws:
+    def draw(self, updates: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rows [updates, batch], and which neighbours among them [updates, batch / 2] are twins."""
         age = rng.random((updates, constants.BATCH)) ** constants.RECENCY
         starts = self.size - 1 - (self.size * age).astype(np.int64)
+        stale = (starts < self.outgrown) & (self["endings"][starts] != FAILED)
+        starts[stale] = rng.integers(self.outgrown, self.size, stale.sum())
+        twins = starts[:, ::2] + self["twins"][starts[:, ::2]]
+        paired = (twins != starts[:, ::2]) & (twins >= 0)
+        starts[:, 1::2][paired] = twins[paired]
+        return starts, paired
+
+    def targets(self, starts: Array) -> Targets:
         last, endings = self["ends"][starts], self["endings"][starts]
         # The teacher is not asked in an episode's last state, so a cut one ends a step earlier.
         cut = endings == CUT_SHORT
@@ -118,7 +142,12 @@ class Memory:
         over = ends == last
         ends -= over
         later = np.where(over, -self.failure_value * (endings == FAILED), self["returns"][ends])
-        return Draws(starts, ends, self["returns"][starts] - discounts * later, discounts * ~over)
+        return Targets(ends, self["returns"][starts] - discounts * later, discounts * ~over)
+
+    def _whole_returns(self, rows: Array, usual: float) -> Array:
+        """With the `usual` return added where the time limit cut the episode short."""
+        beyond = self.timing.gamma ** (self["ends"][rows] - rows)
+        return self["returns"][rows] + beyond * (self["endings"][rows] == CUT_SHORT) * usual
 
     def _score(self, rows: slice) -> None:
         rewards, room = self["rewards"][rows].copy(), np.ones(1)

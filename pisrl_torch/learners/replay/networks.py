@@ -5,10 +5,11 @@ import torch
 
 from pisrl_torch.learners.products import ROWS
 from pisrl_torch.learners.replay import constants
-from pisrl_torch.learners.replay.lesson import QUICK, SLOW, Lesson, Stack
-from pisrl_torch.learners.replay.memory import Memory
+from pisrl_torch.learners.replay.lesson import QUICK, ROLES, SLOW, Lesson, Stack
+from pisrl_torch.learners.replay.memory import Memory, Targets
 from pisrl_torch.learners.replay.perceptron import padded
 from pisrl_torch.learners.replay.senses import Senses
+from pisrl_torch.learners.replay.torch_update import forward
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.search.tree import Array
 from pisrl_torch.state import saved_as
@@ -60,9 +61,15 @@ class Networks:
         self.unit, self.centre, self.spread = unit, centre, spread
 
     def lesson(
-        self, memory: Memory, updates: int, pace: float, lead: float, rng: np.random.Generator
+        self,
+        memory: Memory,
+        starts: Array,
+        shared: Array,
+        pace: float,
+        lead: float,
+        anchor: Array,
     ) -> Lesson:
-        starts, ends, rewards, discounts = memory.draw(updates, rng)
+        ends, rewards, discounts = self._targets(memory, starts)
         return Lesson(
             inputs=memory["inputs"],
             leeway=memory["leeway"],
@@ -71,15 +78,32 @@ class Networks:
             features=self.senses.feature_count,
             starts=starts,
             ends=ends,
-            rewards=((rewards + (discounts - 1) * self.centre) / self.spread).astype(np.float32),
-            discounts=discounts.astype(np.float32),
+            rewards=rewards,
+            discounts=discounts,
+            shared=shared.astype(np.float32),
             critic_rate=constants.CRITIC_RATE,
             critic_follow=constants.CRITIC_FOLLOW,
             actor_rate=constants.ACTOR_RATE,
             pace=float(pace),
             lead=float(lead),
             most_pull=constants.MOST_PULL,
+            anchor=(anchor * self.unit).astype(np.float32),
         )
+
+    def errors(self, memory: Memory, rows: Array) -> Array:
+        """How far the critics are from their targets at `rows` [2, steps], as an update sees it."""
+        ends, rewards, discounts = self._targets(memory, rows)
+        inputs = memory["inputs"][np.concatenate([rows, ends])]
+        inputs[..., : len(self.unit)] /= self.unit
+        weights = [torch.from_numpy(layer[SLOW::ROLES].copy()) for layer in self.critics.layers]
+        here, there = forward(weights, torch.from_numpy(inputs)).mean(1)[..., 0].chunk(2)
+        return (here.numpy() - rewards - discounts * there.numpy()).clip(-1, 1)
+
+    def _targets(self, memory: Memory, starts: Array) -> Targets:
+        """In the critics' units."""
+        ends, rewards, discounts = memory.targets(starts)
+        rewards = (rewards + (discounts - 1) * self.centre) / self.spread
+        return Targets(ends, rewards.astype(np.float32), discounts.astype(np.float32))
 
     def _deep(self, layers: list[Array]) -> DeepNetwork:
         senses, (first, second, last) = self.senses, layers

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss, layer_norm
+from torch.nn.functional import layer_norm
 
 from pisrl_torch.learners.replay.lesson import (
     ADAM_DECAYS,
@@ -102,8 +102,11 @@ class Round:
         features, applied, context, leeway, room = self._rows(given["starts"][:, number])
         weights = self.critics.weights(QUICK)
         values = self._judge(weights, applied, context)
-        loss = huber_loss(values, targets[:, None].expand_as(values), reduction="none").mean(2)
-        slopes = torch.autograd.grad(loss.sum(), weights)
+        # Generalised least squares: the luck that twins share counts for little.
+        errors = (values.detach() - targets[:, None]).clamp(-1, 1).unflatten(2, (-1, 2))
+        shared = given["shared"][:, number, None, :, None]
+        errors = (errors - shared * errors.flip(3)) / (1 - shared.square())
+        slopes = torch.autograd.grad((values * errors.flatten(2)).mean(2).sum(), weights)
         self.critics.step(slopes, given["critic_rate"], given["critic_follow"], active)
         if number % 2 == 0:
             return
@@ -117,7 +120,8 @@ class Round:
         pull = (ascent / (ascent.abs().mean((1, 2), keepdim=True) + 1e-30)).clamp(-most, most)
         goal = self._propose(self.actor.weights(SLOW), features) + lead * pull
         excess = proposal - proposal.detach().clamp(*leeway)
-        loss = ((proposal - goal).square() + excess.square()).sum(2).mean(1) / 2
+        straying = given["anchor"][:, None] * proposal.square()
+        loss = ((proposal - goal).square() + excess.square() + straying).sum(2).mean(1) / 2
         slopes = torch.autograd.grad(loss.sum(), weights)
         self.actor.step(slopes, given["actor_rate"], given["pace"], active & (given["pace"] > 0))
 

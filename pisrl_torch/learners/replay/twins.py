@@ -1,0 +1,34 @@
+"""Twin episodes: one seed, opposite noise. What differs between them is the learner's doing."""
+
+import numpy as np
+from torch import Tensor
+
+from pisrl_torch.learners.replay import constants
+from pisrl_torch.search.tree import Array
+from pisrl_torch.state import saved_as
+
+REMEMBERED_PAIRS = 10
+MOST_SHARED = 0.95  # or the critics would hardly learn what twins have in common
+
+
+@saved_as("twins", "singles noise shared judged")
+class Twins:
+    """Where a system ignores its seed, they share no luck and count as any two episodes."""
+
+    def __init__(self) -> None:
+        self.singles = 0  # episodes that went well and were no twin
+        self.noise: Tensor | None = None  # [horizon, action], in sigmas, of one that awaits a twin
+        self.shared = 0.0  # the correlation of the critics' errors on twins that were new to them
+        self.judged = 0  # pairs
+
+    def await_twin(self, noise: Tensor) -> None:
+        self.singles += 1
+        if self.singles > constants.SINGLE_EPISODES:
+            self.noise = noise
+
+    def judge(self, errors: Array) -> None:
+        """Take in the critics' errors [2, steps] on the same steps of a new pair."""
+        shared = float(2 * errors.prod(0).sum() / (np.square(errors).sum() + 1e-30))
+        self.judged += 1
+        change = min(max(shared, 0), MOST_SHARED) - self.shared
+        self.shared += change / min(self.judged, REMEMBERED_PAIRS)
