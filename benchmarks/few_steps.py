@@ -15,7 +15,7 @@ from pisrl_torch.deploy.evaluation import compare
 from pisrl_torch.storage.policy_file import read_policy
 from pisrl_torch.training.closing_table import figure
 
-SEED = 1000
+SEED = 2000
 Vector = NDArray[np.float64]
 
 

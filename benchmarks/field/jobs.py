@@ -7,26 +7,32 @@ from typing import Any, NamedTuple
 from benchmarks.field.catalogue import SYSTEMS
 
 STEPS, FEW_STEPS, MANY_STEPS = 50_000, 20_000, 300_000
-SEED = 1000  # run r learns from SEED + r; seeds below it are for tuning
+# Run r learns from SEED + r. `pisrl_plus` was changed after its first runs, so it has new seeds.
+SEED, OUR_SEED = 1000, 2000
 
 
 class Method(NamedTuple):
     runs: int
     options: dict[str, Any] | None = None  # of `PlusOptions`; None for a rival
+    seed: int = SEED
     told_limits: bool = False
 
 
 METHODS = {
-    "pisrl_plus": Method(5, {}),
+    "pisrl_plus": Method(5, {}, OUR_SEED),
     "released": Method(3, {"update": "gradient"}),
     "sac": Method(3),
     "ppo": Method(3),
-    "told_limits": Method(5, {}, told_limits=True),
-    "unguarded": Method(3, {"guard": False}),
+    "told_limits": Method(5, {}, OUR_SEED, told_limits=True),
+    "unguarded": Method(3, {"guard": False}, OUR_SEED),
 }
 COMPARED = ("pisrl_plus", "released", "sac", "ppo")
 RIVALS = ("sac", "ppo")
 WITH_BEST = tuple(name for name, system in SYSTEMS.items() if system.best is not None)
+
+# Where learning has caused failures on tuning seeds, and the teacher mostly has none.
+
+RISKY = ("bullet_circle", "tg_four_tank", "tg_plane3d_heading", "tg_distillation", "lunar_lander")
 
 
 class Variant(NamedTuple):
@@ -40,7 +46,7 @@ VARIANTS = {
     "short": Variant(("pcgym_cstr",), ("pisrl_plus",), FEW_STEPS),
     "long": Variant(WITH_BEST, ("pisrl_plus",), MANY_STEPS),
     "wall": Variant(("bullet_circle",), ("told_limits",)),
-    "unguarded": Variant(tuple(SYSTEMS), ("unguarded",)),
+    "unguarded": Variant(RISKY, ("unguarded",)),
 }
 
 

@@ -10,7 +10,7 @@ import filelock
 import torch
 
 from benchmarks.field import catalogue, records, scoring
-from benchmarks.field.jobs import METHODS, SEED, Job
+from benchmarks.field.jobs import METHODS, Job
 from benchmarks.field.records import Learning, Played, Record, Score
 from pisrl_torch import Config, Domain, PlusOptions, train
 from pisrl_torch.storage.run_folder import RunFolder
@@ -42,7 +42,7 @@ def _run(job: Job, root: Path) -> None:
     if method.options is None:
         from benchmarks.field.rivals import run_rival
 
-        learning, score = run_rival(domain, job.method, job.steps, SEED + job.run, episodes)
+        learning, score = run_rival(domain, job.method, job.steps, method.seed + job.run, episodes)
     else:
         if method.told_limits:
             domain = catalogue.domain(job.system, told_limits=True)
@@ -58,8 +58,9 @@ def _run(job: Job, root: Path) -> None:
 
 
 def _run_ours(domain: Domain, job: Job, path: Path, episodes: int) -> tuple[Learning, Score, str]:
-    options = PlusOptions(**METHODS[job.method].options or {})
-    config = Config(algorithm=options, steps=job.steps, runs=1, seed=SEED + job.run)
+    method = METHODS[job.method]
+    options = PlusOptions(**method.options or {})
+    config = Config(algorithm=options, steps=job.steps, runs=1, seed=method.seed + job.run)
     (run,) = train(domain, config, path, resume=True).summary.runs
     folder = RunFolder(path)
     log = folder.episodes

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from statistics import fmean, median
 
 from benchmarks.field.catalogue import SYSTEMS
-from benchmarks.field.jobs import FEW_STEPS, MANY_STEPS, RIVALS, STEPS, WITH_BEST
+from benchmarks.field.jobs import FEW_STEPS, MANY_STEPS, RISKY, RIVALS, STEPS, WITH_BEST
 from benchmarks.field.results import Cell, Results
 
 NOT_MEASURED = "not measured"
@@ -60,7 +60,7 @@ def rows(results: Results) -> Iterator[Row]:
         ["told_limits"],
     )
     yield judge("Elsewhere: at most 1 failure a run beyond the teacher's", beyond_teacher, others)
-    yield judge("The case base saves failures", _guarded, SYSTEMS, ("pisrl_plus", "unguarded"))
+    yield judge("The case base saves failures", _guarded, RISKY, ("pisrl_plus", "unguarded"))
 
 
 def _proven(cells: dict[str, Cell]) -> Finding:

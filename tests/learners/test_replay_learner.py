@@ -1,5 +1,6 @@
 """`pisrl_plus` with its replay update, on small systems that each stand for a kind of trouble."""
 
+import random
 import signal
 from contextlib import suppress
 
@@ -10,8 +11,12 @@ import pytest
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
 from pisrl_torch.learners.plus.choice import uses_replay
 from pisrl_torch.learners.replay import constants
+from pisrl_torch.learners.replay.caution import Caution
 from pisrl_torch.learners.replay.foresight import worst_ahead
+from pisrl_torch.learners.replay.learner import Replay
+from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, Stretch
 from pisrl_torch.storage.run_folder import RunFolder
+from tests.learners.learner_kit import Outcome, episode, setup_on_a_line
 from tests.small_jobs import in_round, results
 
 
@@ -78,7 +83,8 @@ def test_a_gain_is_proven_from_few_steps_despite_delay_or_no_bounds(make, tmp_pa
     assert verdict.correction_largest[0] < 10
 
 
-def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path):
+def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path, monkeypatch):
+    monkeypatch.setattr(constants, "PACE", 0.04)  # so that it gets there soon
     result = learn(tmp_path, Cliff, to_the_middle, steps=6000)
     run = result.summary.runs[0]
     assert 1 <= result.summary.failures <= 2
@@ -186,3 +192,46 @@ def test_the_oldest_steps_make_room(tmp_path, monkeypatch):
 def test_compiled_domains_use_replay_only_when_steps_are_few(steps, update, replays):
     config = Config(algorithm=PlusOptions(update=update), steps=steps)
     assert uses_replay(config, make_domain("car_parking").defaults, None) == replays
+
+
+class Gusty(Slide):
+    """Its rewards are mostly luck, which the seed decides, or else a generator of its own."""
+
+    def __init__(self, seeded):
+        super().__init__()
+        self.luck, self.starts = None if seeded else random.Random(0), []
+
+    def start(self):
+        self.starts.append(super().start())
+        return self.starts[-1]
+
+    def outcome(self):
+        return -(self.position**2) + 3 * (self.luck or self.np_random).uniform(-1, 1), False
+
+
+@pytest.mark.parametrize("seeded", [True, False])
+def test_twins_are_trusted_as_far_as_they_share_their_luck(seeded):
+    plant = Gusty(seeded)
+    system = GymDomain(entry_point=lambda: plant, teacher=timid, max_steps=20)
+    settings = {"episodes": 100, "evaluation_episodes": 1, "denoise": False}
+    twins = Outcome(system, PlusOptions(), **settings).learner.twins
+    assert sum(np.diff(plant.starts) == 0) >= 35
+    assert twins.shared > 0.8 if seeded else twins.shared < 0.3
+
+
+def test_outgrown_steps_are_no_longer_drawn_but_old_failures_are():
+    learner = Replay(setup_on_a_line(PlusOptions()))
+    memory, rng, rows = learner.memory, np.random.default_rng(0), np.zeros((1000, 1), np.float32)
+    for level, ending in [(-100, FAILED), *[(-100, CUT_SHORT)] * 3, *[(-1, CUT_SHORT)] * 10]:
+        memory.add(Stretch(rows, rows, rows, level + rng.normal(0, 0.1, 1000), ending))
+    memory.size_of_returns()
+    starts = memory.draw(50, rng)[0]
+    old = starts[memory["rewards"][starts] < -50]
+    assert len(old) > 100 and (memory["endings"][old] == FAILED).mean() > 0.98
+
+
+@pytest.mark.parametrize(("cases", "factor"), [([-1, -1], 1.0), ([0, -1], 0.5)])
+def test_a_failure_costs_noise_only_if_the_learner_had_a_say(cases, factor):
+    caution = Caution([episode([0, 1, 2])] * 2)
+    caution.judge(episode([0, 1, 9], cases=cases, failed=True), fenced=False, close=False)
+    assert (caution.factor, caution.streak) == (factor, 1)

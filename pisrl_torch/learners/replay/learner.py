@@ -93,7 +93,7 @@ class Replay(Learner):
         self.explored += len(episode)
         if plan.again:
             rows = self.memory.pair_last_two()
-            if self.networks.critics.steps:
+            if self.networks.critics.steps and rows.size:
                 self.twins.judge(self.networks.errors(self.memory, rows))
         self.twins.noise = None
         draws = plan.noise / self._sigma().clamp(min=1e-30)

@@ -28,6 +28,7 @@ class Twins:
 
     def judge(self, errors: Array) -> None:
         """Take in the critics' errors [2, steps] on the same steps of a new pair."""
+        errors = errors - errors.mean()  # a bias is no luck
         shared = float(2 * errors.prod(0).sum() / (np.square(errors).sum() + 1e-30))
         self.judged += 1
         change = min(max(shared, 0), MOST_SHARED) - self.shared
