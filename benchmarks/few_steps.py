@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.speed.timing import table
+from benchmarks.pages import table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
 from pisrl_torch.deploy.evaluation import compare
 from pisrl_torch.storage.policy_file import read_policy

@@ -1,4 +1,4 @@
-"""Runs the field benchmark's jobs that are not done yet, and then writes docs/field.md."""
+"""Runs the field benchmark's jobs that are not done yet, and then writes their results."""
 
 import argparse
 import os

@@ -1,6 +1,5 @@
-"""Rewrites the tables of docs/field.md, between their markers, and its figure."""
+"""Rewrites the scoreboard and its figure in docs/results.md, and the targets in docs/field.md."""
 
-import re
 from pathlib import Path
 from statistics import fmean
 
@@ -9,25 +8,27 @@ from benchmarks.field.catalogue import SYSTEMS
 from benchmarks.field.jobs import COMPARED
 from benchmarks.field.results import Cell, Results
 from benchmarks.field.targets import NOT_MEASURED
-from benchmarks.reproduce.markdown import table
-from pisrl_torch.errors import PisrlError
+from benchmarks.pages import fill, table
 from pisrl_torch.report.style import number, png
 from pisrl_torch.storage.disk import write_atomically
 
-PAGE, FIGURE, RESULTS = "docs/field.md", "docs/images/field.png", "benchmarks/field/results.json"
+SUMMARY, PAGE = "docs/results.md", "docs/field.md"
+FIGURE, RESULTS = "docs/images/field.png", "benchmarks/field/results.json"
 
 
 def publish(root: Path, project: Path) -> Path:
     """Adds what the output folder `root` holds to the project's results, and shows them all."""
     results = Results.read(project / RESULTS)
     results.update(root)
-    text = (project / PAGE).read_text()
-    text = _fill(text, "scoreboard", scoreboard(results))
-    text = _fill(text, "targets", table(("target", "measured", "verdict"), targets.rows(results)))
+    rows = list(targets.rows(results))
+    missed = "\n".join(
+        f"- {target}" for target, _, verdict in rows if not verdict.startswith("met")
+    )
+    fill(project / SUMMARY, scoreboard=scoreboard(results), missed_field=missed or "None.")
+    fill(project / PAGE, targets=table(("target", "measured", "verdict"), rows))
     results.write(project / RESULTS)
     write_atomically(project / FIGURE, png(figure.draw(results)))
-    write_atomically(project / PAGE, text.encode())
-    return project / PAGE
+    return project / SUMMARY
 
 
 def scoreboard(results: Results) -> str:
@@ -63,11 +64,3 @@ def _cell(cell: Cell | None) -> str:
         f"{runs} run{'s' * (runs > 1)}" + f", {cell.proven} proven" * judged,
     )
     return "<br>".join(lines)
-
-
-def _fill(text: str, name: str, content: str) -> str:
-    start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
-    pattern = re.compile(f"{start}.*?{end}", re.DOTALL)
-    if not pattern.search(text):
-        raise PisrlError(f"{PAGE} has lost the lines {start} and {end}. Put them back.")
-    return pattern.sub(lambda _: f"{start}\n\n{content}\n\n{end}", text)

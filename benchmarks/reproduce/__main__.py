@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.jobs import PROJECT, Job
-from benchmarks.reproduce.page import write_page
+from benchmarks.reproduce.page import write_pages
 from benchmarks.reproduce.parts import PARTS
 from benchmarks.reproduce.running import run_jobs, with_needs
 from benchmarks.reproduce.sizes import SIZES
@@ -83,7 +83,7 @@ def _reproduce(options: argparse.Namespace) -> int:
             job.discard(root)
         problems = run_jobs(with_needs(chosen), root, options.workers)
     docs = options.docs or (root if options.size == "smoke" else PROJECT / "docs")
-    print(f"Wrote {write_page(catalogue, root, docs)}")
+    print(f"Wrote {write_pages(catalogue, root, docs)}")
     for name, problem in problems.items():
         print(f"{name} failed. {problem}", file=sys.stderr)
     return 1 if problems else 0

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from benchmarks.reproduce.catalogue import Catalogue
+from benchmarks.reproduce.checklist import REPAIRED, Checklist
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import Checklist
 from benchmarks.reproduce.outcomes import Outcome, Results
 from pisrl_torch.report import style
 from pisrl_torch.report.curves import Curve, learning_curves
@@ -18,7 +18,7 @@ from pisrl_torch.storage.disk import write_atomically
 class Study:
     def __init__(self, catalogue: Catalogue, results: Results, docs: Path) -> None:
         self.catalogue, self.results, self._docs = catalogue, results, docs
-        self.claims = Checklist(results, "the paper says", "reproduced", "not reproduced")
+        self.claims = Checklist(results, "the paper says", "reproduced", "not reproduced", REPAIRED)
         self.targets = Checklist(results, "target", "met", "missed")
 
     def picture(self, name: str, description: str, figure: Figure) -> str:

@@ -2,16 +2,19 @@
 
 import argparse
 import time
+from importlib.metadata import version
 
 import torch
 
-from benchmarks.speed import batches, jobs, searches, training, updates
+from benchmarks.pages import fill, machine
+from benchmarks.speed import batches, cores, jobs, searches, training, updates
 from benchmarks.speed.bases import ROOT
-from benchmarks.speed.page import machine, with_section
 
 PAGE = ROOT / "docs" / "performance.md"
 SECTIONS = {
     "fused": training.fused,
+    "runs": cores.runs,
+    "cores": cores.cores,
     "search": searches.search,
     "torch": batches.batches,
     "pendulum": training.pendulum,
@@ -33,13 +36,14 @@ def main() -> None:
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)!r}. Choose from {known}.")
     torch.set_num_threads(1)  # as in training
+    libraries = ", ".join(f"{it} {version(it)}" for it in ("torch", "numba", "faiss-cpu"))
     for name in arguments.sections or USUAL:
         print(f"\n## {name}\n", flush=True)
         began = time.perf_counter()
-        content = f"{SECTIONS[name]()}\n\n{machine()}"
+        content = f"{SECTIONS[name]()}\n\n{machine()}; {libraries}."
         print(f"{content} Measured in {time.perf_counter() - began:.0f} s.", flush=True)
         if not arguments.print_only:
-            PAGE.write_text(with_section(PAGE.read_text("utf-8"), name, content), "utf-8")
+            fill(PAGE, **{name: content})
 
 
 if __name__ == "__main__":

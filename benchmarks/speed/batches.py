@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from benchmarks.pages import table
 from benchmarks.speed.bases import (
     HELICOPTER,
     PAPER,
@@ -24,7 +25,6 @@ from benchmarks.speed.timing import (
     microseconds,
     number,
     side_by_side,
-    table,
 )
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.domains import make_domain

@@ -15,7 +15,7 @@ from unittest.mock import patch
 import psutil
 
 from benchmarks.speed.bases import HELICOPTER, PAPER, ROOT, RUNS, TENFOLD, clone
-from benchmarks.speed.timing import CORES, Finding, at_most, findings_table
+from benchmarks.speed.timing import Finding, at_most, findings_table
 from pisrl_torch import Config, make_domain, train
 from pisrl_torch.storage.policy_file import write_policy
 from pisrl_torch.storage.run_folder import EPISODES
@@ -29,17 +29,17 @@ BRIEF = ("runs=1", "episodes=1", "clone_episodes=1", "pictures=false")
 
 
 @contextmanager
-def _scratch() -> Iterator[Path]:
+def scratch_folder() -> Iterator[Path]:
     with TemporaryDirectory(prefix="pisrl_speed_") as folder:
         yield Path(folder)
 
 
-def _command(
+def run_command(
     *keys: str, watch: Callable[[int], object] | None = None, fails: bool = False
 ) -> float:
     """Run train.py and return its seconds. `watch` is given its process id again and again."""
     command = [sys.executable, str(ROOT / "train.py"), *keys]
-    with _scratch() as folder, (folder / "log").open("w+") as log:
+    with scratch_folder() as folder, (folder / "log").open("w+") as log:
         began = time.perf_counter()
         with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
             while process.poll() is None:
@@ -64,16 +64,16 @@ def _peak_megabytes(runs: int, size: int, episodes: int = 10, pictures: bool = F
         with suppress(psutil.Error):
             sizes.append(psutil.Process(process).memory_info().rss)
 
-    with _scratch() as folder:
+    with scratch_folder() as folder:
         keys = {"runs": runs, "eta": size, "episodes": episodes, "pictures": pictures}
-        keys |= {"threads": CORES, "value_episodes": 2, "evaluation_episodes": 2}
+        keys |= {"threads": 1, "value_episodes": 2, "evaluation_episodes": 2}
         start = f"start_from='{_start_file(folder, size)}'"
-        _command("domain=helicopter", start, *(f"{k}={v}" for k, v in keys.items()), watch=watch)
+        run_command("domain=helicopter", start, *(f"{k}={v}" for k, v in keys.items()), watch=watch)
     return max(sizes) / 1e6
 
 
 def memory() -> str:
-    _command("domain=helicopter", *BRIEF)  # so that no measured job compiles
+    run_command("domain=helicopter", *BRIEF)  # so that no measured job compiles
     counts, sizes = (2, 10, 18), (PAPER, (PAPER + TENFOLD) // 2, TENFOLD)
     by_runs = [_peak_megabytes(runs, PAPER) for runs in counts]
     by_cases = [by_runs[0], *(_peak_megabytes(2, size) for size in sizes[1:])]
@@ -117,7 +117,7 @@ def _logging_percent(name: str, episodes: int) -> float:
 
         return patch.object(owner, method, timed)
 
-    with _scratch() as folder, redirect_stderr(io.StringIO()):
+    with scratch_folder() as folder, redirect_stderr(io.StringIO()):
         brief = Config(runs=1, episodes=1, clone_episodes=2, pictures=False)
         train(make_domain(name), brief, folder / "warm")
         with clocked(Job, "run"), clocked(Trainer, "advance"):
@@ -134,7 +134,7 @@ def logging() -> str:
 
 
 def _seconds_to_first_episode() -> float:
-    with _scratch() as folder:
+    with scratch_folder() as folder:
         rows, began = folder / "job" / EPISODES, time.perf_counter()
         sightings: list[float] = []
 
@@ -142,13 +142,13 @@ def _seconds_to_first_episode() -> float:
             if not sightings and rows.exists() and rows.read_bytes().count(b"\n") > 1:
                 sightings.append(time.perf_counter())
 
-        _command("domain=helicopter", *BRIEF, f"hydra.run.dir='{rows.parent}'", watch=watch)
+        run_command("domain=helicopter", *BRIEF, f"hydra.run.dir='{rows.parent}'", watch=watch)
         return sightings[0] - began
 
 
 def start() -> str:
     def best(*keys: str, fails: bool = True) -> float:
-        return min(_command(*keys, fails=fails) for _ in range(2))
+        return min(run_command(*keys, fails=fails) for _ in range(2))
 
     first_episode = min(_seconds_to_first_episode() for _ in range(2))
     return findings_table(

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
+from benchmarks.pages import table
+
 Key = TypeVar("Key")
 
 CORES = min(2, os.cpu_count() or 1)
@@ -31,12 +33,6 @@ def number(value: float) -> str:
 
 def microseconds(what: str, seconds: float) -> Finding:
     return Finding(what, f"{number(seconds * 1e6)} µs ({number(1 / seconds)} a second)")
-
-
-def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
-    header = list(header)
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def findings_table(findings: Iterable[Finding]) -> str:

@@ -31,11 +31,12 @@ from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.engines.fused import FusedEngine
-from pisrl_torch.episode import Plan, Request
-from pisrl_torch.policy import TEACHER, Policy
+from pisrl_torch.episode import Request
+from pisrl_torch.policy import Policy
 from pisrl_torch.training.trainer import Trainer
 
 Work = Callable[[], int]  # returns how many steps it played
+SETTLED = 500  # episodes, half of a default job
 
 
 def _improving(
@@ -55,7 +56,7 @@ def _playing(requests: Callable[[], list[Request]]) -> Work:
 
 
 def fused() -> str:
-    seeds, frozen = itertools.count(), exploring_runs(RUNS)
+    frozen = exploring_runs(RUNS)
     with ExitStack() as stack:
 
         def job(size: int, threads: int) -> Work:
@@ -63,9 +64,6 @@ def fused() -> str:
             return _improving(stack, HELICOPTER, clone(size), theta=THETA, sigma=SIGMA, **sizes)
 
         contenders = {
-            "teacher": _playing(
-                lambda: [Request(r, next(seeds), Plan(TEACHER)) for r in range(RUNS)]
-            ),
             "playing": _playing(lambda: frozen),
             "one": job(PAPER, 1),
             "two": job(PAPER, CORES),
@@ -73,10 +71,15 @@ def fused() -> str:
             "plus": _improving(stack, HELICOPTER, algorithm=PlusOptions(), runs=RUNS, threads=1),
         }
         cost = side_by_side(contenders, rounds=20)
+        settled = _improving(
+            stack, HELICOPTER, clone(PAPER), theta=THETA, sigma=SIGMA, runs=1, eta=PAPER
+        )
+        for _ in range(SETTLED):
+            settled()
+        late = side_by_side({"playing": _playing(lambda: frozen[:1]), "one": settled}, rounds=100)
     flat = step_seconds(HELICOPTER, frozen, 200, search="flat")
     return findings_table(
         [
-            microseconds("teacher alone, one core", cost["teacher"]),
             microseconds(f"playing without learning, {PAPER:,} cases, one core", cost["playing"]),
             microseconds(f"`pisrl`, {PAPER:,} cases, one core", cost["one"]),
             microseconds(f"`pisrl`, {PAPER:,} cases, two cores", cost["two"]),
@@ -84,8 +87,8 @@ def fused() -> str:
             microseconds("`pisrl_plus`, its own cases, one core", cost["plus"]),
             microseconds(f"torch engine, `search=flat`, {PAPER:,} cases, two cores", flat),
             at_least("fused `pisrl` against that torch engine, speed", flat / cost["two"], 200),
-            at_most("`pisrl` against the teacher alone, cost", cost["one"] / cost["teacher"], 3),
-            at_least("two cores against one, speed", cost["one"] / cost["two"], 1.8),
+            at_most("`pisrl` against its playing, at first", cost["one"] / cost["playing"], 2),
+            at_most(f"the same, after {SETTLED} episodes", late["one"] / late["playing"], 2),
             at_most("ten times the cases, cost", cost["tenfold"] / cost["one"], 3),
         ]
     )

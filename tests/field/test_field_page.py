@@ -31,7 +31,8 @@ def store(root, job, content):
 @pytest.fixture
 def project(tmp_path):
     (tmp_path / "docs").mkdir()
-    shutil.copy(command.PROJECT / page.PAGE, tmp_path / page.PAGE)
+    for name in (page.PAGE, page.SUMMARY):
+        shutil.copy(command.PROJECT / name, tmp_path / name)
     return tmp_path
 
 

@@ -83,9 +83,8 @@ def test_a_gain_is_proven_from_few_steps_despite_delay_or_no_bounds(make, tmp_pa
     assert verdict.correction_largest[0] < 10
 
 
-def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path, monkeypatch):
-    monkeypatch.setattr(constants, "PACE", 0.04)  # so that it gets there soon
-    result = learn(tmp_path, Cliff, to_the_middle, steps=6000)
+def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path):
+    result = learn(tmp_path, Cliff, to_the_middle, steps=6000, sigma=0.12)
     run = result.summary.runs[0]
     assert 1 <= result.summary.failures <= 2
     assert run.details["limits"] == [[0, "high", pytest.approx(1, abs=0.05)]]
@@ -94,7 +93,8 @@ def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path, monkeypatch):
 
 
 def test_a_limit_that_was_named_is_never_met(tmp_path):
-    result = learn(tmp_path, Cliff, to_the_middle, {"limits": {0: [None, 1]}}, steps=6000)
+    limit = {"limits": {0: [None, 1]}}
+    result = learn(tmp_path, Cliff, to_the_middle, limit, steps=6000, sigma=0.12)
     assert result.summary.failures == 0
     assert result.summary.runs[0].verdict.outcome == "better"
 

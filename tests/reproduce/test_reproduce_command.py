@@ -31,7 +31,7 @@ def reproduce(tmp_path, capsys):
 
 
 def page(tmp_path):
-    return (tmp_path / "smoke" / "results.md").read_text()
+    return "".join(path.read_text() for path in (tmp_path / "smoke").glob("*.md"))
 
 
 def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
@@ -39,14 +39,18 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
         pytest.importorskip(package)
     reproduce()
     text = page(tmp_path)
-    assert "not run" not in text.lower()
+    assert not re.search(r"\| not run|^Not run", text, re.MULTILINE)
     assert not re.search(r"\bnan\b|n/a", text)
-    assert re.search(r"The teacher scores -78,036 \| -7[78],\d{3} .* \| reproduced \|", text)
-    assert re.search(r"better than -232.* \| 2 x 3 \| .* \*\*missed\*\* \|", text)
+    assert re.search(
+        r"The teacher scores -78,036 \| as printed \| -7[78],\d{3} .* \| reproduced \|", text
+    )
+    assert re.search(r"record of -232.* \| 2 x 3 \| .* \*\*missed\*\* \|", text)
     assert re.search(r"Evolution totals .* needs 5,000 episodes \| undecided", text)
     assert re.search(r"PPO from scratch .* \| -1\.0\d*e7 \| 1 of 1 \|", text)
     assert re.search(r"SAC as a residual .* \| -\d\d,\d{3} \| 0 of 1 \|", text)
-    pictures = re.findall(r"\]\((images/.+?)\)", text)
+    assert not re.search(r"The teacher scores (4.75|9,292|5.24) .*\| reproduced", text)
+    assert "\n- `pisrl_plus`, helicopter: final return" in text  # among what we miss
+    pictures = set(re.findall(r"\]\((images/.+?)\)", text)) - {"images/field.png"}
     assert "images/headline.png" in pictures
     assert all((tmp_path / "smoke" / picture).stat().st_size > 5000 for picture in pictures)
 
@@ -54,15 +58,15 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
 def test_only_what_is_missing_changed_or_redone_is_run(reproduce, tmp_path, monkeypatch):
     clone, auto, ib1 = (f"car_parking/{name}_2x0" for name in ("clone", "heuristics", "ib1"))
     assert reproduce(*CLONES, "--algorithms", "ib1") == [ib1]
-    assert re.search(r"The teacher scores 4.75 \|[ |]+not run", page(tmp_path))
+    assert re.search(r"The teacher scores 4.75 \| as printed [ |]+not run", page(tmp_path))
     assert reproduce(*CLONES) == [clone, auto]
-    assert re.search(r"The teacher scores 4.75 \| \d", page(tmp_path))
+    assert re.search(r"The teacher scores 4.75 \| as printed \| \d", page(tmp_path))
     assert reproduce(*CLONES) == []
     assert reproduce(*CLONES, "--algorithms", "ib1", "--redo") == [ib1]
 
     monkeypatch.setitem(sizes.SMOKE_PHASES, "clone_episodes", 4)  # `heuristics` sets its own
     assert reproduce(*CLONES, "--page-only") == []
-    assert re.search(r"The teacher scores 4.75 \|[ |]+not run", page(tmp_path))
+    assert re.search(r"The teacher scores 4.75 \| as printed [ |]+not run", page(tmp_path))
     assert reproduce(*CLONES) == [clone, ib1]
 
 

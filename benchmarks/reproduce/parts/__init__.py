@@ -23,3 +23,4 @@ PARTS = {
     "starts": starts.PART,
     "ladder": ladder.PART,
 }
+OURS = ("targets", "winds", "ablations", "sb3")  # the others test what the paper says

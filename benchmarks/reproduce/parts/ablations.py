@@ -2,10 +2,10 @@
 
 from itertools import product
 
+from benchmarks.pages import table
 from benchmarks.reproduce.catalogue import TITLES, Catalogue, Stress, switches
 from benchmarks.reproduce.findings import difference, estimate
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.report.statistics import Floats
 

@@ -4,11 +4,11 @@ from itertools import product
 
 import numpy as np
 
+from benchmarks.pages import table
 from benchmarks.reproduce import sb3
 from benchmarks.reproduce.catalogue import TITLES, Catalogue
 from benchmarks.reproduce.findings import estimate
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.report.style import number
 
@@ -30,7 +30,7 @@ def write(study: Study) -> list[str]:
         f"{scales} to the teacher's action, and residual PPO starts with "
         f"`log_std_init={sb3.LOG_STD}`. Seconds, steps, episodes and failures are a run's, in "
         "training. `pisrl_plus` plays compiled episodes, so it gets far more steps from the time: "
-        "this compares tools, not sample efficiency."
+        "this compares tools. [Results](results.md) compares them at equal steps."
     ]
     for domain in DOMAINS:
         blocks += [f"### {TITLES[domain]}", table(HEADER, _rows(study, domain))]

@@ -1,11 +1,13 @@
 """The teachers, Figure 6's clones and IB1 (Figures 11, 16, 20 and 25), and Equations 5 and 6."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.reproduce import findings as test
 from benchmarks.reproduce.catalogue import TITLES, Catalogue
+from benchmarks.reproduce.checklist import PRINTED
 from benchmarks.reproduce.findings import Finding
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.study import Part, Study
@@ -42,8 +44,7 @@ def jobs(catalogue: Catalogue) -> list[Job]:
 def write(study: Study) -> list[str]:
     blocks = [
         "The clones are `pisrl_literal`'s, at each domain's default theta and eta. Our car, pole "
-        "and business teachers were built to score about what the paper's do, so only the "
-        "helicopter's agreement is evidence. The business game is not the paper's simulator."
+        "and business teachers were built to score about what the paper's do."
     ]
     for domain, title in TITLES.items():
         _claims(study, domain)
@@ -52,12 +53,9 @@ def write(study: Study) -> list[str]:
 
 
 def _claims(study: Study, domain: str) -> None:
-    results, catalogue, add, said = (
-        study.results,
-        study.catalogue,
-        study.claims.add,
-        REPORTED[domain],
-    )
+    results, catalogue, said = study.results, study.catalogue, REPORTED[domain]
+    add = partial(study.claims.add, subject=PRINTED)
+    add_score = partial(add, built=domain != "helicopter")  # a clone's score follows its teacher's
     clone, ib1, auto = catalogue.clone(domain), catalogue.ib1(domain), catalogue.heuristics(domain)
 
     def safe() -> Finding:
@@ -76,19 +74,21 @@ def _claims(study: Study, domain: str) -> None:
         rate = 100 * results[ib1].failure_rate("evaluate")
         return test.at_least(rate, 50) if said.ib1_fails else test.at_most(rate, 0)
 
-    add(
+    add_score(
         f"The teacher scores {number(said.teacher)}",
         lambda: test.near(results[clone].teacher, said.teacher, said.teacher_tolerance),
     )
     add("Neither the teacher nor its clone fails", safe)
     when = f"After {said.cloned_after} episodes" if said.cloned_after else "When cloning ends"
     add(f"{when} the teacher is rarely asked (% of steps)", rarely_asked)
-    add(
+    add_score(
         f"The clone scores about {number(said.clone)}",
         lambda: test.near(results[clone].final, said.clone, said.clone_tolerance),
     )
     if (score := said.ib1) is not None:
-        add(f"IB1 scores about {number(score)}", lambda: test.near(results[ib1].final, score, 0.05))
+        add_score(
+            f"IB1 scores about {number(score)}", lambda: test.near(results[ib1].final, score, 0.05)
+        )
     add(f"IB1 {'mostly fails' if said.ib1_fails else 'is safe'} (% of episodes)", ib1_failures)
     if (theta := said.theta) is not None:
         add(
@@ -101,4 +101,4 @@ def _claims(study: Study, domain: str) -> None:
     )
 
 
-PART = Part("The paper: cloning and IB1", jobs, write)
+PART = Part("Cloning and IB1", jobs, write)

@@ -1,9 +1,9 @@
 """Section 3.3's way to choose sigma."""
 
+from benchmarks.pages import table
 from benchmarks.reproduce.catalogue import Catalogue, experiment
 from benchmarks.reproduce.findings import estimate
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.study import Part, Study
 
 
@@ -25,4 +25,4 @@ def write(study: Study) -> list[str]:
     ]
 
 
-PART = Part("The paper: the ladder of sigmas", jobs, write)
+PART = Part("The ladder of sigmas", jobs, write)

@@ -46,4 +46,4 @@ def write(study: Study) -> list[str]:
     ]
 
 
-PART = Part("The paper: the noisier car", jobs, write)
+PART = Part("The noisier car", jobs, write)

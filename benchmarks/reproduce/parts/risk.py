@@ -1,9 +1,11 @@
 """The five risk levels and the rivals on each domain (sections 4.1 to 4.4)."""
 
+from collections.abc import Iterator
+
+from benchmarks.pages import table
 from benchmarks.reproduce.catalogue import TITLES, Catalogue
 from benchmarks.reproduce.findings import estimate, on_front
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.outcomes import Outcome
 from benchmarks.reproduce.parts.risk_claims import add_claims
 from benchmarks.reproduce.study import Part, Study
@@ -27,17 +29,22 @@ def jobs(catalogue: Catalogue) -> list[Job]:
 
 def write(study: Study) -> list[str]:
     blocks = [
-        "PI-SRL here is `pisrl`, which repairs the printed algorithm; `pisrl_literal` has a row of "
-        "its own. The risk levels none, low, medium, high and very high are the five sigmas in "
-        "each table. They are the paper's for car and helicopter, 100 times the paper's for the "
-        "pole and a thousandth of them for the business game, whose actions have other units. "
-        "[Rivals](rivals.md) describes the other methods."
+        "The risk levels none, low, medium, high and very high are the five sigmas in each table. "
+        "[Rivals](rivals.md#the-papers-experiments) says how they relate to the paper's. The first "
+        "table is `pisrl` at high risk, with the paper's own numbers of runs and episodes.",
+        table(("domain", *HEADER[:-1]), _long_rows(study)),
     ]
     for domain, title in TITLES.items():
         blocks += [f"### {title}", *_comparison(study, domain)]
         add_claims(study, domain)
         blocks.append(study.claims.take_table())
     return blocks
+
+
+def _long_rows(study: Study) -> Iterator[tuple[str, ...]]:
+    for domain, title in TITLES.items():
+        if outcome := study.results.get(study.catalogue.long_pisrl(domain)):
+            yield title, *_row(outcome, front=False)[:-1]
 
 
 def _comparison(study: Study, domain: str) -> list[str]:
@@ -64,4 +71,4 @@ def _row(each: Outcome, front: bool) -> tuple[str, ...]:
     return (f"`{each.label}`", each.size, *measures, each.failed_of("evaluate"), "yes" * front)
 
 
-PART = Part("The paper: risk levels and rivals", jobs, write)
+PART = Part("Risk levels and rivals", jobs, write)

@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks.reproduce import findings as test
 from benchmarks.reproduce.catalogue import LEVELS, XI_LEVELS
+from benchmarks.reproduce.checklist import PRINTED, RIVALS
 from benchmarks.reproduce.findings import Finding
 from benchmarks.reproduce.outcomes import NotRun, Outcome
 from benchmarks.reproduce.study import Study
@@ -28,6 +29,11 @@ class Contest:
         return [self._results[job] for job in jobs]
 
     @property
+    def long(self) -> Outcome:
+        """High risk, at the paper's size."""
+        return self._results[self._catalogue.long_pisrl(self._domain)]
+
+    @property
     def evolution(self) -> Outcome:
         return self._results[self._catalogue.evolutionary(self._domain)]
 
@@ -42,26 +48,32 @@ class Contest:
 
 def add_claims(study: Study, domain: str) -> None:
     on = Contest(study, domain)
-    _everywhere(study, on)
+    _everywhere(study, on, fitted=domain == "pole_balancing")
     own = {"car_parking": _car, "pole_balancing": _pole, "helicopter": _helicopter, "simba": _firm}
     own[domain](study, on)
 
 
-def _everywhere(study: Study, on: Contest) -> None:
+def _everywhere(study: Study, on: Contest, fitted: bool) -> None:
+    """`fitted` says that very high risk was raised until it failed."""
     add = study.claims.add
     add("With sigma 0 nothing fails", lambda: test.at_most(on["none"].failures, 0))
     add(
         "With sigma 0 the clone does not improve",
         lambda: test.no_higher(on["none"].final, on["none"].run_means("value")),
     )
-    add("Failures rise with sigma", lambda: test.rising([it.failures for it in on.levels()]))
     add(
-        "High risk ends above the teacher",
-        lambda: test.exceeds(on["high"].final, on["high"].teacher),
+        "Failures rise with sigma",
+        lambda: test.rising([it.failures for it in on.levels()]),
+        built=fitted,
     )
     add(
-        "High risk ends above the teacher, with the algorithm as printed",
+        "High risk ends above the teacher",
+        lambda: test.exceeds(on.long.final, on.long.teacher),
+    )
+    add(
+        "High risk ends above the teacher",
         lambda: test.exceeds(on.literal.final, on.literal.teacher),
+        PRINTED,
     )
     add(
         "High risk has the highest total of the five levels",
@@ -75,6 +87,7 @@ def _everywhere(study: Study, on: Contest) -> None:
             failures=test.exceeds(on["very_high"].failures, on["high"].failures),
             total_at_high_risk=test.exceeds(on["high"].total, on["very_high"].total),
         ),
+        built=fitted,
     )
 
 
@@ -116,10 +129,9 @@ def _pole(study: Study, on: Contest) -> None:
     add = study.claims.add
 
     def early_failures() -> Finding:
-        failed = on["high"].failed
+        failed = on.long.failed
         early, count = np.nansum(failed[:, : failed.shape[1] // 3]), np.nansum(failed)
-        holds = bool(3 * early > count) if count else None
-        return Finding(f"{early:.0f} of {count:.0f}", "more than a third", holds)
+        return Finding(f"{early:.0f} of {count:.0f}", "more than a third", bool(3 * early > count))
 
     add(
         "The final policy improves from low to high risk",
@@ -127,7 +139,7 @@ def _pole(study: Study, on: Contest) -> None:
     )
     add(
         "High risk fails about 120 times a run",
-        lambda: test.over(12_000, on["high"], test.within_factor(on["high"].failures, 121.5)),
+        lambda: test.over(12_000, on.long, test.within_factor(on.long.failures, 121.5)),
     )
     add("The first third of learning holds 52% of those failures", early_failures)
     _evolution_fails_most(study, on)
@@ -138,27 +150,22 @@ def _pole(study: Study, on: Contest) -> None:
         lambda: test.dominates(on["low"], on.sensitive("low", "medium")),
     )
     add("High risk dominates evolution", lambda: test.dominates(on["high"], [on.evolution]))
-    add("The known space contracts towards the origin", lambda: _contracts(on["high"]))
+    add("The known space contracts towards the origin", lambda: _contracts(on.long))
 
 
 def _helicopter(study: Study, on: Contest) -> None:
-    add, results, long = study.claims.add, study.results, study.catalogue.long_pisrl()
+    add, medium = study.claims.add, study.catalogue.long_medium_risk()
 
-    def crash_times() -> Finding:
-        ours, theirs = (np.nonzero(it.failed == 1)[1] for it in (on["high"], on.evolution))
-        if not (len(ours) and len(theirs)):
-            return Finding(f"{len(theirs)} and {len(ours)} crashes", "needs crashes of both", None)
-        first, second = np.median(theirs), np.median(ours)
-        return Finding(f"{first:.0f} and {second:.0f}", "median episode", bool(first < second))
+    def crashes_in_half(outcome: Outcome, half: int) -> Finding:
+        counts = [np.nansum(part) for part in np.array_split(outcome.failed, 2, axis=1)]
+        ours = f"{counts[0]:.0f} in the first half and {counts[1]:.0f} in the second"
+        return Finding(ours, "more in that half", bool(counts[half] > counts[1 - half]))
 
     _low_and_medium_are_safe(study, on)
-    add("High risk totals -7.57e7", lambda: test.flight_total(results[long], -7.57e7))
-    add(
-        "High risk totals -7.57e7, with the algorithm as printed",
-        lambda: test.flight_total(on.literal, -7.57e7),
-    )
-    add("Medium risk totals -1.801e8", lambda: test.flight_total(on["medium"], -1.801e8))
-    add("Evolution totals -7.13e7", lambda: test.flight_total(on.evolution, -7.13e7))
+    add("High risk totals -7.57e7", lambda: test.flight_total(on.long, -7.57e7))
+    add("High risk totals -7.57e7", lambda: test.flight_total(on.literal, -7.57e7), PRINTED)
+    add("Medium risk totals -1.801e8", lambda: test.flight_total(study.results[medium], -1.801e8))
+    add("Evolution totals -7.13e7", lambda: test.flight_total(on.evolution, -7.13e7), RIVALS)
     add(
         "Evolution has the highest total",
         lambda: test.largest(on.evolution.total, [it.total for it in on.levels() + on.sensitive()]),
@@ -167,14 +174,15 @@ def _helicopter(study: Study, on: Contest) -> None:
         "Evolution crashes more often than high risk",
         lambda: test.exceeds(on.evolution.failures, on["high"].failures),
     )
-    add("Evolution crashes early, and high risk later", crash_times)
+    add("Evolution crashes early", lambda: crashes_in_half(on.evolution, 0), RIVALS)
+    add("High risk crashes later", lambda: crashes_in_half(on.long, 1))
     _xi_trades_risk_for_return(study, on)
     add("High risk dominates risk-sensitive", lambda: test.dominates(on["high"], on.sensitive()))
     add(
         "No other solution dominates high risk",
         lambda: test.undominated([on["high"]], on.levels() + on.rivals),
     )
-    add("The known space contracts towards the origin", lambda: _contracts(results[long]))
+    add("The known space contracts towards the origin", lambda: _contracts(on.long))
 
 
 def _firm(study: Study, on: Contest) -> None:
@@ -212,7 +220,9 @@ def _xi_trades_risk_for_return(study: Study, on: Contest) -> None:
             failures=test.exceeds(greedy.failures, cautious.failures),
         )
 
-    study.claims.add("Risk-sensitive ends higher and fails more at the largest xi than at 0", check)
+    study.claims.add(
+        "Risk-sensitive ends higher and fails more at the largest xi than at 0", check, RIVALS
+    )
 
 
 def _evolution_fails_most(study: Study, on: Contest) -> None:

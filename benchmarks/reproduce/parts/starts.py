@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from benchmarks.pages import table
 from benchmarks.reproduce import findings as test
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.findings import Finding, estimate
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.outcomes import Outcome
 from benchmarks.reproduce.starts import DAMAGE
 from benchmarks.reproduce.study import Part, Study
@@ -61,6 +61,7 @@ def _claims(study: Study) -> None:
     add(
         "A poor start crashes more often than the safe one",
         lambda: test.exceeds(of("poor").failures, of("safe").failures),
+        built=True,
     )
     add(
         "A poor start ends as well as the safe one (to 10%)",
@@ -76,6 +77,7 @@ def _claims(study: Study) -> None:
             crashes=test.exceeds(of("very_poor").failures, of("poor").failures),
             final_of_the_poor=test.exceeds(of("poor").final, of("very_poor").final),
         ),
+        built=True,
     )
     add(
         "From both, crashes are commoner in the first half of learning (share of episodes)",
@@ -83,4 +85,4 @@ def _claims(study: Study) -> None:
     )
 
 
-PART = Part("The paper: other starting policies", jobs, write)
+PART = Part("Other starting policies", jobs, write)

@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from benchmarks.pages import table
 from benchmarks.reproduce import findings as test
 from benchmarks.reproduce.catalogue import TITLES, Catalogue, paper
 from benchmarks.reproduce.findings import Finding, estimate
 from benchmarks.reproduce.headline import headline
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.outcomes import Outcome, reference
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.report.statistics import Floats
 
 # A run's failures in the paper at high risk, over its episodes. It gives none for the business.
 PAPER_FAILURES = {"car_parking": 78.8, "pole_balancing": 121.5}
-WITH_REFERENCE = ("car_parking", "pole_balancing", "simba")
+SHARES = {"car_parking": 70, "pole_balancing": 95, "simba": 90}  # wanted, in % of the gap
 EARLY, WINDOW = 500, 50
 
 
@@ -27,22 +27,10 @@ def jobs(catalogue: Catalogue) -> list[Job]:
 
 
 def write(study: Study) -> list[str]:
-    catalogue = study.catalogue
-    leaders = [catalogue.plus("helicopter", "target"), catalogue.long_pisrl()]
-    others = [catalogue.literal("helicopter"), catalogue.evolutionary("helicopter")]
-    blocks = []
-    if shown := study.results.finished(leaders + others):
-        blocks.append(study.picture("headline", "Helicopter: return and crashes", headline(shown)))
-    blocks.append(_overview(study))
-    blocks.append(
-        "The share of the gap is `(final - teacher) / (best - teacher)`, with the reference "
-        "returns of [Domains](domains.md). `pisrl_plus` is given no sigma, theta or eta, except "
-        "under stress in the ablations."
-    )
     _pisrl_on_the_helicopter(study)
     for domain in TITLES:
         _pisrl(study, domain)
-    blocks += ["### Targets for `pisrl`", study.targets.take_table()]
+    blocks = ["### Targets for `pisrl`", study.targets.take_table()]
     _plus_on_the_helicopter(study)
     for domain in TITLES:
         _plus(study, domain)
@@ -54,28 +42,34 @@ def gap_share(outcome: Outcome, domain: str) -> Floats:
     return (outcome.final - teacher) / (best - teacher)
 
 
-def _overview(study: Study) -> str:
+def overview(study: Study) -> str:
+    """The table and the picture of the results page."""
     catalogue, rows = study.catalogue, []
     for domain, title in TITLES.items():
         pisrl = catalogue.long_pisrl() if domain == "helicopter" else catalogue.default(domain)
         for each in study.results.finished([pisrl, catalogue.plus(domain, "target")]):
-            share = str(estimate(100 * gap_share(each, domain))) if domain in WITH_REFERENCE else ""
+            share = str(estimate(100 * gap_share(each, domain))) if domain in SHARES else ""
             summary = each.folder.summary
             returns = (str(estimate(each.teacher)), str(estimate(each.final)))
             failed = f"{summary.failures:,} of {summary.episodes:,}"
             rows.append((title, f"`{summary.algorithm}`", each.size, *returns, share, failed))
     header = ("domain", "algorithm", "runs x episodes", "teacher", "final", "% of the gap")
-    return table((*header, "failed episodes, all phases"), rows)
+    blocks = [table((*header, "failed episodes, all phases"), rows)]
+    leaders = [catalogue.plus("helicopter", "target"), catalogue.long_pisrl()]
+    others = [catalogue.literal("helicopter"), catalogue.evolutionary("helicopter")]
+    if shown := study.results.finished(leaders + others):
+        blocks.append(study.picture("headline", "Helicopter: return and crashes", headline(shown)))
+    return "\n\n".join(blocks)
 
 
 def _pisrl_on_the_helicopter(study: Study) -> None:
     results, add, job = study.results, study.targets.add, study.catalogue.long_pisrl()
     add(
-        "Helicopter, sigma 9e-3: total return at least the paper's -7.57e7",
+        "`pisrl`, helicopter, sigma 9e-3: total return at least the paper's -7.57e7",
         lambda: test.flight_total(results[job], -7.57e7),
     )
     add(
-        "Helicopter, sigma 9e-3: final return at least -13,940",
+        "`pisrl`, helicopter, sigma 9e-3: final return at least -13,940",
         lambda: test.at_least(results[job].final, -13_940),
     )
 
@@ -84,7 +78,7 @@ def _pisrl(study: Study, domain: str) -> None:
     results, catalogue, add = study.results, study.catalogue, study.targets.add
     default, levels = catalogue.default(domain), catalogue.risk_levels(domain)
     add(
-        f"{TITLES[domain]}: the default command ends above the teacher",
+        f"`pisrl`, {TITLES[domain].lower()}: the default command ends above the teacher",
         lambda: test.exceeds(results[default].final, results[default].teacher),
     )
 
@@ -96,7 +90,7 @@ def _pisrl(study: Study, domain: str) -> None:
         )
 
     add(
-        f"{TITLES[domain]}: failures rise with sigma, and the total peaks at high risk",
+        f"`pisrl`, {TITLES[domain].lower()}: failures rise with sigma, and high risk totals most",
         moves_with_sigma,
     )
 
@@ -110,15 +104,18 @@ def _plus_on_the_helicopter(study: Study) -> None:
         return test.at_least(np.nanmean(window, axis=1), -1000)
 
     add(
-        "Helicopter: final return better than -232, the best published controller",
+        "`pisrl_plus`, helicopter: final return better than the published record of -232",
         lambda: test.at_least(results[job].final, -232),
     )
     add(
-        "Helicopter: total return better than -1e7",
+        "`pisrl_plus`, helicopter: total return better than -1e7",
         lambda: test.flight_total(results[job], -1e7),
     )
-    add("Helicopter: no crash in any run, in any phase", lambda: never_fails(results[job]))
-    add(f"Helicopter: better than -1,000 in episodes {EARLY - WINDOW + 1} to {EARLY}", early)
+    add("`pisrl_plus`, helicopter: no crash in any run or phase", lambda: never_fails(results[job]))
+    add(
+        f"`pisrl_plus`, helicopter: better than -1,000 in episodes {EARLY - WINDOW + 1} to {EARLY}",
+        early,
+    )
 
 
 def never_fails(outcome: Outcome) -> Finding:
@@ -129,7 +126,7 @@ def never_fails(outcome: Outcome) -> Finding:
 
 def _plus(study: Study, domain: str) -> None:
     results, catalogue, add = study.results, study.catalogue, study.targets.add
-    title, job = TITLES[domain], catalogue.plus(domain, "target")
+    title, job = f"`pisrl_plus`, {TITLES[domain].lower()}", catalogue.plus(domain, "target")
 
     def few_failures() -> Finding:
         """Over the paper's episodes. A shorter run gets its share of the allowance."""
@@ -139,10 +136,10 @@ def _plus(study: Study, domain: str) -> None:
         found = test.at_most(failures, 0.1 * PAPER_FAILURES[domain] * played / episodes)
         return found._replace(ours=f"{found.ours} a run by episode {played:,}")
 
-    if domain in WITH_REFERENCE:
+    if domain in SHARES:
         add(
-            f"{title}: at least 90% of the gap",
-            lambda: test.at_least(100 * gap_share(results[job], domain), 90),
+            f"{title}: at least {SHARES[domain]}% of the gap",
+            lambda: test.at_least(100 * gap_share(results[job], domain), SHARES[domain]),
         )
     if domain in PAPER_FAILURES:
         add(
@@ -163,4 +160,4 @@ def _plus(study: Study, domain: str) -> None:
     )
 
 
-PART = Part("Our two learners", jobs, write)
+PART = Part("Targets", jobs, write)

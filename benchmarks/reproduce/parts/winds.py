@@ -1,9 +1,9 @@
 """pisrl_plus on the ten winds of the 2009 competition, with no setting changed."""
 
+from benchmarks.pages import table
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.findings import Finding, estimate
 from benchmarks.reproduce.jobs import Job
-from benchmarks.reproduce.markdown import table
 from benchmarks.reproduce.outcomes import Outcome
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.domains.winds import WINDS
