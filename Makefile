@@ -3,12 +3,12 @@
 PYTHON ?= python3
 SIZE ?= quick
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt --editable
 TORCH_VERSION := $(shell sed -n 's/^torch==//p' constraints.txt)
 LOWEST_TORCH ?= $(TORCH_VERSION)
 LOWEST := .venv-lowest
 
-.PHONY: demo install test test-lowest reproduce benchmark
+.PHONY: demo install test types compiled test-lowest reproduce benchmark
 
 # Train on the helicopter.
 demo: install
@@ -19,8 +19,14 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(MAKE) --jobs 2 types compiled
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+types:
+	$(BIN)/mypy
+
+compiled:
+	$(BIN)/python -m tests.warm_up
 
 # The tests, or those in TESTS, with the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed

@@ -12,6 +12,7 @@ from pisrl_torch.config.training import Config
 from pisrl_torch.domains import make_domain
 from pisrl_torch.domains.registration import register
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.moved import forward_old_imports
 
 if TYPE_CHECKING:
     from pisrl_torch.deploy.loaded import load_policy
@@ -67,3 +68,4 @@ def __dir__() -> list[str]:
 
 
 register()
+forward_old_imports()

@@ -12,6 +12,7 @@ from benchmarks.speed.jobs import BRIEF, run_command, scratch_folder
 from benchmarks.speed.timing import Finding, at_least, at_most, findings_table, number
 
 COUNTS = (1, 8, 64, 512)
+CAR = ("domain=car_parking", "episodes=100")
 REACHER = ("domain=gym", "domain.id=Reacher-v5", f"domain.teacher={ROOT}/examples/reacher.py:act")
 JOBS = {
     "helicopter, `pisrl`": ("domain=helicopter", "episodes=500"),
@@ -37,7 +38,7 @@ def _job(*keys: str) -> tuple[float, float]:
 
 def runs() -> str:
     run_command("domain=car_parking", *BRIEF)  # so that no measured job compiles
-    measured = {count: _job("domain=car_parking", f"runs={count}") for count in COUNTS}
+    measured = {count: _job(*CAR, f"runs={count}") for count in COUNTS}
     cost = {count: seconds / count for count, (seconds, _) in measured.items()}
     rows = (
         (str(count), number(seconds), number(cost[count]), f"{megabytes:,.0f}")

@@ -188,6 +188,13 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate(tmp_path, monkeypatc
         train(pisrl_torch.make_domain("helicopter"), Config(runs=500), tmp_path / "job")
 
 
+def test_a_job_that_cannot_fit_on_the_gpu_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 1)
+    monkeypatch.setattr("torch.cuda.mem_get_info", lambda device: (10**8, 10**9))
+    with pytest.raises(PisrlError, match=r"GPU memory .* Give runs=\d or fewer"):
+        train(pisrl_torch.make_domain("helicopter"), Config(runs=10, device="cuda"), tmp_path)
+
+
 def test_what_a_job_holds_does_not_grow_with_its_episodes(tmp_path):
     def held(episodes):
         folder = train_car(tmp_path / str(episodes), algorithm=Ib1Options(), episodes=episodes)

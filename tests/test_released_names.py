@@ -1,0 +1,22 @@
+"""The code that the manual of release 2a53798 named, apart from the package's exports."""
+
+import pkgutil
+
+import pytest
+
+RULES = (
+    *("evict_least_used", "first_visits", "gaussian_noise", "discounted_sums"),
+    *("passes_gate", "td_errors", "mean_step_distance", "case_limit"),
+)
+NAMES = [
+    *(f"learners.rules:{name}" for name in RULES),
+    *("cases:CaseBase", "search.tree:nearest", "policy:Policy", "engines.rule:decide"),
+    *("learners.cloning:CaseLearner.clone", "learners.cloning:CaseLearner.estimate_values"),
+    *("learners.literal:Literal.improve", "learners.risk_sensitive:weighted_criterion"),
+    *("deploy.loaded:TeacherNeeded", "domains:make_domain"),
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_is_found_under_its_released_name(name):
+    assert callable(pkgutil.resolve_name(f"pisrl_torch.{name}"))
