@@ -2,9 +2,10 @@
 
 import pytest
 
+from benchmarks.pages import fill
 from benchmarks.speed import timing
 from benchmarks.speed.__main__ import PAGE, SECTIONS
-from benchmarks.speed.page import with_section
+from pisrl_torch import PisrlError
 
 
 def test_a_figure_is_marked_against_its_target():
@@ -33,11 +34,12 @@ def test_contenders_are_timed_by_the_unit_after_a_warm_up(monkeypatch):
 
 
 @pytest.mark.parametrize("name", SECTIONS)
-def test_a_section_rewrites_only_its_own_part_of_the_page(name):
-    page = PAGE.read_text("utf-8")
-    once = with_section(page, name, "first figures")
-    twice = with_section(once, name, "second figures")
-    assert twice == once.replace("first figures", "second figures") != once
-    assert twice.count("<!--") == page.count("<!--") == 2 * len(SECTIONS)
-    with pytest.raises(ValueError, match="lacks the marks"):
-        with_section("", name, "figures")
+def test_a_section_rewrites_only_its_own_part_of_the_page(name, tmp_path):
+    (page := tmp_path / "page.md").write_bytes(PAGE.read_bytes())
+    fill(page, **{name: "first figures"})
+    once = page.read_text("utf-8")
+    fill(page, **{name: "second figures"})
+    assert page.read_text("utf-8") == once.replace("first figures", "second figures") != once
+    assert once.count("<!--") == 2 * len(SECTIONS)
+    with pytest.raises(PisrlError, match="has lost the lines"):
+        fill(page, missing="figures")
