@@ -3,12 +3,14 @@
 PYTHON ?= python3
 SIZE ?= quick
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 TORCH_VERSION := $(shell sed -n 's/^torch==//p' constraints.txt)
 LOWEST_TORCH ?= $(TORCH_VERSION)
 LOWEST := .venv-lowest
+# The extras are large, so their bytecode is written only as they are used.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test types compiled test-lowest reproduce benchmark
+.PHONY: demo install test types test-lowest reproduce benchmark
 
 # Train on the helicopter.
 demo: install
@@ -19,14 +21,14 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(MAKE) --jobs 2 types compiled
+	$(MAKE) --jobs 2 warm-fused types warm-torch
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 types:
 	$(BIN)/mypy
 
-compiled:
-	$(BIN)/python -m tests.warm_up
+warm-%:
+	$(BIN)/python -m tests.warm_up $*
 
 # The tests, or those in TESTS, with the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed
@@ -72,7 +74,7 @@ endif
 .venv/installed-%: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	@echo "Installing into .venv with the $* extra, which takes a few minutes the first time."
 	$(call take_torch,.venv,$(TORCH_VERSION))
-	$(INSTALL) ".[$*]"
+	$(INSTALL) ".[$*]" --no-compile
 	@touch .venv/installed $@
 
 $(LOWEST)/installed: pyproject.toml constraints.txt tests/lowest_versions.py

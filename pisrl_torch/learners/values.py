@@ -66,7 +66,8 @@ def fit_values(transitions: Transitions, learned: LearnedFeatures) -> ValueFunct
         z = (states - centre) * scale
         products = (z @ pairs[0]) * (z @ pairs[1])
         features = torch.cat([z, products, learned(states), torch.ones_like(z[:, :1])], dim=1)
-        sums = sums + _moments(*features.chunk(2), rewards[rows], discounts[rows]).double()
+        here, there = features.chunk(2)
+        sums = sums + _moments(here, there, rewards[rows], discounts[rows]).double()
     system, (right, mean, square) = sums[:, :-3] / count, sums[:, -3:].T / count
     ridge = RIDGE * (square - mean.square()).clamp(min=SMALLEST_SPREAD**2)
     ridge = torch.cat([ridge[:-1], torch.full_like(ridge[-1:], 1e-9)])
