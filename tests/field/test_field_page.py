@@ -139,4 +139,4 @@ def test_a_damaged_record_is_named(project):
 
 def test_the_committed_page_shows_the_committed_results():
     results = Results.read(command.PROJECT / page.RESULTS)
-    assert page.scoreboard(results) in (command.PROJECT / page.PAGE).read_text()
+    assert page.scoreboard(results) in (command.PROJECT / page.SUMMARY).read_text()

@@ -37,10 +37,11 @@ def test_paper_takes_the_sizes_of_the_chosen_domain(domain, episodes):
 
 
 @pytest.mark.parametrize("domain", BUILT_IN)
-def test_the_risk_levels_are_zero_and_four_tenfold_steps(domain):
+def test_the_risk_levels_are_zero_and_four_steps_of_tenfold_or_more(domain):
     none, *sigmas = paper(domain).sigma.values()
     assert none == 0
-    assert sigmas == pytest.approx([sigmas[0] * 10**step for step in range(4)])
+    assert sigmas[:3] == pytest.approx([sigmas[0] * 10**step for step in range(3)])
+    assert sigmas[3] / sigmas[2] == pytest.approx(1000 if domain == "pole_balancing" else 10)
 
 
 def test_risk_levels_sweeps_the_papers_sigmas(planned):
