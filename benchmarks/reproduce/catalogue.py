@@ -168,7 +168,7 @@ class Catalogue:
     def sb3(self, domain: str, algorithm: str, residual: bool) -> Sb3:
         runs, evaluations = budget(self.size, f"sb3/{domain}")
         name = f"{domain}/{algorithm}_{'residual' if residual else 'scratch'}"
-        return Sb3(name, algorithm, residual, self.plus(domain, "target"), runs, evaluations or 1)
+        return Sb3(name, algorithm, residual, self.plus(domain), runs, evaluations or 1)
 
     def _config(self, row: str, **settings: Any) -> dict[str, Any]:
         phases = SMOKE_PHASES if self.size == "smoke" else {}

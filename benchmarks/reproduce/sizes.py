@@ -10,8 +10,8 @@ TABLE = {
     #                             smoke    quick       standard    paper
     # The risk levels and the rivals
     "compare/car_parking":       ((2, 6), (10, 500),  (10, 500),  (10, 500)),
-    "compare/pole_balancing":    ((2, 3), (3, 300),   (3, 500),   (10, 12_000)),
-    "compare/helicopter":        ((2, 3), (3, 500),   (3, 600),   (10, 5000)),
+    "compare/pole_balancing":    ((2, 3), (3, 300),   (3, 300),   (10, 12_000)),
+    "compare/helicopter":        ((2, 3), (3, 400),   (3, 400),   (10, 5000)),
     "compare/simba":             ((2, 6), (10, 100),  (10, 100),  (10, 100)),
     # pisrl at high risk, which from `standard` on has the paper's own sizes
     "long/car_parking":          ((2, 6), (10, 500),  (10, 500),  (10, 500)),
@@ -27,16 +27,16 @@ TABLE = {
     # pisrl with nothing set. None leaves the episodes to the domain.
     "default/car_parking":       ((2, 6), (4, None),  (10, None), (10, None)),
     "default/pole_balancing":    ((2, 3), (3, 300),   (3, None),  (10, None)),
-    "default/helicopter":        ((2, 3), (3, 500),   (3, None),  (10, None)),
+    "default/helicopter":        ((2, 3), (3, 300),   (3, 300),   (10, None)),
     "default/simba":             ((2, 6), (2, 1500),  (3, None),  (10, None)),
-    "cloning":                   ((2, 0), (3, 0),     (5, 0),     (10, 0)),
+    "cloning":                   ((2, 0), (3, 0),     (3, 0),     (10, 0)),
     "noisy_car":                 ((2, 6), (5, 500),   (10, 500),  (10, 500)),
     "ladder":                    ((2, 6), (3, 500),   (5, 500),   (10, 500)),
     "starts":                    ((2, 3), (2, 200),   (2, 400),   (10, 5000)),
-    "winds":                     ((1, 3), (1, 400),   (1, 600),   (10, 5000)),
+    "winds":                     ((1, 3), (1, 400),   (1, 400),   (10, 5000)),
     "ablation/car_parking":      ((2, 6), (2, 500),   (6, 500),   (10, 2000)),
-    "ablation/helicopter":       ((2, 3), (2, 150),   (3, 200),   (10, 5000)),
-    "ablation/stress":           ((2, 3), (3, 60),    (5, 150),   (10, 1000)),
+    "ablation/helicopter":       ((2, 3), (2, 150),   (3, 150),   (10, 5000)),
+    "ablation/stress":           ((2, 3), (3, 60),    (5, 120),   (10, 1000)),
     # A run of Stable-Baselines3 gets a time, not episodes. The second number is of its evaluation.
     "sb3/car_parking":           ((1, 1), (2, 50),    (3, 100),   (10, 100)),
     "sb3/helicopter":            ((1, 1), (1, 3),     (1, 5),     (10, 10)),

@@ -235,3 +235,12 @@ def test_a_failure_costs_noise_only_if_the_learner_had_a_say(cases, factor):
     caution = Caution([episode([0, 1, 2])] * 2)
     caution.judge(episode([0, 1, 9], cases=cases, failed=True), fenced=False, close=False)
     assert (caution.factor, caution.streak) == (factor, 1)
+
+
+@pytest.mark.parametrize(("failures", "excused"), [(1, False), (25, True)])
+def test_only_a_teacher_that_surely_fails_excuses_a_failure(failures, excused):
+    fine, failed = (episode([0, 1, 2], cases=[0, 0], failed=it) for it in (False, True))
+    caution = Caution([fine, *[failed] * failures])
+    for _ in range(3):
+        caution.judge(fine, fenced=False, close=False)
+    assert caution.judge(failed, fenced=False, close=False) == (0 if excused else 1)

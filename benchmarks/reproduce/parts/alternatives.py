@@ -38,7 +38,7 @@ def write(study: Study) -> list[str]:
 
 
 def _rows(study: Study, domain: str) -> list[tuple[str, ...]]:
-    root, peer, rows = study.results.root, study.catalogue.plus(domain, "target"), []
+    root, peer, rows = study.results.root, study.catalogue.plus(domain), []
     if ours := study.results.get(peer):
         learning = ours.folder.episodes.where(ours.before_trial)
         steps, episodes = learning.steps.sum(), len(learning)

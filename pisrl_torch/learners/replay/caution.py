@@ -36,7 +36,7 @@ class Caution:
 
     @property
     def gives_up(self) -> bool:
-        rate = min(self._hazard * self.length, 0.9)
+        rate = min(self.teacher_failures / self.teacher_steps * self.length, 0.9)
         return self.streak >= constants.MOST_FAILURES_IN_A_ROW and rate**self.streak < UNLIKELY
 
     def judge(self, episode: Episode, fenced: bool, close: bool) -> float:
@@ -78,8 +78,8 @@ class Caution:
 
     @property
     def _hazard(self) -> float:
-        """The teacher's failures a step."""
-        return self.teacher_failures / self.teacher_steps
+        """The teacher's failures a step, at the least. One unlucky failure must excuse nothing."""
+        return (self.teacher_failures - self.teacher_failures**0.5) / self.teacher_steps
 
     def _is_near_miss(self, episode: Episode) -> bool:
         """A return that lies further below the recent worst than noise or luck explain."""
