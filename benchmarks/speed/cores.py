@@ -1,6 +1,7 @@
 """What many runs and a second core buy, for whole commands."""
 
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -12,33 +13,35 @@ from benchmarks.speed.jobs import BRIEF, run_command, scratch_folder
 from benchmarks.speed.timing import Finding, at_least, at_most, findings_table, number
 
 COUNTS = (1, 8, 64, 512)
-CAR = ("domain=car_parking", "episodes=100")
+CAR = ("domain=car_parking", "episodes=50")
 REACHER = ("domain=gym", "domain.id=Reacher-v5", f"domain.teacher={ROOT}/examples/reacher.py:act")
 JOBS = {
-    "helicopter, `pisrl`": ("domain=helicopter", "episodes=500"),
+    "helicopter, `pisrl`": ("domain=helicopter", "episodes=1000"),
     "Reacher, `pisrl_plus`": (*REACHER, "algorithm=pisrl_plus", "steps=50000"),
 }
 
 
-def _job(*keys: str) -> tuple[float, float]:
+def _job(*keys: str, weigh: bool = False) -> tuple[float, float]:
     """The job's own seconds, without Python's start, and the peak megabytes of its processes."""
     peak = 0
 
     def watch(number: int) -> None:
         nonlocal peak
+        time.sleep(0.2)  # a look at all processes takes time from the job
         with suppress(psutil.Error):
             processes = [job := psutil.Process(number), *job.children()]
             peak = max(peak, sum(process.memory_info().rss for process in processes))
 
     with scratch_folder() as folder:
-        run_command(*keys, "pictures=false", f"hydra.run.dir='{folder}/job'", watch=watch)
+        output = f"hydra.run.dir='{folder}/job'"
+        run_command(*keys, "pictures=false", output, watch=watch if weigh else None)
         summary = json.loads((folder / "job" / "summary.json").read_text())
     return summary["wall_seconds"], peak / 1e6
 
 
 def runs() -> str:
     run_command("domain=car_parking", *BRIEF)  # so that no measured job compiles
-    measured = {count: _job(*CAR, f"runs={count}") for count in COUNTS}
+    measured = {count: _job(*CAR, f"runs={count}", weigh=True) for count in COUNTS}
     cost = {count: seconds / count for count, (seconds, _) in measured.items()}
     rows = (
         (str(count), number(seconds), number(cost[count]), f"{megabytes:,.0f}")
@@ -53,7 +56,7 @@ def cores() -> str:
     """Two jobs of one run each share nothing, so they show what this machine's cores can give."""
     findings = []
     for name, keys in JOBS.items():
-        run_command(*keys, *BRIEF, "steps=30000", "episodes=40")
+        run_command(*keys, *BRIEF, "episodes=80")  # so that no measured job compiles
         one, two = (_job(*keys, "runs=2", f"threads={threads}")[0] for threads in (1, 2))
         with ThreadPoolExecutor(2) as pool:
             apart = [pool.submit(_job, *keys, "runs=1", f"seed={seed}") for seed in (0, 1)]

@@ -2,11 +2,13 @@
 
 import time
 from collections import deque
+from collections.abc import Iterator
 from statistics import median
-from typing import Any
+from typing import Any, cast
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Domain
+from pisrl_torch.learners.base import Learner
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.training.memory import available_bytes, estimate_bytes
 from pisrl_torch.training.trainer import Trainer
@@ -14,11 +16,13 @@ from pisrl_torch.training.worker import Worker
 
 WORTHWHILE_SECONDS = 10.0  # that the job still has to run; a worker takes about three to start
 TIMED_ROUNDS = 3  # their median leaves out the first one's compiling
+# Runs learn at different moments, so a worker may play ahead. A stop waits for the job to catch up.
+SLACK_SECONDS, MOST_ROUNDS_AHEAD = 1.0, 16
 WORKER_BYTES = 600_000_000  # Python, torch and a usual simulator
 
 
 class Crew(Trainer):
-    """Run 0 stays here. Of a run that is away, `runs` holds what `gather` last fetched."""
+    """Run 0 stays here. Of a run that is away, `runs` holds what `catch_up` last fetched."""
 
     def __init__(self, domain: Domain, config: Config, *inputs: Any) -> None:
         super().__init__(domain, config, *inputs)
@@ -38,28 +42,39 @@ class Crew(Trainer):
             self._hire_if_worthwhile()
         elif self._workers and not self.away:
             self._hand_over()
-        busy, began = [worker for worker in self._workers if worker.indices], time.perf_counter()
-        for worker in busy:
-            worker.begin_round()
+        slack = min(SLACK_SECONDS, self.task.config.checkpoint_seconds)
+        ahead = int(slack / max(*self._seconds, 1e-6, slack / MOST_ROUNDS_AHEAD))
+        return self._round(1 + ahead)
+
+    def catch_up(self) -> Iterator[list[Row]]:
+        while any(worker.unanswered for worker in self._busy()):
+            if rows := self._round(under_way=0):
+                yield rows
+        for worker in self._busy():
+            for run in worker.show_runs():
+                self.runs[run.index] = run
+
+    def episodes_left(self) -> int:
+        return max(super().episodes_left(), self._left_elsewhere)
+
+    def _busy(self) -> list[Worker]:
+        return [worker for worker in self._workers if worker.indices]
+
+    def _round(self, under_way: int) -> list[Row]:
+        began = time.perf_counter()
+        for worker in self._busy():
+            worker.ask_for_rounds(under_way)
         rows = super().advance()
-        rounds = [worker.end_round() for worker in busy]
+        rounds = [worker.end_round() for worker in self._busy()]
         self._seconds.append(time.perf_counter() - began)
         self._left_elsewhere = max((it.episodes_left for it in rounds), default=0)
         for it in rounds:
             rows += it.rows
             if new := [note for note in it.notes if note not in self._domain.notes]:
                 self._domain.notes += new  # type: ignore[operator]
-        if not rows or any(it.has_news for it in rounds):
-            self.gather()
+            for index, why in it.stopped.items():
+                cast(Learner, self.runs[index].learner).stopped = why
         return sorted(rows, key=lambda row: row.run)
-
-    def gather(self) -> None:
-        for worker in self._workers:
-            for run in worker.show_runs() if worker.indices else ():
-                self.runs[run.index] = run
-
-    def episodes_left(self) -> int:
-        return max(super().episodes_left(), self._left_elsewhere)
 
     def _can_be_remade(self) -> bool:
         config = self.task.config

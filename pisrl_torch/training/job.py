@@ -157,7 +157,7 @@ class Job:
             self.begin(partial(print, file=sys.stderr))
             with closing(Progress(trainer, self._tally)) as progress:
                 self._play(trainer, stop, progress)
-            trainer.gather()
+                self._catch_up(trainer, progress.say)
             self.save()
             if not trainer.finished:
                 raise Interrupted(f"Stopped and saved after {self._tally.episodes:,} episodes.")
@@ -221,11 +221,17 @@ class Job:
             if curves_due.rings(now):
                 log.flush_boards()
             if checkpoint_due.rings(now):
-                trainer.gather()
+                self._catch_up(trainer, progress.say)
                 self.save()
                 checkpoint_due.restart()
         if latest:
             progress.show(latest)
+
+    def _catch_up(self, trainer: Trainer, say: Say) -> None:
+        before = time.perf_counter()
+        for rows in trainer.catch_up():
+            self.add_round(rows, time.perf_counter() - before, say)
+            before = time.perf_counter()
 
     def _is_watching(self) -> bool:
         task = self._trainer.task

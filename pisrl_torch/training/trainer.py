@@ -1,7 +1,7 @@
 """Advances all runs of a job, an episode at a time. It touches no file."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
@@ -79,8 +79,9 @@ class Trainer:
             return self._advance_batch(active, each) if active else []
         return [rows[0] for rows in each(lambda run: self._advance_batch([run], map), active)]
 
-    def gather(self) -> None:
-        """Bring `runs` up to date."""
+    def catch_up(self) -> Iterator[list[Row]]:
+        """The rounds that are still under way. After the last, `runs` is up to date."""
+        yield from ()
 
     def episodes_left(self) -> int:
         """An estimate, for the run that has most."""

@@ -38,7 +38,7 @@ class Round(NamedTuple):
     rows: list[Row]
     episodes_left: int  # an estimate
     notes: list[str]  # the domain's
-    has_news: bool  # a run has just stopped learning, and the user is to hear why
+    stopped: dict[int, str]  # why a run learns no more, by its index
 
 
 class Worker:
@@ -54,7 +54,7 @@ class Worker:
             env=os.environ | {"OMP_NUM_THREADS": "1"},
             start_new_session=True,
         )
-        self._busy = True
+        self.unanswered = 0  # questions
         self._starting = threading.Thread(target=self._start, args=(domain, config), daemon=True)
         self._starting.start()
 
@@ -67,8 +67,10 @@ class Worker:
         self._answer()
         self.indices = [run.index for run in runs]
 
-    def begin_round(self) -> None:
-        self._ask("advance")
+    def ask_for_rounds(self, count: int) -> None:
+        """Until so many are under way."""
+        while self.unanswered < count:
+            self._ask("advance")
 
     def end_round(self) -> Round:
         return self._answer()
@@ -79,7 +81,7 @@ class Worker:
 
     def close(self) -> None:
         """An idle worker closes its environments first."""
-        if self._busy:
+        if self.unanswered or self.is_starting:
             self._process.kill()
         self._starting.join()
         with suppress(OSError, subprocess.TimeoutExpired):
@@ -93,7 +95,7 @@ class Worker:
             self.ready = self._answer() == _identity(domain)
 
     def _ask(self, *question: Any) -> None:
-        self._busy = True
+        self.unanswered += 1
         assert self._process.stdin is not None
         with suppress(OSError):  # the missing answer tells
             _send(self._process.stdin, question)
@@ -107,7 +109,7 @@ class Worker:
                 f"A worker process ended with status {self._process.wait()}, perhaps for lack of "
                 "memory or by a crash of the simulator. threads=1 keeps all runs in one process."
             ) from error
-        self._busy = False
+        self.unanswered -= 1
         if problem is not None:
             raise PisrlError(problem) from RuntimeError(f"In a worker process:\n{answer}")
         return answer
@@ -138,10 +140,10 @@ def _reply(trainer: Trainer, domain: Domain, question: str, runs: Any = None) ->
         return None
     if question == "show":
         return encode(trainer.runs)
-    learning = [run.learner for run in trainer.runs if run.learner and not run.learner.stopped]
     rows = trainer.advance()
     left = next(filter(None, (run.episodes_left(trainer.task) for run in trainer.runs)), 0)
-    return Round(rows, left, list(domain.notes), any(learner.stopped for learner in learning))
+    stopped = {it.index: why for it in trainer.runs if it.learner and (why := it.learner.stopped)}
+    return Round(rows, left, list(domain.notes), stopped)
 
 
 def _identity(domain: Domain) -> Any:

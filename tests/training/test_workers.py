@@ -85,7 +85,7 @@ def train_tank(plant, output, threads, abroad=""):
 def test_a_job_that_was_stopped_with_workers_ends_as_one_without(tmp_path, handed):
     train_car(tmp_path / "one", runs=3, threads=1)
     assert not handed
-    with in_round(15, press_ctrl_c), pytest.raises(KeyboardInterrupt):
+    with in_round(7, press_ctrl_c), pytest.raises(KeyboardInterrupt):
         train_car(tmp_path / "two", runs=3, threads=2)
     assert handed == {1}
     train_car(tmp_path / "two", resume=True, runs=3, threads=1)
