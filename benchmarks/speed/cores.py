@@ -16,7 +16,7 @@ COUNTS = (1, 8, 64, 512)
 CAR = ("domain=car_parking", "episodes=50")
 REACHER = ("domain=gym", "domain.id=Reacher-v5", f"domain.teacher={ROOT}/examples/reacher.py:act")
 JOBS = {
-    "helicopter, `pisrl`": ("domain=helicopter", "episodes=1000"),
+    "helicopter, `pisrl`": ("domain=helicopter", "episodes=600"),
     "Reacher, `pisrl_plus`": (*REACHER, "algorithm=pisrl_plus", "steps=50000"),
 }
 
