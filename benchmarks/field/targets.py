@@ -50,7 +50,7 @@ def rows(results: Results) -> Iterator[Row]:
     yield judge("A median of 80% in 300,000 steps", _share(0.8), WITH_BEST, steps=MANY_STEPS)
     yield judge("`pcgym_cstr`: 80% in 20,000 steps", _share(0.8), ["pcgym_cstr"], steps=FEW_STEPS)
     yield judge("At least the better rival's gain on 11 systems", _ahead, SYSTEMS, duel)
-    yield judge("Never more failures while learning than that rival", _safer, SYSTEMS, duel)
+    yield judge("Never more failures while learning than the better rival", _safer, SYSTEMS, duel)
     yield judge("`glucose`: no failure", _unharmed, ["glucose"])
     yield judge("`bullet_circle`: 170, with at most 2 failures a run", _circle, ["bullet_circle"])
     yield judge(

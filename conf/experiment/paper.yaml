@@ -16,7 +16,7 @@ paper:
 
   # Section 4.2. The paper's sigmas, 9e-7 to 9e-4, are in a unit of force that it does not name.
   # Low to high are 1000 times its. The teacher catches our pole after any one push, so very high
-  # is the first tenfold step at which it falls.
+  # is the first tenfold step at which it ever fell, and even there that is rare.
   pole_balancing:
     episodes: 12000
     sigma: {none: 0.0, low: 9.0e-4, medium: 9.0e-3, high: 9.0e-2, very_high: 9.0e+1}
