@@ -101,7 +101,7 @@ class GymDomain(Domain):
         self._plain_keywords = repr([self._kwargs, dict(teacher_kwargs or {})]) == repr(
             [self.options["kwargs"], self.options["teacher_kwargs"]]
         )
-        self.from_keys = False  # so no script can have changed the code that the keys name
+        self.from_keys = False  # whether keys alone made it, so that no script changed its code
         self.notes: Notes = Notes()
         with closing(self._make()) as env:
             self._examine(env)

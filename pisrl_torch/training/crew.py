@@ -83,8 +83,7 @@ class Crew(Trainer):
         return plain and not self.task.has_own_learner and self._domain.can_be_remade(asked)
 
     def _hire_if_worthwhile(self) -> None:
-        # The first run that is not over stands for all, as asking each would cost too much.
-        left = next(filter(None, (run.episodes_left(self.task) for run in self.runs)), 0)
+        left = self.episodes_left_of_first()
         if len(self._seconds) < TIMED_ROUNDS or median(self._seconds) * left < WORTHWHILE_SECONDS:
             return
         self._may_hire = False

@@ -87,6 +87,10 @@ class Trainer:
         """An estimate, for the run that has most."""
         return max(run.episodes_left(self.task) for run in self._here())
 
+    def episodes_left_of_first(self) -> int:
+        """The first run that is not over stands for all, where asking each would cost too much."""
+        return next(filter(None, (run.episodes_left(self.task) for run in self._here())), 0)
+
     def finish(self) -> list[Row]:
         """Advance to the end and return the rows of every episode played on the way."""
         return [row for rows in iter(self.advance, []) for row in rows]

@@ -141,9 +141,8 @@ def _reply(trainer: Trainer, domain: Domain, question: str, runs: Any = None) ->
     if question == "show":
         return encode(trainer.runs)
     rows = trainer.advance()
-    left = next(filter(None, (run.episodes_left(trainer.task) for run in trainer.runs)), 0)
     stopped = {it.index: why for it in trainer.runs if it.learner and (why := it.learner.stopped)}
-    return Round(rows, left, list(domain.notes), stopped)
+    return Round(rows, trainer.episodes_left_of_first(), list(domain.notes), stopped)
 
 
 def _identity(domain: Domain) -> Any:
