@@ -74,6 +74,13 @@ class Learner(ABC):
         yield from ()
         return self.learn(plan, episode, rng)
 
+    def note_trial(self, episode: Episode, by_teacher: bool) -> None:  # noqa: B027
+        """See an episode of the trial. The policy must go on acting as it does in the trial."""
+
+    def work_ahead(self, steps: int) -> float:
+        """Roughly the seconds that learning from the next episode takes, if it has `steps`."""
+        return 0.0
+
     def findings(self) -> list[str]:
         """What held learning back and what to try, as sentences. Shown if no gain is proven."""
         return []
