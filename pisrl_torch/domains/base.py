@@ -15,7 +15,9 @@ from pisrl_torch.state import saved_as
 @saved_as(
     "spec",
     "observation_size action_low action_high horizon",
-    added={"limits": (), "observation_names": (), "action_names": ()},
+    added=dict.fromkeys(
+        ("limits", "observation_names", "action_names", "observation_units", "action_units"), ()
+    ),
 )
 @dataclass(frozen=True)
 class Spec:
@@ -31,6 +33,9 @@ class Spec:
     # For messages, plots and exports. Empty where the user gave none.
     observation_names: tuple[str, ...] = field(default=(), compare=False)
     action_names: tuple[str, ...] = field(default=(), compare=False)
+    # One for each value, "" where it has none. Empty where no unit is known.
+    observation_units: tuple[str, ...] = field(default=(), compare=False)
+    action_units: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def action_size(self) -> int:
