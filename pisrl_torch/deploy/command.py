@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,11 @@ EXAMPLES = """examples:
   pisrl-eval outputs/heli domain.wind=2009-7       in another wind
   pisrl-eval outputs/mine domain.teacher=pid.py:act domain.kwargs.g=12
   pisrl-eval outputs/mine --trust-code             with the code that the policy file names
+  pisrl-eval outputs/heli --c policy.h             export the run to deploy
+  pisrl-eval outputs/heli --fmu policy.fmu
   pisrl-eval outputs/heli --run 2 --onnx heli.onnx
-  pisrl-eval outputs/heli --run 2 --c policy.h
 """
+EXPORTS = ("onnx", "c", "fmu")
 ALSO_AS_KEYS = ("episodes", "seed", "run")  # as pisrl-train would take them
 
 
@@ -36,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="pisrl-eval",
-        description="Score saved policies against their teacher, or export one to ONNX or C.",
+        description="Score saved policies against their teacher, stress one, or export one.",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -46,31 +49,34 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("changes", nargs="*", default=[], metavar="domain.KEY=VALUE", help="other conditions")
     add("--episodes", type=int, default=100, help="for each policy and the teacher (default 100)")
     add("--seed", type=int, default=0, help="of the episodes (default 0)")
-    add("--run", type=int, help="only this run of a folder")
+    add("--run", type=int, help="of a folder (default: score all, export the run to deploy)")
     add("--domain", metavar="FILE.py:NAME", help="a function or class that makes the domain")
     add("--trust-code", action="store_true", help="run the code that the policy file names")
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
     add("--onnx", type=Path, metavar="FILE", help="export the policy, and play nothing")
     add("--c", type=Path, metavar="FILE", help="export the policy as a C header, and play nothing")
-    add("--prefix", metavar="NAME", help="of the names in that header (default pisrl)")
+    add("--fmu", type=Path, metavar="FILE", help="export the policy as an FMU, and play nothing")
+    add("--prefix", metavar="NAME", help="of the names in the C header (default pisrl)")
     flags = [f"--{word}" if word.partition("=")[0] in ALSO_AS_KEYS else word for word in argv]
     arguments = parser.parse_intermixed_args(flags)
     check_count("episodes", arguments.episodes, 2)
     check_count("seed", arguments.seed, 0)
     if arguments.changes and arguments.domain:
         raise PisrlError("--domain makes the whole domain, so set its conditions there.")
-    export = "--onnx" if arguments.onnx else "--c" if arguments.c else None
-    if export and (arguments.changes or arguments.domain or arguments.json):
+    exports = {f"--{name}": path for name in EXPORTS if (path := getattr(arguments, name))}
+    if exports and (arguments.changes or arguments.domain or arguments.json):
         raise PisrlError(
-            f"{export} plays nothing, so leave out the conditions, --domain and --json."
+            f"{next(iter(exports))} plays nothing, so leave out conditions, --domain and --json."
         )
     if arguments.prefix is not None and not arguments.c:
         raise PisrlError("--prefix is for the names in a C header. Add --c FILE.")
-    if arguments.c and arguments.c == arguments.onnx:
-        raise PisrlError("--c and --onnx name the same file. Give each its own.")
-    for output in (arguments.json, arguments.onnx, arguments.c):
+    for one, other in combinations(sorted(exports), 2):
+        if exports[one].expanduser().resolve() == exports[other].expanduser().resolve():
+            raise PisrlError(f"{one} and {other} name the same file. Give each its own.")
+    for output in (arguments.json, *exports.values()):
         if output and output.suffix == ".safetensors":
             raise PisrlError(f"Writing {output} could destroy a policy. Choose another name.")
+    arguments.exports = exports
     arguments.keys = _domain_keys(arguments.changes)
     return arguments
 
@@ -103,6 +109,11 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
     if arguments.onnx:
         export_onnx(file, arguments.onnx)
         print(f"Exported {path} to {arguments.onnx}")
+    if arguments.fmu:
+        from pisrl_torch.fmu.export import export_fmu
+
+        export_fmu(file, arguments.fmu)
+        print(f"Exported {path} to {arguments.fmu}")
     if warning := file.warning(path):
         print(f"pisrl-eval: {warning}", file=sys.stderr)
 
@@ -112,12 +123,13 @@ def _run(arguments: argparse.Namespace) -> None:
     from pisrl_torch.storage.policy_file import read_policy
 
     paths = sources.policy_paths(arguments.path, arguments.run)
-    if arguments.onnx or arguments.c:
+    if arguments.exports:
         _export(paths[0], arguments)
         return
     from pisrl_torch.deploy import scoring
 
-    files = {path.stem: read_policy(path) for path in paths}
+    by_run = sorted(paths, key=lambda path: (len(path.stem), path.stem))
+    files = {path.stem: read_policy(path) for path in by_run}
     if arguments.domain:
         domain = sources.named_domain(arguments.domain)
     else:

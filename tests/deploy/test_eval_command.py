@@ -1,5 +1,7 @@
 import json
+import re
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -19,6 +21,7 @@ from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.storage.policy_file import PolicyFile
 
+FORMATS = Path(__file__).parents[1] / "data/formats"
 RAIL = f"{batched_domain.__file__}:Rail"
 
 
@@ -59,6 +62,20 @@ def test_each_run_is_judged_against_the_teacher_on_the_same_episodes(tmp_path, c
     assert (bad["verdict"], bad["failures"]) == ("worse; fails more often", 20)
     assert same["gain"] == {"mean": 0, "low": 0, "high": 0}
     assert "20: 100.0% [83.2%, 100.0%]" in capsys.readouterr().out
+
+
+def test_a_folder_exports_the_run_to_deploy(tmp_path, capsys):
+    def exported(*words):
+        main([str(tmp_path), "--c", str(tmp_path / "policy.h"), *words])
+        return int(re.search(r"policy_(\d+)", capsys.readouterr().out)[1])
+
+    for run, (outcome, low) in enumerate([("worse", 9), ("better", 1), ("better", 2)]):
+        saved(tmp_path, TEACHER, run=run, verdict={"outcome": outcome, "low": low})
+    assert exported() == 2  # by the files' own verdicts, as there is no summary
+    summary = json.loads((FORMATS / "verdict/finished/summary.json").read_text())
+    for deploy, expected in (1, 1), (None, 0):
+        (tmp_path / "summary.json").write_text(json.dumps(summary | {"deploy": deploy}))
+        assert (exported(), exported("run=2")) == (expected, 2)
 
 
 class WarmingRig(gymnasium.Env):
@@ -131,6 +148,7 @@ def test_naming_the_teacher_is_no_consent_to_other_code(own_system, key, tmp_pat
         (["domain=helicopter"], "is for 3 observed values.* has 12"),
         (["--domain", "math:pi"], "gave a float"),
         (["--onnx", "policy_0.safetensors"], "could destroy a policy"),
+        (["--fmu", "policy", "--c", "./policy"], "--c and --fmu name the same file"),
     ],
 )
 def test_a_wrong_command_gets_one_clear_message(words, message, tmp_path):
