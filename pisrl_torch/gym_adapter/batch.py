@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.domains.base import BatchedEnv, Spec, Transition
@@ -19,7 +20,7 @@ from pisrl_torch.gym_adapter.layers import Env, five_values, pass_costs_through_
 from pisrl_torch.gym_adapter.notes import Notes
 from pisrl_torch.gym_adapter.observed import Observed
 from pisrl_torch.gym_adapter.seeds import Seeding, global_generator, use_global_generator
-from pisrl_torch.gym_adapter.spaces import flatten
+from pisrl_torch.gym_adapter.spaces import flatten, unflatten
 from pisrl_torch.gym_adapter.time_limit import TimeLimit
 from pisrl_torch.teachers.calling import Teacher
 from pisrl_torch.user_code.blame import blame, defined_at
@@ -38,6 +39,7 @@ class Plant:
     time_limit: TimeLimit
     seeding: Seeding
     notes: Notes
+    ignores_truncation: bool = False
 
 
 def _flag(value: Any) -> bool:
@@ -60,7 +62,7 @@ class GymBatch(BatchedEnv):
         self._flat = (plant.observed.own_size,)
         self._envs: dict[int, Env] = {}
         self._watch: Watch | None = None
-        self._action_view = View()
+        self._observation_view, self._action_view = View(), View()
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._runs, self._step = list(runs), 0
@@ -85,15 +87,23 @@ class GymBatch(BatchedEnv):
         return self._result.observation.to(self._device)
 
     def teach(self, observation: Tensor) -> Tensor:
+        """The teacher sees `observation`, also where that is not what the environment gave."""
         if live := self._live:
-            self._teacher.act(
-                live, self._own, self._seen, self._taught, self._when, self._infos, self._rewards
-            )
+            seen = self._observation_view.of(observation if self._on_cpu else observation.cpu())
+            own, infos = self._own, self._infos
+            if seen.tobytes() != self._seen.tobytes():
+                own, infos = self._as_read(seen)
+            self._teacher.act(live, own, seen, self._taught, self._when, infos, self._rewards)
         return self._taught_view if self._on_cpu else self._taught_view.to(self._device)
+
+    def note_applied(self, action: Tensor) -> None:
+        """After `step`: tell the teacher this action, in place of the one that the plant got."""
+        self._teacher.note_applied(action.cpu().numpy())
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         # A copy, as an environment may keep or change the array that it is given.
         actions = self._action_view.of(action if self._on_cpu else action.cpu()).copy()
+        self._teacher.note_applied(actions)
         if not self._plain_actions:
             space = self._space
             # Clipped again, since a bound may lie between two float32 values.
@@ -125,6 +135,19 @@ class GymBatch(BatchedEnv):
         while self._envs:
             self._envs.popitem()[1].close()
 
+    def _as_read(self, seen: NDArray[np.float32]) -> tuple[list[Any], list[Any]]:
+        """Each row's observation and info, holding the values of `seen` [batch, observation]."""
+        own, infos = list(self._own), list(self._infos)
+        for row in self._live:
+            if np.array_equal(seen[row], self._seen[row]):
+                continue
+            own[row], at = unflatten(seen[row], own[row]), self._flat[0]
+            for key, size, _ in self._observed.info:
+                if key in infos[row]:
+                    infos[row] = {**infos[row], key: unflatten(seen[row, at:], infos[row][key])}
+                at += size
+        return own, infos
+
     def _environments(self, runs: Sequence[int]) -> list[Env]:
         new = [run for run in runs if run not in self._envs]
         for run in new:
@@ -154,6 +177,8 @@ class GymBatch(BatchedEnv):
         self._rewards[row], self._infos[row] = reward, info
         self._observe(row, observation, "step")
         steps = self._step + 1
+        if self._plant.ignores_truncation:
+            truncated = False
         ends = terminated or truncated or steps == self._spec.horizon
         if ends and self._plant.time_limit.is_reached(steps, terminated, info):
             terminated, truncated = False, True

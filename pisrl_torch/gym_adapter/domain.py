@@ -1,10 +1,12 @@
 """Any Gymnasium environment with continuous actions, and the controller that teaches on it."""
 
+import copy
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import gymnasium
 import torch
@@ -20,7 +22,7 @@ from pisrl_torch.gym_adapter.layers import Env
 from pisrl_torch.gym_adapter.notes import Notes
 from pisrl_torch.gym_adapter.observed import Observed, check_names, limits_given, names_given
 from pisrl_torch.gym_adapter.seeds import Seeding
-from pisrl_torch.gym_adapter.time_limit import TimeLimit
+from pisrl_torch.gym_adapter.time_limit import TimeLimit, move_own_limit
 from pisrl_torch.teachers.calling import Teacher
 from pisrl_torch.teachers.copying import holds_another_environment
 from pisrl_torch.teachers.finding import Configured, find_teacher, is_model
@@ -52,6 +54,7 @@ class GymDomain(Domain):
     """
 
     name = "gym"
+    _longer: tuple[int, int] | None = None  # the usual and the new horizon, after `lengthened`
 
     def __init__(
         self,
@@ -109,6 +112,21 @@ class GymDomain(Domain):
     def make_env(self, device: torch.device) -> GymBatch:
         return GymBatch(self._make, Teacher(self.teacher, self._actions.shape), self._plant, device)
 
+    def lengthened(self, times: int) -> Self:
+        """The same system with episodes so many times as long, unless it terminates them."""
+        longer, usual = copy.copy(self), self.spec.horizon
+        longer.spec = replace(self.spec, horizon=usual * times)
+        longer._longer = usual, usual * times
+        longer.notes = Notes(self.notes)
+        longer._plant = replace(
+            self._plant,
+            spec=longer.spec,
+            time_limit=self._plant.time_limit.lengthened(times),
+            notes=longer.notes,
+            ignores_truncation=True,
+        )
+        return longer
+
     def describe(self) -> str:
         spec = self.spec
         return (
@@ -122,7 +140,7 @@ class GymDomain(Domain):
         names = references.named_code(self.options).values()
         failure = self.options["failure"] or ""
         named = all(map(references.is_importable, [*names, failure])) and self._plain_keywords
-        return type(self) is GymDomain and named and (asked or self.from_keys)
+        return type(self) is GymDomain and named and (asked or self.from_keys) and not self._longer
 
     def _examine(self, env: Env) -> None:
         """Learn what resets can tell. No step is taken, so nothing can fail unlogged."""
@@ -191,7 +209,7 @@ class GymDomain(Domain):
         for space in ("observation_space", "action_space"):
             if not hasattr(env, space):
                 raise PisrlError(f"{self._title} has no {space}. Set it in __init__.")
-        return env
+        return env if self._longer is None else move_own_limit(env, *self._longer)
 
 
 def make_gym_domain(**options: Any) -> GymDomain:

@@ -57,6 +57,22 @@ def flatten(observation: Any) -> NDArray[Any]:
     return np.concatenate([_values(part) for _, part in leaves(observation)])
 
 
+def unflatten(values: NDArray[Any], like: Any) -> Any:
+    """The first of `values`, in the form of the observation `like`."""
+    if (members := _members(like)) is None:
+        if hasattr(like, "detach"):
+            return like.new_tensor(values[: like.numel()]).reshape(like.shape)
+        old = np.asarray(like)
+        new = values[: old.size].reshape(old.shape)
+        new = (new if old.dtype.kind == "f" else new.round()).astype(old.dtype)
+        return new if isinstance(like, np.ndarray) else new.tolist()
+    parts, at = {}, 0
+    for key, member in members:
+        parts[key] = unflatten(values[at:], member)
+        at += flatten(member).size
+    return {key: parts[key] for key in like} if isinstance(like, Mapping) else tuple(parts.values())
+
+
 def _values(part: Any) -> NDArray[Any]:
     return np.ravel(part.detach().cpu().numpy() if hasattr(part, "detach") else part)
 

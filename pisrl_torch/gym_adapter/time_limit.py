@@ -1,7 +1,9 @@
 """When time is up, also in environments that report it as termination."""
 
+import copy
+import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import gymnasium
 
@@ -12,6 +14,16 @@ from pisrl_torch.gym_adapter.notes import Notes
 # Where environments that count their own steps tend to keep the limit.
 LIMIT_NAMES = ("max_episode_steps", "_max_episode_steps", "max_steps", "max_path_length", "horizon")
 ALIKE_ENDS = 3  # so many episodes of one length are no coincidence
+
+
+def move_own_limit(env: Env, old: int, new: int) -> Env:
+    """Change the limit of an environment that counts its own steps."""
+    for name in LIMIT_NAMES:
+        for layer in layers(env):
+            limit = inspect.getattr_static(layer, name, None)
+            if type(limit) is int and limit == old:
+                setattr(layer, name, new)
+    return env
 
 
 class TimeLimit:
@@ -36,6 +48,13 @@ class TimeLimit:
         self._episodes = 0
         if wrapped and min(wrapped) < self.horizon:
             self._note_early_end(min(wrapped))
+
+    def lengthened(self, times: int) -> Self:
+        longer = copy.copy(self)
+        longer.horizon = self.horizon * times
+        longer._limits = self._limits | {longer.horizon}
+        longer._notes, longer._episodes = Notes(), ALIKE_ENDS  # an early end is no news
+        return longer
 
     def is_reached(self, steps: int, terminated: bool, info: Any) -> bool:
         """Whether a termination only says that time is up. Called at the end of an episode.

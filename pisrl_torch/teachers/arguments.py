@@ -22,6 +22,7 @@ class Moment(NamedTuple):
     env: Any
     info: Mapping[str, Any] | None
     reward: float
+    applied_action: Any = None  # at the last step, so None at an episode's first
     done: bool = False  # no teacher is asked after the end
 
 
@@ -29,7 +30,7 @@ class _Slot(NamedTuple):
     name: str
     source: str  # a field of `Moment`
     by_position: bool
-    required: bool
+    default: Any
 
 
 class Arguments:
@@ -46,16 +47,16 @@ class Arguments:
         for position, parameter in enumerate(parameters):
             if source := self._source(parameter, position):
                 in_order = position == len(self._slots) and parameter.kind != Parameter.KEYWORD_ONLY
-                required = parameter.default is Parameter.empty
-                self._slots.append(_Slot(parameter.name, source, in_order, required))
+                self._slots.append(_Slot(parameter.name, source, in_order, parameter.default))
                 self._observed += [parameter.name] * (source == "observation")
         if role == "method" and not self._slots:  # so that the teacher's own error tells why
-            self._slots.append(_Slot("observation", "observation", True, True))
+            self._slots.append(_Slot("observation", "observation", True, Parameter.empty))
         sources = [slot.source for slot in self._slots]
         rest = [it.name for it in parameters if it.kind == Parameter.VAR_KEYWORD]
         # As in policy(observation, reward, done, **kwargs).
         self._spreads_info = rest == ["info"] or bool(rest and "done" in sources)
         self.asks_for_env = "env" in sources
+        self.asks_for_applied = "applied_action" in sources
         # Whether function(observation) is the whole call.
         self.plain = (
             sources == ["observation"] and self._slots[0].by_position and not self._spreads_info
@@ -64,9 +65,11 @@ class Arguments:
     def call(self, function: Callable[..., Any], moment: Moment) -> Any:
         values, keywords = [], {}
         members = iter(self._members(moment.observation))
-        for name, source, by_position, required in self._slots:
+        for name, source, by_position, default in self._slots:
             value = next(members) if source == "observation" else getattr(moment, source)
-            if value is None and required:
+            if value is None and source == "applied_action":
+                value = None if default is Parameter.empty else default
+            elif value is None and default is Parameter.empty:
                 raise self._unavailable(source)
             if by_position:
                 values.append(value)
@@ -89,6 +92,8 @@ class Arguments:
             return "observation" if wanted else None
         if name in ("env", "info"):  # a default other than None is the user's own choice
             return name if default is Parameter.empty or default is None else None
+        if self._role == "method" and _means_applied_action(parameter, position):
+            return "applied_action"
         if default is not Parameter.empty:
             return "observation" if wanted and parameter.kind != Parameter.KEYWORD_ONLY else None
         if self._role == "method":
@@ -107,8 +112,9 @@ class Arguments:
             return observation
         raise Unavailable(
             f"The teacher's {self._role} needs {', '.join(self._observed)}, but there is one "
-            "observation to give. Parameters named env, info, reward and done are filled in too. "
-            "Give others a default, or call the teacher from a function of your own."
+            "observation to give. Parameters named env, info, reward, done and applied_action "
+            "are filled in too. Give others a default, or call the teacher from a function of "
+            "your own."
         )
 
     def _unavailable(self, source: str) -> Unavailable:
@@ -122,3 +128,9 @@ class Arguments:
             f"{asks}, but none was given. Pass the latest info, or the teacher's action as "
             "teacher_action."
         )
+
+
+def _means_applied_action(parameter: Parameter, position: int) -> bool:
+    if parameter.name == "applied":  # so short a name may mean something else
+        return bool(position) and any(parameter.default is it for it in (Parameter.empty, None))
+    return parameter.name == "applied_action"

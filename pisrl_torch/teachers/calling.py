@@ -55,7 +55,7 @@ class Teacher:
         self._flat = (math.prod(shape),)
         self._is_class = inspect.isclass(self._source)
         self.method = None if self._is_class else method_name(self._source, self._named)
-        self.stateful = (
+        self._one_for_each_run = (
             self._is_class
             or hasattr(_owner(self._source), "reset")
             # Only an object with act() or __call__ promises to keep no state without reset().
@@ -67,14 +67,20 @@ class Teacher:
         self._runs: Sequence[int] = ()
         self._envs: Sequence[Any] | None = None
         self._calls: list[Callable[..., Any]] = []
+        self._applied: Array | None = None  # [batch, action]
         self._own_size = 0  # of the flat observation, without values from info
         # None until the first answer shows which it is.
         self._batched: bool | None = False
         self._by_tensor: bool | None = None
-        if not self.stateful:
+        if not self._one_for_each_run:
             self._shared = self._method(self._source)
             if self._arguments["method"].plain:
                 self._batched = self._by_tensor or None
+
+    @property
+    def stateful(self) -> bool:
+        """Whether an answer may depend on the earlier steps of its row."""
+        return self._one_for_each_run or self._arguments["method"].asks_for_applied
 
     @property
     def asks_for_env(self) -> bool:
@@ -84,6 +90,13 @@ class Teacher:
     def reset(self, runs: Sequence[int], envs: Sequence[Any] | None = None) -> None:
         """Start an episode for each run. Row i of later calls belongs to `runs[i]`."""
         self._runs, self._envs, self._calls = list(runs), envs, []
+        self._applied = None
+
+    def note_applied(self, actions: Array) -> None:
+        """Take down the actions [batch, action] that were applied, for a teacher that asks."""
+        if self._calls and self._arguments["method"].asks_for_applied:
+            fits = len(actions) == len(self._runs)
+            self._applied = actions.reshape(-1, *self._shape).copy() if fits else None
 
     def act(
         self,
@@ -141,10 +154,17 @@ class Teacher:
             None if self._envs is None else self._envs[row],
             None if infos is None else infos[row],
             0.0 if rewards is None else float(rewards[row]),
+            self._applied_in(row),
         )
 
+    def _applied_in(self, row: int) -> Any:
+        if self._applied is None:
+            return None
+        action = self._applied[row, ...].copy()
+        return torch.from_numpy(action.reshape(1, -1)) if self._by_tensor else action
+
     def _start(self, run: int, moment: Moment) -> Callable[..., Any]:
-        method = self._instance_method(run, moment) if self.stateful else self._shared
+        method = self._instance_method(run, moment) if self._one_for_each_run else self._shared
         if self._by_tensor and not self._batched:
             return partial(_as_batch_of_one, method)
         return method
