@@ -62,7 +62,7 @@ class GymBatch(BatchedEnv):
         self._flat = (plant.observed.own_size,)
         self._envs: dict[int, Env] = {}
         self._watch: Watch | None = None
-        self._observation_view, self._action_view = View(), View()
+        self._action_view = View()
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._runs, self._step = list(runs), 0
@@ -87,18 +87,18 @@ class GymBatch(BatchedEnv):
         return self._result.observation.to(self._device)
 
     def teach(self, observation: Tensor) -> Tensor:
-        """The teacher sees `observation`, also where that is not what the environment gave."""
+        return self._ask_teacher(self._seen, self._own, self._infos)
+
+    def teach_from(self, readings: Tensor, commanded: Tensor | None) -> Tensor:
+        if commanded is not None:
+            self._teacher.note_applied(commanded.float().cpu().numpy())
+        seen = readings.float().cpu().numpy()
+        return self._ask_teacher(seen, *self._as_read(seen))
+
+    def _ask_teacher(self, seen: NDArray[np.float32], own: list[Any], infos: list[Any]) -> Tensor:
         if live := self._live:
-            seen = self._observation_view.of(observation if self._on_cpu else observation.cpu())
-            own, infos = self._own, self._infos
-            if seen.tobytes() != self._seen.tobytes():
-                own, infos = self._as_read(seen)
             self._teacher.act(live, own, seen, self._taught, self._when, infos, self._rewards)
         return self._taught_view if self._on_cpu else self._taught_view.to(self._device)
-
-    def note_applied(self, action: Tensor) -> None:
-        """After `step`: tell the teacher this action, in place of the one that the plant got."""
-        self._teacher.note_applied(action.cpu().numpy())
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         # A copy, as an environment may keep or change the array that it is given.

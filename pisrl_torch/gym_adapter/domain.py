@@ -54,7 +54,7 @@ class GymDomain(Domain):
     """
 
     name = "gym"
-    _longer: tuple[int, int] | None = None  # the usual and the new horizon, after `lengthened`
+    _longer: tuple[int, int] | None = None  # the usual and the new horizon, after `with_horizon`
 
     def __init__(
         self,
@@ -112,16 +112,16 @@ class GymDomain(Domain):
     def make_env(self, device: torch.device) -> GymBatch:
         return GymBatch(self._make, Teacher(self.teacher, self._actions.shape), self._plant, device)
 
-    def lengthened(self, times: int) -> Self:
-        """The same system with episodes so many times as long, unless it terminates them."""
+    def with_horizon(self, steps: int) -> Self:
+        """The environment's own time limits are lifted, unless it terminates at a hidden one."""
         longer, usual = copy.copy(self), self.spec.horizon
-        longer.spec = replace(self.spec, horizon=usual * times)
-        longer._longer = usual, usual * times
+        longer.spec = replace(self.spec, horizon=steps)
+        longer._longer = usual, steps
         longer.notes = Notes(self.notes)
         longer._plant = replace(
             self._plant,
             spec=longer.spec,
-            time_limit=self._plant.time_limit.lengthened(times),
+            time_limit=self._plant.time_limit.with_horizon(steps),
             notes=longer.notes,
             ignores_truncation=True,
         )
@@ -176,6 +176,7 @@ class GymDomain(Domain):
         trial = GymBatch(lambda: env, teacher, self._plant, torch.device("cpu"))
         trial.teach(trial.reset([0], [0]))
         self._method = "" if teacher.method in (None, "act") else f".{teacher.method}"
+        self.teacher_reads_plant = teacher.asks_for_env or teacher.asks_for_info
         self.notes.add(observed.note())
         self.notes.add(seeding.adapt(env, observed.names[:size]))
         source = self.teacher.source if isinstance(self.teacher, Configured) else self.teacher

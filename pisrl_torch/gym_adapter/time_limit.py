@@ -21,7 +21,8 @@ def move_own_limit(env: Env, old: int, new: int) -> Env:
     for name in LIMIT_NAMES:
         for layer in layers(env):
             limit = inspect.getattr_static(layer, name, None)
-            if type(limit) is int and limit == old:
+            wraps = isinstance(layer, gymnasium.wrappers.TimeLimit)
+            if type(limit) is int and (limit == old or wraps):
                 setattr(layer, name, new)
     return env
 
@@ -49,9 +50,9 @@ class TimeLimit:
         if wrapped and min(wrapped) < self.horizon:
             self._note_early_end(min(wrapped))
 
-    def lengthened(self, times: int) -> Self:
+    def with_horizon(self, steps: int) -> Self:
         longer = copy.copy(self)
-        longer.horizon = self.horizon * times
+        longer.horizon = steps
         longer._limits = self._limits | {longer.horizon}
         longer._notes, longer._episodes = Notes(), ALIKE_ENDS  # an early end is no news
         return longer

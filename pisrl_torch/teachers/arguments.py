@@ -56,6 +56,7 @@ class Arguments:
         # As in policy(observation, reward, done, **kwargs).
         self._spreads_info = rest == ["info"] or bool(rest and "done" in sources)
         self.asks_for_env = "env" in sources
+        self.asks_for_info = "info" in sources or self._spreads_info
         self.asks_for_applied = "applied_action" in sources
         # Whether function(observation) is the whole call.
         self.plain = (

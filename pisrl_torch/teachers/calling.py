@@ -87,6 +87,10 @@ class Teacher:
         """Known once it has acted."""
         return any(arguments.asks_for_env for arguments in self._arguments.values())
 
+    @property
+    def asks_for_info(self) -> bool:
+        return any(arguments.asks_for_info for arguments in self._arguments.values())
+
     def reset(self, runs: Sequence[int], envs: Sequence[Any] | None = None) -> None:
         """Start an episode for each run. Row i of later calls belongs to `runs[i]`."""
         self._runs, self._envs, self._calls = list(runs), envs, []

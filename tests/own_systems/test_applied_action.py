@@ -74,9 +74,16 @@ def test_the_teacher_sees_a_spoilt_reading_in_the_environments_own_form():
         "show": lambda step, start: {"x": np.float32([step, 1]), "gear": 2},
     }
     env = GymDomain(entry_point=Scripted, kwargs=kwargs, teacher=teacher, max_steps=3).make_env(CPU)
-    env.teach(env.reset([0], [0]) + torch.tensor([0.9, 0.5, 0.25]))
+    env.teach_from(env.reset([0], [0]) + torch.tensor([0.9, 0.5, 0.25]), None)
     assert shown[-1]["gear"] == 3
     assert shown[-1]["x"].tolist() == [0.5, 1.25]
+
+
+def test_the_teacher_is_told_what_was_commanded_where_the_plant_got_something_else():
+    env = GymDomain(entry_point=Scripted, teacher=echo, max_steps=3).make_env(CPU)
+    env.teach_from(env.reset([0], [0]), None)
+    seen = env.step(torch.tensor([[4.0]]), torch.tensor([True])).observation
+    assert env.teach_from(seen, torch.tensor([[2.0]])).item() == 2
 
 
 class Counting(Scripted):
@@ -97,5 +104,5 @@ class Counting(Scripted):
 )
 def test_a_lengthened_domain_plays_past_every_kind_of_time_limit(make):
     domain = GymDomain(entry_point=make, teacher=follow, max_steps=4)
-    (long,), (usual,) = play(domain.lengthened(10)), play(domain)
+    (long,), (usual,) = play(domain.with_horizon(40)), play(domain)
     assert (len(long), long.failed, len(usual)) == (40, False, 4)
