@@ -22,11 +22,18 @@ SEARCHES = ("auto", "flat", "ivf", "torch", "tree")
 CORRECTION_BOUNDS = ("max_correction", "max_correction_rate")
 
 
+def _unnamed_algorithm() -> Options:
+    """Its mark is no field, so it outlives copies but is neither compared nor stored."""
+    options = PisrlOptions()
+    object.__setattr__(options, "_unnamed", True)
+    return options
+
+
 @dataclass(frozen=True, kw_only=True)
 class Config:
     """`None` leaves a value to the domain or algorithm; `auto` takes it from the teacher's data."""
 
-    algorithm: Options = field(default_factory=PisrlOptions)
+    algorithm: Options = field(default_factory=_unnamed_algorithm)
     sigma: float | Auto | None = None  # standard deviation of the action noise (Equation 4)
     theta: float | Auto | None = None  # the radius that a case makes known (Equations 2 and 5)
     eta: int | Auto | None = None  # the most cases a run keeps (Equation 6)
@@ -37,6 +44,7 @@ class Config:
     episodes: int | None = None  # of improvement, per run
     steps: int | None = None  # the most that a run plays, all phases together
     max_failures: int | None = None  # a run ends at this failure, in whatever phase
+    max_failure_rate: float | None = None  # of episodes; the trial must show the policy's is lower
     # How far an action may be from the teacher's, and how much that may change in one step.
     max_correction: ForEachAction | None = None
     max_correction_rate: ForEachAction | None = None
@@ -82,6 +90,9 @@ class Config:
         ):
             if getattr(self, key) is not None:
                 check_count(key, getattr(self, key), least)
+        if self.max_failure_rate is not None:
+            check_number("max_failure_rate", self.max_failure_rate, above=True, most=1)
+            object.__setattr__(self, "max_failure_rate", float(self.max_failure_rate))
         for key in CORRECTION_BOUNDS:
             object.__setattr__(self, key, _checked_bounds(key, getattr(self, key)))
         check_choice("engine", self.engine, ENGINES)
@@ -92,6 +103,11 @@ class Config:
         check_number("checkpoint_seconds", self.checkpoint_seconds)
         for key in ("denoise", "compile", "progress", "pictures"):
             check_switch(key, getattr(self, key))
+
+    @property
+    def names_algorithm(self) -> bool:
+        """Whether `algorithm` was given, and not left to its default."""
+        return not hasattr(self.algorithm, "_unnamed")
 
 
 def _checked_bounds(key: str, given: object) -> ForEachAction | None:

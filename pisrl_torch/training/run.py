@@ -205,6 +205,7 @@ class Run:
             pairs = budget.pairs(self.watched, self.length)
             self.trial = PairedTrial(self.watched, pairs, task.spec.action_size)
         self.trial.add(episode, by_teacher)
+        self.learner.note_trial(episode, by_teacher)
         self.evaluated += not by_teacher
         if not self.trial.within_pair:
             self.trial.look(

@@ -25,6 +25,7 @@ class Task:
     config: Config
     demos: Demonstrations | None = None
     start: Policy | None = None
+    continuous: bool = False  # the plant runs on between episodes
 
     def __post_init__(self) -> None:
         self.budget.check()
