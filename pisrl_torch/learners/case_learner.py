@@ -12,7 +12,7 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.paper import equations, figure_6_cloning, figure_7_values
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.state import saved_as
 
@@ -37,7 +37,7 @@ class CaseLearner(Learner):
         self.eta = parameters.choose_eta(setup, self.cases.scale, self.theta)
         if setup.start and setup.config.eta is None:
             self.eta = max(self.eta, len(self.cases))
-        demos, self.log_note = vet_demos(setup)
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
         if demos is not None:
             figure_6_cloning.store_log(self.cases, demos.observations, demos.actions, self.theta)
         self.clone_episodes_left = 0 if setup.start else setup.config.clone_episodes

@@ -14,7 +14,7 @@ from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Demonstrations, Learner, Setup
 from pisrl_torch.learners.imitation import imitate
 from pisrl_torch.learners.step_cost import UNFILTERED, StepCost
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.network import Network
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.seeding import normals
@@ -43,7 +43,7 @@ class Evolutionary(Learner):
     def __init__(self, setup: Setup) -> None:
         self.options = cast(EvolutionaryOptions, setup.config.algorithm)
         self.step_cost = StepCost(setup.teacher_episodes, setup.config.denoise)
-        demos, self.log_note = vet_demos(setup)
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
         self.founder = _founder(setup, demos, self.options.units)
         self.steps = self.options.mutation * _gene_steps(setup, self.founder)  # [genes]
         self.genomes = _genome(self.founder)[None]  # [members, genes]; grows to the population

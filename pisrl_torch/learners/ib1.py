@@ -9,7 +9,7 @@ from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.case_learner import cases_to_start_from
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.state import saved_as
 
@@ -23,7 +23,7 @@ class Ib1(Learner):
         if setup.start is not None:
             old = cases_to_start_from(setup, setup.start)
             self.cases.add(old.states, old.actions)
-        demos, self.log_note = vet_demos(setup)
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
         if demos is not None:
             self.cases.add(demos.observations, demos.actions)
         self.cases.add(parameters.teacher_states(setup), parameters.teacher_actions(setup))

@@ -6,16 +6,17 @@ would do there is estimated from its own episodes, and only where those came clo
 
 import heapq
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.learners.base import Demonstrations, Setup
-from pisrl_torch.learners.parameters import inverse_spread, teacher_actions, teacher_states
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.episode import Episode
+from pisrl_torch.logs.demonstrations import Demonstrations
 
 TEACHER_ROWS, LOG_ROWS = 2000, 600  # spread evenly over all that there are
 FEWEST_ROWS = 5
@@ -31,35 +32,42 @@ MOST_SWAPPED = 64  # observations, as their pairs grow with the square
 TINY = 1e-30
 
 
-class Log(Demonstrations):
-    """Demonstrations as the user gave them, with what the comparison needs besides."""
-
-    unclipped: Tensor | None = None  # [rows, action]: clipping would hide a wrong unit
-    trusted = False  # to be used whatever the comparison finds
-
-
 class Vetted(NamedTuple):
     demos: Demonstrations | None  # what a learner may use
     note: str | None  # for `details()`
 
 
-def vet_demos(setup: Setup) -> Vetted:
-    """Warns of a log that disagrees with the teacher, and withholds one that contradicts it."""
-    demos = setup.demos
+def vet_demos(setup: Any) -> Vetted:
+    return vet_log(setup.demos, setup.spec, setup.teacher_episodes)
+
+
+def vet_log(
+    demos: Demonstrations | None, spec: Spec, teacher_episodes: Sequence[Episode]
+) -> Vetted:
+    """Warns of a log that disagrees with the teacher, and withholds one that contradicts it.
+
+    The note repeats what reading the log gave, so that it stays with the job's results.
+    """
     if demos is None or not len(demos.actions):
         return Vetted(demos, None)
+    usable, finding = _compare(demos, TeacherModel(spec, teacher_episodes))
+    said = [f"In the log, {remark}" for remark in getattr(demos, "remarks", ())]
+    return Vetted(usable, " ".join(filter(None, [*said, finding])) or None)
+
+
+def _compare(demos: Demonstrations, teacher: "TeacherModel") -> Vetted:
     unclipped = getattr(demos, "unclipped", None)
     states = _thinned(demos.observations, LOG_ROWS)
     actions = _thinned(demos.actions if unclipped is None else unclipped, LOG_ROWS)
-    teacher = TeacherModel(setup)
     pairs = teacher.beside(states, actions)
+    usable: Demonstrations | None = demos
     if fault := _contradiction(teacher, pairs) or _mix_up(teacher, states, actions, pairs):
         note = f"The log contradicts the teacher: {fault}. "
         if getattr(demos, "trusted", False):
             note += "It is used all the same, as trust_demos is set."
         else:
             note += "It is not used. Mend it, or if it is right, start anew with trust_demos=true."
-            demos = None
+            usable = None
     elif len(pairs.logged) < FEWEST_ROWS:
         return Vetted(
             demos,
@@ -73,8 +81,8 @@ def vet_demos(setup: Setup) -> Vetted:
         )
     else:
         return Vetted(demos, None)
-    warnings.warn(note, stacklevel=2)
-    return Vetted(demos, note)
+    warnings.warn(note, stacklevel=3)
+    return Vetted(usable, note)
 
 
 def _thinned(rows: Tensor, most: int) -> np.ndarray:
@@ -93,13 +101,14 @@ class Pairs(NamedTuple):
 class TeacherModel:
     """A linear fit of the teacher's actions, corrected by the nearest of its steps."""
 
-    def __init__(self, setup: Setup) -> None:
-        states = _thinned(teacher_states(setup), TEACHER_ROWS)
-        actions = _thinned(teacher_actions(setup), TEACHER_ROWS)
-        self.low, self.high = np.array([setup.spec.action_low, setup.spec.action_high])
+    def __init__(self, spec: Spec, episodes: Sequence[Episode]) -> None:
+        states = _thinned(torch.cat([it.states for it in episodes]), TEACHER_ROWS)
+        actions = _thinned(torch.cat([it.actions for it in episodes]), TEACHER_ROWS)
+        self.low, self.high = np.array([spec.action_low, spec.action_high])
         self.centre, self.state_spread = states.mean(axis=0), states.std(axis=0)
         self.spread = actions.std(axis=0)
-        self._scale = inverse_spread(torch.from_numpy(states)).numpy()
+        varies = self.state_spread > 1e-6 * abs(states).max(axis=0).clip(min=1e-6)
+        self._scale = 1 / np.where(varies, self.state_spread, 1.0)
         half = max(len(states) // 2, 1)
         self._fit(states[:half], actions[:half])
         guessed, distances = self._guess(states[-half:])

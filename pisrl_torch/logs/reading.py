@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.logs.agreement import Log
 from pisrl_torch.logs.columns import Columns, Rows, Wanted
+from pisrl_torch.logs.demonstrations import Log
 from pisrl_torch.logs.files import read_log
 
 ROUNDING = 1e-3  # of an action's range: a log may overshoot a bound by this much unremarked
@@ -24,6 +24,8 @@ def read_demos(
     actions: Sequence[str] | None = None,
     rewards: str | bool | None = None,
     episodes: str | bool | None = None,
+    *,
+    dt: float | None = None,
 ) -> Log:
     """The rows of a log. Its columns are obs_0... and action_0..., unless they are named here."""
     path = Path(path).expanduser()
@@ -59,6 +61,13 @@ def demos_from_arrays(arrays: Sequence[ArrayLike], spec: Spec) -> Log:
     return _log(Rows(values, given[3].ravel() if len(given) > 3 else None), spec, "demos")
 
 
+def _may_be_steps(states: np.ndarray) -> bool:
+    """False for states [rows, observation] that were shuffled or drawn."""
+    return len(states) < 20 or bool(
+        (np.diff(states, axis=0).var(axis=0) < states.var(axis=0)).any()
+    )
+
+
 def _log(rows: Rows, spec: Spec, source: str) -> Log:
     edges = np.cumsum([spec.observation_size, spec.action_size])
     seen, taken, paid = (torch.from_numpy(part.copy()) for part in np.hsplit(rows.values, edges))
@@ -72,19 +81,19 @@ def _log(rows: Rows, spec: Spec, source: str) -> Log:
             f"are. The first is {taken[row, action]:g} for action {action}, whose bounds are "
             f"{low[action]:g} and {high[action]:g}. Check the units."
         )
-    if paid.numel():
+    if paid.numel() or rows.episodes is not None or _may_be_steps(seen.numpy()):
         last = torch.zeros(len(seen), dtype=torch.bool)
         if rows.episodes is not None:
             last[:-1] = torch.from_numpy(rows.episodes[1:] != rows.episodes[:-1])
-        if len(seen) > spec.horizon + 1 and not last.any():
+        if paid.numel() and len(seen) > spec.horizon + 1 and not last.any():
             remarks.append(
                 f"its {len(seen):,} rows are taken as one unbroken recording, though an episode "
                 f"has at most {spec.horizon:,} steps. If the system was reset in between, give "
                 "each row's episode: with demo_episodes, or as a fourth array."
             )
         last[-1] = True
-        log = log._replace(rewards=paid[:, 0], last=last)
-    log.unclipped = taken
+        log = log._replace(rewards=paid[:, 0] if paid.numel() else None, last=last)
+    log.unclipped, log.remarks = taken, tuple(remarks)
     for remark in remarks:
         warnings.warn(f"{source}: {remark}", stacklevel=3)
     return log

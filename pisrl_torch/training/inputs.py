@@ -7,16 +7,20 @@ from numpy.typing import ArrayLike
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learners.base import Demonstrations
+from pisrl_torch.logs.demonstrations import Demonstrations
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.storage.policy_file import read_policy
+from pisrl_torch.training.names import check_same_order
 
 # Observations [rows, observation] and actions [rows, action], then perhaps rewards [rows], then
 # perhaps a label [rows] that changes with the episode.
 Arrays = tuple[ArrayLike, ...]
 
 
-def load_demos(recipe: Recipe, spec: Spec, arrays: Arrays | None) -> Demonstrations | None:
+def load_demos(
+    recipe: Recipe, spec: Spec, arrays: Arrays | None, dt: float | None = None
+) -> Demonstrations | None:
+    """`dt` is the plant's sample time in seconds, where it is known."""
     if arrays is None and recipe.demos is None:
         return None
     from pisrl_torch.logs.reading import demos_from_arrays, read_demos  # slow to import
@@ -26,7 +30,7 @@ def load_demos(recipe: Recipe, spec: Spec, arrays: Arrays | None) -> Demonstrati
     else:
         columns = recipe.demo_observations, recipe.demo_actions
         log = read_demos(
-            str(recipe.demos), spec, *columns, recipe.demo_rewards, recipe.demo_episodes
+            str(recipe.demos), spec, *columns, recipe.demo_rewards, recipe.demo_episodes, dt=dt
         )
     log.trusted = recipe.trust_demos
     return log
@@ -48,4 +52,5 @@ def load_start(recipe: Recipe, spec: Spec) -> Policy | None:
             f"start_from={path} has (observations, actions) of sizes {sizes[0]}, but this domain "
             f"has {sizes[1]}. Give a policy that was trained on the same system."
         )
+    check_same_order(trained, spec, f"start_from={path}")
     return None if policy.kind == Kind.TEACHER else policy  # every job starts from the teacher

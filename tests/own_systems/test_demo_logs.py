@@ -254,7 +254,7 @@ def test_rewards_and_episodes_are_found_or_named(load):
     ):
         assert (log.rewards.tolist(), log.last.tolist()) == ([-1, -2, -4], [False, True, True])
     assert load(arrays).last.tolist() == [False, False, True]
-    assert load(renamed)[2:] == load(PAID, rewards=False)[2:] == (None, None)
+    assert load(renamed).rewards is load(PAID, rewards=False).rewards is None
     with pytest.raises(PisrlError, match="only with rewards"):
         load(renamed, episodes="batch")
     with pytest.warns(UserWarning, match="one unbroken recording"):

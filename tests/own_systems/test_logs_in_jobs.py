@@ -13,9 +13,8 @@ from pisrl_torch import Config, GymDomain, LiteralOptions, PisrlError, make_doma
 from pisrl_torch.cli.train import run
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.domains.base import Defaults, Spec
-from pisrl_torch.learners.base import Setup
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.logs.reading import demos_from_arrays
 from pisrl_torch.seeding import generator
 from pisrl_torch.storage.run_folder import RunFolder
@@ -38,7 +37,7 @@ def vetted(states, actions):
         done = torch.from_numpy(taught(seen[:-1].numpy())).float()
         played.append(replace(episode(range(51)), observations=seen, actions=done))
     demos = demos_from_arrays((states, actions), SPEC)
-    return vet_demos(Setup(SPEC, Config(), Defaults(), played, generator(0), demos))
+    return vet_log(demos, SPEC, played)
 
 
 X = generator(2).normal(size=(400, 3))
@@ -89,12 +88,11 @@ def test_the_teachers_own_log_passes_and_its_mirror_image_does_not(name):
     with Trainer(domain, Config(runs=1, teacher_episodes=20)) as trainer:
         played = [trainer.advance() and trainer.latest for _ in range(6)]
     states, actions = played[-1].states, played[-1].actions
-    setup = Setup(domain.spec, Config(), domain.defaults, played[:-1], generator(0))
     own = demos_from_arrays((states, actions), domain.spec)
-    assert vet_demos(replace(setup, demos=own)).demos is own
+    assert vet_log(own, domain.spec, played[:-1]).demos is own
     with pytest.warns(UserWarning):
         mirrored = demos_from_arrays((states, -actions), domain.spec)
-        assert vet_demos(replace(setup, demos=mirrored)).demos is None
+        assert vet_log(mirrored, domain.spec, played[:-1]).demos is None
 
 
 class Tank(gym.Env):
