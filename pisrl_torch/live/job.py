@@ -1,7 +1,10 @@
 """The calls that a control loop makes."""
 
 import math
+import os
 import time
+import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -9,19 +12,21 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pisrl_torch.config.recipe import plain
+from pisrl_torch.config.recipe import absolute, column_name, column_names, plain
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.episode import Episode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.live.journal import Entry
-from pisrl_torch.live.ledger import Ledger
+from pisrl_torch.live.ledger import ARRAYS, Ledger, say
+from pisrl_torch.live.pauses import Pauses
+from pisrl_torch.live.rewards import LARGEST
 from pisrl_torch.live.settings import checked_spec, choose_recipe
 from pisrl_torch.storage.claim import claimed
+from pisrl_torch.training.inputs import Arrays
 from pisrl_torch.training.result import Result
 
-LARGEST = 1e30  # learners work in float32, so beyond this a number is as good as infinite
 ROUNDING = 1e-6  # of an action's range: an applied action this near is the proposed one
 
 
@@ -31,10 +36,11 @@ class LiveJob:
     Call `act` and `record` for each step, and then `end_episode`, until `finished`.
 
     folder: a new one, or that of a job to go on with.
-    config: by default `pisrl_plus` with 50,000 steps. A job that goes on keeps the settings that
-        are left at their defaults, and a larger `steps` extends it.
+    config: unless it names an algorithm, `pisrl_plus`, by default with 50,000 steps. A job that
+        goes on keeps the settings that are left at their defaults, and a larger `steps` extends it.
     continuous: the plant runs on between episodes, so `max_correction_rate` holds across them.
     start_from: a policy file to start from.
+    demos, trust_demos and the demo_* columns: a log of the plant, as `train` takes one.
 
     A call that is out of order or has bad input raises `PisrlError` and changes nothing.
     """
@@ -47,19 +53,37 @@ class LiveJob:
         *,
         continuous: bool = False,
         start_from: str | Path | None = None,
+        demos: str | Path | Arrays | None = None,
+        demo_observations: Sequence[str | int] | None = None,
+        demo_actions: Sequence[str | int] | None = None,
+        demo_rewards: str | int | None = None,
+        demo_episodes: str | int | None = None,
+        trust_demos: bool = False,
     ) -> None:
         self._spec = spec = checked_spec(spec)
         self._path = path = Path(folder).expanduser().absolute()
-        recipe = choose_recipe(path, spec, config, continuous, start_from)
+        arrays = None if isinstance(demos, str | os.PathLike) else demos
+        inputs = {
+            "start_from": absolute(start_from),
+            "demos": absolute(demos) if arrays is None else ARRAYS,
+            "demo_observations": column_names(demo_observations),
+            "demo_actions": column_names(demo_actions),
+            "demo_rewards": column_name("demo_rewards", demo_rewards),
+            "demo_episodes": column_name("demo_episodes", demo_episodes),
+            "trust_demos": trust_demos,
+        }
+        recipe = choose_recipe(path, spec, config, continuous, inputs)
         self._continuous: bool = recipe.domain["continuous"]
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
         self._stepper = Stepper(spec)
         self._reward_due: bool
-        self._unwritten: Entry | None = None
+        self._pauses = Pauses()
+        self._unwritten: Entry | None = None  # an episode of which some file is still to be written
+        self._in_journal = False  # whether its own file is written
         self._refusal: str | None = None  # why no call can be served
         with ExitStack() as stack:
-            held = stack.enter_context(claimed(path, recipe.settings(), resume=True))
-            self._ledger = Ledger(held, spec, recipe)
+            stack.enter_context(claimed(path, recipe.settings(), resume=True))
+            self._ledger = Ledger(path, spec, recipe, arrays)
             self._prepare(seamless=False)
             self._claim = stack.pop_all()
 
@@ -78,6 +102,17 @@ class LiveJob:
     def phase(self) -> str | None:
         """What the episode under way, or else the next, is for. None once the job has finished."""
         return self._ledger.phase
+
+    @property
+    def expected_pause(self) -> float:
+        """Roughly the seconds that `end_episode` takes if it is called now.
+
+        Between episodes, it is for a next one of `spec.horizon` steps.
+        """
+        if self.phase is None:
+            return 0.0
+        work = self._ledger.work_ahead(self._stepper.steps or self._spec.horizon)
+        return self._pauses.expected(self.phase, work)
 
     @property
     def result(self) -> Result:
@@ -167,7 +202,7 @@ class LiveJob:
         if self._refusal is not None:
             raise PisrlError(self._refusal)
         if self._unwritten is not None:
-            raise PisrlError("The last episode could not be written. Call end_episode again.")
+            raise PisrlError("The last episode could not be saved. Call end_episode again.")
 
     def _check_under_way(self, call: str) -> None:
         self._check_usable()
@@ -191,26 +226,54 @@ class LiveJob:
     def _end(self, observation: ArrayLike, failed: bool, finished: bool, aborted: bool) -> None:
         if self._refusal is not None:
             raise PisrlError(self._refusal)
-        if self._learning:
-            if self._unwritten is None:
-                seen = _vector("observation", observation, self._spec.observation_size)
-                episode = self._stepper.end(seen, failed, failed or finished)
-                self._unwritten = self._entry(episode, aborted)
-            entry = self._unwritten
+        if not self._learning:
+            self._prepare(seamless=self._continuous and not (failed or aborted))
+            return
+        began = time.perf_counter()
+        if self._unwritten is None:
+            seen = _vector("observation", observation, self._spec.observation_size)
+            episode = self._stepper.end(seen, failed, failed or finished)
+            self._unwritten = self._entry(episode, aborted)
+        entry, line = self._unwritten, None
+        if not self._in_journal:
+            work, had_learner = self._ledger.work_ahead(len(entry.episode)), self._has_learner
             self._ledger.write(entry)
-            self._refusal = f"Learning was cut short, but every episode is on disk. {self._reopen}"
-            self._unwritten, failed, aborted = None, entry.episode.failed, entry.aborted
-            self._ledger.learn(entry)
-        self._prepare(seamless=self._continuous and not (failed or aborted))
-        self._refusal = None
+        self._refusal = f"Learning was cut short, but every episode is on disk. {self._reopen}"
+        try:
+            if self._in_journal:
+                self._ledger.recover()
+            else:
+                self._in_journal = True
+                line = self._ledger.learn(entry)
+        except PisrlError as error:
+            if not isinstance(error.__cause__, OSError):
+                raise
+            self._refusal = None
+            raise PisrlError(f"{error} The episode is on disk. Call end_episode again.") from error
+        self._prepare(seamless=self._continuous and not (entry.episode.failed or entry.aborted))
+        self._unwritten, self._in_journal, self._refusal = None, False, None
+        if line is not None:
+            if had_learner == self._has_learner:  # making the learner happens only once
+                self._pauses.add(entry.phase, work, time.perf_counter() - began)
+            self._report(line)
+
+    @property
+    def _has_learner(self) -> bool:
+        return self._ledger.run.learner is not None
+
+    def _report(self, line: str) -> None:
+        if self._ledger.task.config.progress:
+            say(line if self.finished else f"{line}; next pause about {self.expected_pause:.2f} s")
+        if warning := self._ledger.warning():
+            warnings.warn(warning, stacklevel=4)
 
     def _entry(self, episode: Episode, aborted: bool) -> Entry:
         config, phase = self._ledger.task.config, self.phase
         assert phase is not None
         seconds = time.perf_counter() - self._began
-        lost = _fill_in(episode.rewards.numpy())
+        lost, lacks = self._ledger.gaps.fill_in(episode.rewards.numpy())
         steps, episodes = plain([config.steps, config.episodes])
-        return Entry(episode, phase, steps, episodes, seconds, aborted, self._replaced, lost)
+        return Entry(episode, phase, steps, episodes, seconds, aborted, self._replaced, lost, lacks)
 
 
 def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
@@ -221,11 +284,3 @@ def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
     if len(values) != size:
         raise PisrlError(f"{name} has {len(values)} values, but this job takes {size}.")
     return values
-
-
-def _fill_in(rewards: NDArray[np.float64]) -> int:
-    """Puts each missing reward on the line between its neighbours, and counts them."""
-    known = np.abs(rewards) < LARGEST
-    lost = np.flatnonzero(~known)
-    rewards[lost] = np.interp(lost, np.flatnonzero(known), rewards[known]) if known.any() else 0.0
-    return len(lost)

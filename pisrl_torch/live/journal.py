@@ -12,9 +12,10 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.disk import reading
 from pisrl_torch.storage.files import read_container, write_container
 
-VERSION = 1
+VERSION = 2
 KIND = "live_episode"
 JOURNAL = "journal"
+MOST_LOST_REWARDS = 0.1  # of those that an episode usually has
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Entry:
     aborted: bool
     replaced_actions: int
     lost_rewards: int  # they have been filled in
+    lacks_rewards: bool  # too few were measured for the episode to be used
 
 
 def write_entry(folder: Path, number: int, entry: Entry) -> None:
@@ -49,11 +51,17 @@ def read_entries(folder: Path, first: int) -> Iterator[Entry]:
     for number in range(first, last + 1):
         if not (path := entry_path(folder, number)).exists():
             raise PisrlError(f"{path} is missing, so the job cannot go on. Put it back.")
-        header, tensors = read_container(path, KIND, VERSION)
-        with reading(path, KIND):
-            episode = Episode(**tensors, failed=header["failed"], terminal=header["terminal"])
-            others = {it.name: header[it.name] for it in fields(Entry) if it.name != "episode"}
-        yield Entry(episode, **others)
+        yield read_entry(path)
+
+
+def read_entry(path: Path) -> Entry:
+    header, tensors = read_container(path, KIND, VERSION)
+    with reading(path, KIND):
+        episode = Episode(**tensors, failed=header["failed"], terminal=header["terminal"])
+        if header["version"] == 1:  # it expected a reward on every step
+            header["lacks_rewards"] = header["lost_rewards"] > MOST_LOST_REWARDS * len(episode)
+        others = {it.name: header[it.name] for it in fields(Entry) if it.name != "episode"}
+    return Entry(episode, **others)
 
 
 def entry_path(folder: Path, number: int) -> Path:

@@ -3,8 +3,9 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -15,21 +16,33 @@ from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.live import LIVE
-from pisrl_torch.live.journal import Entry, entry_path, read_entries, write_entry
+from pisrl_torch.live.journal import Entry, entry_path, read_entries, read_entry, write_entry
+from pisrl_torch.live.rewards import REMEMBERED_EPISODES, RewardGaps
 from pisrl_torch.live.run import LiveRun
 from pisrl_torch.policy import TEACHER
 from pisrl_torch.storage.checkpoint import read_checkpoint
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 from pisrl_torch.training.closing_table import figure
-from pisrl_torch.training.inputs import load_start
+from pisrl_torch.training.inputs import Arrays, load_demos, load_start
 from pisrl_torch.training.job import Job, check_same_system, explain_idle_extension
 from pisrl_torch.training.job_state import JobState
 from pisrl_torch.training.memory import check_memory
+from pisrl_torch.training.names import check_same_order
 from pisrl_torch.training.result import Result
 from pisrl_torch.training.run import Run
 from pisrl_torch.training.task import Task
 from pisrl_torch.training.tensorboard_result import write_overview
+
+ARRAYS = "<arrays>"  # in a recipe, for a log that is no file
+ASIDE_IN_A_ROW = 3  # episodes, after which the user is warned
+CURES = {
+    "rewards missing": "Record a finite reward wherever one is measured, and 0 for a step that "
+    "earns nothing.",
+    "overridden": "Give record(applied=...) only for an intervention: an actuator's lag or "
+    "rounding is part of the plant.",
+    "aborted": "End an episode that went as usual with end_episode.",
+}
 
 
 def say(text: str) -> None:
@@ -67,16 +80,26 @@ class Ledger:
 
     engine = UsersLoop()
 
-    def __init__(self, folder: RunFolder, spec: Spec, recipe: Recipe) -> None:
-        self.task = Task(spec, Defaults(), recipe.config)
+    def __init__(self, folder: Path, spec: Spec, recipe: Recipe, demos: Arrays | None) -> None:
+        self._path, self._spec, self._recipe, self._demos = folder, spec, recipe, demos
+        self._load(announce=True)
+
+    def recover(self) -> None:
+        """After a write that failed: go on from what is on disk, as after a kill."""
+        self._load(announce=False)
+
+    def _load(self, announce: bool) -> None:
+        self.task = Task(self._spec, Defaults(), self._recipe.config)
         self.runs: list[Run] = [LiveRun()]
         self.latest: Episode | None = None
         self.result: Result | None = None
-        self._folder = folder
+        self.gaps = RewardGaps()
+        self._folder = RunFolder(self._path)
         self._job: Job | None = None  # none if there was nothing left to do
         self._unsaved = 0.0  # seconds of learning that a kill would make it repeat
+        self._causes: list[str] = []  # of the episodes that were set aside since one was used
         with one_thread():
-            self._open(recipe)
+            self._open(self._recipe, announce)
             self._choose_next()
 
     @property
@@ -91,17 +114,38 @@ class Ledger:
         """If this fails, it can be tried again."""
         write_entry(self._folder.path, self._played, entry)
 
-    def learn(self, entry: Entry) -> None:
-        """If this fails, the learner may be halfway through an update and must not be saved."""
+    def work_ahead(self, steps: int) -> float:
+        """The learner's nominal seconds for the next episode, if that has `steps`."""
+        if self.run.learner is None or self.run.is_on_trial(self.phase):
+            return 0.0
+        return self.run.learner.work_ahead(steps)
+
+    def warning(self) -> str | None:
+        """Once for each streak of episodes that are set aside."""
+        if len(self._causes) != ASIDE_IN_A_ROW:
+            return None
+        causes = list(dict.fromkeys(self._causes))
+        return (
+            f"The last {ASIDE_IN_A_ROW} episodes were all set aside ({', '.join(causes)}). They "
+            "spend the budget, and nothing is learned from them. "
+            + " ".join(CURES.get(cause, "") for cause in causes)
+        )
+
+    def learn(self, entry: Entry) -> str:
+        """Gives a line on the episode.
+
+        If this fails, the learner may be halfway through an update and must not be saved.
+        """
         assert self._job is not None
         began = time.perf_counter()
         with one_thread():
             row, cause = self._take(entry)
-            if self.task.config.progress:
-                say(self._describe(row, cause))
+            self.gaps.add(entry)
+            self._causes = [*self._causes, cause] if cause else []
+            line = self._describe(row, cause)
             self._choose_next()
             if self.result is not None:
-                return
+                return line
             self._unsaved += time.perf_counter() - began
             # A trial must go on with the very policy that began it, on whatever machine.
             frozen = self.run.is_on_trial(self.phase) and entry.phase not in ("teacher", "evaluate")
@@ -110,6 +154,7 @@ class Ledger:
                 self._unsaved = 0.0
             else:
                 self._job.flush()
+        return line
 
     def close(self) -> None:
         if self._job is None:
@@ -126,7 +171,7 @@ class Ledger:
     def _played(self) -> int:
         return sum(self.run.played.values())
 
-    def _open(self, recipe: Recipe) -> None:
+    def _open(self, recipe: Recipe, announce: bool) -> None:
         folder, spec, settings = self._folder, self.task.spec, recipe.settings()
         self.task.learner_class()  # its import registers the classes that the checkpoint names
         state: JobState | None = read_checkpoint(folder, settings)
@@ -137,13 +182,24 @@ class Ledger:
             return
         check_memory(self.task)
         if state is None or state.runs[0].learner is None:
-            self.task = replace(self.task, start=load_start(recipe, spec))
+            if recipe.demos == ARRAYS and self._demos is None:
+                raise PisrlError(
+                    f"The job in {folder.path} was given its log as arrays, and has not learned "
+                    "from them yet. Give them again as demos."
+                )
+            demos = load_demos(recipe, spec, self._demos)
+            self.task = replace(self.task, demos=demos, start=load_start(recipe, spec))
         killed = (folder.path / SUMMARY).exists() and folder.summary.status == "running"
         self._job = Job(self, None, recipe, folder, state)
         self._job.remarks = self.run.remarks()
         self._catch_up()
+        for number in range(max(self._played - REMEMBERED_EPISODES, 0), self._played):
+            with suppress(PisrlError):  # files from before the checkpoint may be gone
+                self.gaps.add(read_entry(entry_path(folder.path, number)))
         self._job.begin(say)
         self._job.save()
+        if not announce:
+            return
         if recipe.config.progress:
             say(self._announcement())
         if killed:
@@ -192,6 +248,7 @@ class Ledger:
         folder = RunFolder(self._folder.path)
         self.result = Result(folder.path, folder.summary)
         saved, verdict = folder.policy(0), folder.summary.runs[0].verdict
+        check_same_order(saved.spec, self.task.spec, f"The job in {folder.path}")
         if saved.spec != self.task.spec:
             raise PisrlError(f"The job in {folder.path} was made for {saved.spec}. Give that spec.")
         self.plan = Plan(TEACHER if verdict and verdict.outcome == "worse" else saved.policy)
@@ -206,7 +263,7 @@ class Ledger:
         )
         if self._played or isinstance(config.algorithm, PlusOptions):
             return text
-        return f"{text}\nFor a real plant, Config(algorithm=PlusOptions()) is the better choice."
+        return f"{text}\nFor a real plant, pisrl_plus is the better choice: name no algorithm."
 
     def _describe(self, row: Row, cause: str | None) -> str:
         budget = f" of {self.task.config.steps:,}" if self.task.config.steps else ""

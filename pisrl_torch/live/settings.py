@@ -9,7 +9,7 @@ import numpy as np
 
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.checks import check_count, check_switch
-from pisrl_torch.config.recipe import Recipe, absolute
+from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
@@ -22,13 +22,15 @@ NOT_INHERITED = ("checkpoint_seconds", "progress", "pictures")
 
 
 def choose_recipe(
-    folder: Path, spec: Spec, config: Config | None, continuous: bool, start_from: object
+    folder: Path, spec: Spec, config: Config | None, continuous: bool, inputs: dict[str, Any]
 ) -> Recipe:
-    """A job that exists keeps every setting that is left at its default."""
+    """A job that exists keeps every setting that is left at its default.
+
+    `inputs` are the recipe's fields for a log and for a policy to start from.
+    """
     if not isinstance(config, Config | None):
         raise PisrlError(f"config must be a Config, such as Config(steps=50_000), not {config!r}.")
     check_switch("continuous", continuous)
-    start = absolute(start_from)
     if config is not None and config.runs not in (1, Config.runs):
         raise PisrlError(f"A control loop plays one run, not runs={config.runs}. Leave runs out.")
     if config is not None and config.device != "cpu":
@@ -42,12 +44,16 @@ def choose_recipe(
             )
         config = stored.config if config is None else _over(stored.config, config)
         continuous = continuous or stored.domain.get("continuous", False)
-        start = start or stored.start_from
-    elif config is None:
-        steps = max(USUAL_STEPS, FEWEST_USUAL_EPISODES * spec.horizon)
-        config = Config(algorithm=PlusOptions(), steps=steps)
+        inputs = {
+            key: getattr(stored, key) if given is getattr(Recipe, key) else given
+            for key, given in inputs.items()
+        }
+    elif config is None or not config.names_algorithm:
+        config = config or Config()
+        steps = config.steps or max(USUAL_STEPS, FEWEST_USUAL_EPISODES * spec.horizon)
+        config = replace(config, algorithm=PlusOptions(), steps=steps)
     domain = {"name": LIVE, "continuous": continuous}
-    return Recipe(domain, replace(config, runs=1), start_from=start)
+    return Recipe(domain, replace(config, runs=1), **inputs)
 
 
 def _over(stored: Config, given: Config) -> Config:
@@ -74,6 +80,8 @@ def checked_spec(spec: Spec) -> Spec:
         tuple(_limit(limit, size) for limit in spec.limits),
         _names("observation_names", spec.observation_names, size),
         _names("action_names", spec.action_names, len(low)),
+        _names("observation_units", spec.observation_units, size),
+        _names("action_units", spec.action_units, len(low)),
     )
 
 
@@ -114,5 +122,6 @@ def _limit(limit: Any, size: int) -> tuple[int, float | None, float | None]:
 def _names(key: str, given: Any, count: int) -> tuple[str, ...]:
     names = (given,) if isinstance(given, str) else tuple(map(str, given))
     if len(names) not in (0, count):
-        raise PisrlError(f"spec.{key} has {len(names)} names. Give {count}, or none.")
+        what = key.rpartition("_")[2]
+        raise PisrlError(f"spec.{key} has {len(names)} {what}. Give {count}, or none.")
     return names

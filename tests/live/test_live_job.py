@@ -70,7 +70,9 @@ def test_the_tank_in_another_process_gains_and_its_folder_serves_every_tool(tmp_
 def test_defaults(tmp_path):
     for name, config, expected in (
         ("none", None, ("pisrl_plus", 1, 50_000)),
-        ("steps", Config(steps=500), ("pisrl", 1, 500)),
+        ("steps", Config(steps=500), ("pisrl_plus", 1, 500)),
+        ("bound", Config(max_correction=0.4), ("pisrl_plus", 1, 50_000)),
+        ("named", Config(algorithm=PisrlOptions()), ("pisrl", 1, None)),
     ):
         LiveJob(tmp_path / name, replace(SPEC, action_low=np.array([-1])), config).close()
         summary = RunFolder(tmp_path / name).summary

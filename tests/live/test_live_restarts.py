@@ -113,6 +113,11 @@ def test_a_stored_sample_goes_on(sample):
     assert any("clone 1 (aborted)" in note for note in folder.summary.notes)
 
 
+def test_a_stored_job_keeps_its_algorithm_under_a_config_that_names_none(sample):
+    LiveJob(sample, SPEC, Config(pictures=False)).close()
+    assert RunFolder(sample).summary.algorithm == "pisrl"
+
+
 def test_a_damaged_or_missing_episode_is_named(sample):
     path = entry_path(sample, 4)
     path.write_bytes(path.read_bytes()[:-9])
