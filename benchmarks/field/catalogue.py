@@ -37,6 +37,13 @@ SYSTEMS = {
     "reacher": System("examples.reacher"),
     "pendulum": System("examples.pendulum"),
     "lunar_lander": System("examples.lunar_lander"),
+    "oven": System(_outside("oven")),
+    "tclab_heaters": System(_outside("tclab_heaters"), best=-78),
+    "tg_wind_turbine": _target_gym("wind_turbine", 348),
+    "gem_dc_speed": System(_outside("gem_dc_speed"), best=-20.6),
+    "bullet_run": System(_outside("bullet_run"), best=427),
+    "bullet_reach": System(_outside("bullet_reach"), best=96),
+    "cartpole_swing": System(_outside("cartpole_swing")),
     "tg_plane_sine": _target_gym("plane_sine", 458, set_aside=True),
     "fetch_pick": System(_outside("fetch_pick"), set_aside=True),
     "metaworld_push": System(_outside("metaworld_push"), set_aside=True),
@@ -44,6 +51,6 @@ SYSTEMS = {
 
 
 def domain(name: str, **keywords: bool) -> "GymDomain":
-    """Needs the Python of the system's `venv`. `bullet_circle` takes `told_limits=True`."""
+    """Needs the Python of the system's `venv`. Two take `told_limits=True`."""
     system = SYSTEMS[name]
     return importlib.import_module(system.module).domain(*system.arguments, **keywords)
