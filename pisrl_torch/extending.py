@@ -3,6 +3,7 @@
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.config.options import Options
 from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.guard.guard import Guard
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.network import Network
 from pisrl_torch.policy import Kind, Policy
@@ -11,6 +12,7 @@ from pisrl_torch.state import saved_as
 __all__ = [
     "CaseBase",
     "Episode",
+    "Guard",
     "Kind",
     "Learner",
     "Network",

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from pisrl_torch.errors import PisrlError
 
 Class = TypeVar("Class", bound=type)
+Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Layout:
     cls: type
     attributes: dict[str, str]  # by entry
     added: dict[str, Any]  # what entries stand for in files from before them
+    upgrade: Upgrade | None = None
 
     def entries_of(self, instance: Any) -> dict[str, Any]:
         held = _held(instance)
@@ -40,6 +42,7 @@ class Layout:
 
     def attributes_from(self, entries: Mapping[str, Any]) -> dict[str, Any]:
         entries = {**self.added, **entries}
+        entries = self.upgrade(entries) if self.upgrade else entries
         missing, unknown = self.attributes.keys() - entries, entries.keys() - self.attributes
         faults = [f"lacks the entry {entry}" for entry in sorted(missing)]
         faults += [f"has the unknown entry {entry}" for entry in sorted(unknown)]
@@ -52,13 +55,14 @@ LAYOUTS: dict[str, Layout] = {}  # by name; reading a checkpoint makes no other 
 
 
 def saved_as(
-    name: str, *entries: str, added: Mapping[str, Any] | None = None
+    name: str, *entries: str, added: Mapping[str, Any] | None = None, upgrade: Upgrade | None = None
 ) -> Callable[[Class], Class]:
     """Let checkpoints hold a class under `name`, as its base classes' entries and `entries`.
 
     entries: names, apart by spaces. Each is read from the attribute of that name, or from another
         if it is written `entry=attribute`. Every attribute must be listed.
     added: more entries, each with the value that it takes from a file written before it existed.
+    upgrade: turns a file's entries into today's, where they have changed in other ways.
 
     Loading does not call `__init__`. A `__getstate__` may trim the attributes' values.
     """
@@ -74,7 +78,7 @@ def saved_as(
         for word in " ".join([*(added or ()), *entries]).split():
             entry, _, attribute = word.partition("=")
             attributes[entry] = attribute or entry
-        return register(Layout(name, cls, attributes, defaults))  # type: ignore[return-value]
+        return register(Layout(name, cls, attributes, defaults, upgrade))  # type: ignore[return-value]
 
     return declare
 

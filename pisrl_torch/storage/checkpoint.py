@@ -13,7 +13,7 @@ from pisrl_torch.storage.codec import decode, encode
 from pisrl_torch.storage.files import read_container, write_container
 from pisrl_torch.storage.run_folder import CHECKPOINT, EARLIER_CHECKPOINT, RunFolder
 
-VERSION = 2
+VERSION = 3
 
 
 def write_checkpoint(folder: RunFolder, settings: Settings, state: Any) -> None:

@@ -8,9 +8,10 @@ import torch
 
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard import guard
 from pisrl_torch.learners.critic import LAST_REFIT_SHARE, MEMORY
 from pisrl_torch.learners.plus.choice import uses_replay
-from pisrl_torch.learners.plus.known_space import MOST_CASES
+from pisrl_torch.learners.plus.learner import MOST_CASES
 from pisrl_torch.learners.plus.verification import KEPT_CHAMPIONS
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.value_features import WIDTH
@@ -36,7 +37,7 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
     cases = min(cases, config.steps or cases)
     copies, critic = 1, 0
     if isinstance(config.algorithm, PlusOptions) and uses_replay(config, task.defaults, task.start):
-        cases = config.eta if isinstance(config.eta, int) else constants.MOST_CASES
+        cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
         steps = min(config.steps or task.episodes * spec.horizon, constants.MOST_STEPS)
         critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
     elif isinstance(config.algorithm, PlusOptions):

@@ -5,9 +5,9 @@ import torch
 from learner_kit import column, episode, setup_on_a_line
 
 from pisrl_torch import PlusOptions
+from pisrl_torch.guard.known_space import KnownSpace
 from pisrl_torch.learners.base import Demonstrations
 from pisrl_torch.learners.plus.exploration import Exploration
-from pisrl_torch.learners.plus.known_space import KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.seeding import generator, normals
 

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
+from pisrl_torch.guard.foresight import worst_ahead
+from pisrl_torch.guard.tracks import Tracks
 from pisrl_torch.learners.plus.choice import uses_replay
 from pisrl_torch.learners.replay import constants
 from pisrl_torch.learners.replay.caution import Caution
-from pisrl_torch.learners.replay.foresight import worst_ahead
 from pisrl_torch.learners.replay.learner import Replay
 from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, Stretch
 from pisrl_torch.storage.run_folder import RunFolder
@@ -104,15 +105,12 @@ def test_the_distance_to_the_nearer_of_two_walls_is_foreseen():
     position, speed = np.sin(times) * np.sin(times / 7), np.zeros(2000)
     speed[1:] = np.diff(position)
     states = np.c_[position, speed, np.abs(position)]
-    memory = Rows(states=states, ends=np.full(2000, 2000))
-    planes = worst_ahead(memory, 1 / states.std(0), 4, states[:, 2])
+    tracks = Tracks(3)
+    tracks.add(states)
+    planes = worst_ahead(tracks, 1 / states.std(0), 4, states[:, 2])
     outward, inward = ([[x, way * x / 6, 0.5, 1] for x in (-0.5, 0.5)] for way in (1, -1))
     assert (outward @ planes).max(1) == pytest.approx(0.8, abs=0.1)
     assert (inward @ planes).max(1) == pytest.approx(0.5, abs=0.08)
-
-
-class Rows(dict):
-    size = 2000
 
 
 def test_failures_in_a_row_hand_the_system_back(tmp_path):

@@ -10,13 +10,14 @@ from torch import Tensor
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.guard import Guard
+from pisrl_torch.guard.known_space import MARKED_STEPS
 from pisrl_torch.learners import parameters
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.batch import Batch
 from pisrl_torch.learners.critic import Critic
 from pisrl_torch.learners.paper import equations
 from pisrl_torch.learners.plus.exploration import Exploration
-from pisrl_torch.learners.plus.known_space import EVERYWHERE, MARKED_STEPS, MOST_CASES, KnownSpace
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.learners.together import Work, alone
@@ -32,13 +33,23 @@ AVERAGED_SHARE = 0.1  # of all updates so far
 EXPLORING_PER_TRIAL_EPISODE = 9
 LONGER_TRIALS = 2  # times, while the gain is in doubt
 PATIENCE = 2  # lost trials in a row
+MOST_CASES = 2000
+
+
+def _with_guard(entries: dict[str, Any]) -> dict[str, Any]:
+    """Before version 3, a checkpoint held the known space alone. Such a job goes on unfenced."""
+    if "known" in entries:
+        options = entries["options"]
+        entries["guard"] = Guard.of_parts(entries.pop("known"), None, options.fade, options.guard)
+    return entries
 
 
 @saved_as(
     "plus_gradient",
-    "options horizon trace critic start known average correction exploration verifier",
+    "options horizon trace critic start guard average correction exploration verifier",
     "trial_episodes candidate trial teacher_turns batch advantage_spread explored updates",
     "rollbacks lost_trials",
+    upgrade=_with_guard,
 )
 class Plus(Learner):
     hands_back = True
@@ -51,8 +62,15 @@ class Plus(Learner):
         self.critic = Critic(gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
         self.start = _network_to_start_from(setup)
         demos, self.log_note = vet_demos(setup)
-        self.known = KnownSpace(setup, demos, MOST_CASES)
-        cases, units = self.known.cases, parameters.choose_units(setup, self.options.units)
+        self.guard = Guard(
+            setup,
+            demos=demos,
+            fade=self.options.fade,
+            most_cases=MOST_CASES,
+            widen=False,
+            enabled=self.options.guard,
+        )
+        cases, units = self.guard.known.cases, parameters.choose_units(setup, self.options.units)
         self.average = self.start or blank_network(
             cases.states, cases.scale, setup.spec.action_size, units, setup.rng
         )
@@ -106,7 +124,10 @@ class Plus(Learner):
         return int(updated)
 
     def explorer(self) -> Policy:
-        return self._guarded(self.correction.network)
+        return self.guard.protect(self.correction.network, exploring=True)
+
+    def note_trial(self, episode: Episode, by_teacher: bool) -> None:
+        self.guard.note_trial(episode, by_teacher)
 
     def findings(self) -> list[str]:
         if self.policy() is not TEACHER:
@@ -120,19 +141,13 @@ class Plus(Learner):
         details = {
             "update": "gradient",
             "sigma": self.exploration.sigma.tolist(),
-            "theta": self.known.theta,
-            "eta": self.known.eta,
             "near_misses": self.exploration.near_misses,
             "rollbacks": self.rollbacks,
         }
-        return details | super().details()
-
-    def _guarded(self, network: Network) -> Policy:
-        theta = self.known.theta if self.options.guard else EVERYWHERE
-        return Policy(Kind.CORRECTION, self.known.cases, theta, self.options.fade, network=network)
+        return details | self.guard.details() | super().details()
 
     def _frozen(self, network: Network) -> Policy:
-        return replace(self._guarded(network), cases=self.known.cases.copy())
+        return replace(self.guard.protect(network), cases=self.guard.known.cases.copy())
 
     def _explore(self, noise: Tensor, episode: Episode) -> Work[None]:
         # Without this cost the correction winds up against the guard, and drags the known space
@@ -146,8 +161,7 @@ class Plus(Learner):
         self.explored += 1
         if not episode.failed:
             calm = self.exploration.after_safe_episode(episode)
-            if self.options.guard:
-                self.known.learn(episode, calm)
+            self.guard.observe(episode, suspect=not calm)
 
     def _update(self) -> Work[None]:
         episodes = len(self.batch.episodes)
@@ -159,7 +173,7 @@ class Plus(Learner):
         advantages.clamp_(-LARGEST_ADVANTAGE, LARGEST_ADVANTAGE)
         # Held noise gives fewer scores, so each counts for more.
         scores = noise * advantages[:, None] * self.exploration.holds.sqrt()
-        sigma, known = self.exploration.sigma, self.known.cases.states
+        sigma, known = self.exploration.sigma, self.guard.known.cases.states
         yield from self.correction.step(states, scores, known, sigma, self.options.rate)
         self.exploration.tune(noise, advantages, episodes)
         self.updates += 1
@@ -195,17 +209,16 @@ class Plus(Learner):
         if self.exploration.after_failure():
             self.verifier.depose(self.critic.values)
         self._roll_back()
-        self.correction.withdraw(failure.states[-MARKED_STEPS:], self.known.cases.states)
+        self.correction.withdraw(failure.states[-MARKED_STEPS:], self.guard.known.cases.states)
         self.average = self.correction.network
-        if self.options.guard:
-            self.known.mark_failure(failure)
+        self.guard.observe(failure)
 
     def _roll_back(self) -> None:
         champion = self.verifier.champion
         assert champion.network is not None and champion.cases is not None
         self.average = self.correction.network = champion.network
         if self.options.guard:
-            self.known.restore(champion.cases, champion.theta)
+            self.guard.known.restore(champion.cases, champion.theta)
         self.start = self.candidate = self.trial = None
         self.rollbacks += 1
         self.lost_trials = 0

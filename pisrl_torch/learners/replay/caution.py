@@ -6,9 +6,11 @@ import numpy as np
 
 from pisrl_torch.episode import Episode
 from pisrl_torch.learners.replay import constants
+from pisrl_torch.search.tree import Array
 from pisrl_torch.state import saved_as
 
 REMEMBERED = 20  # episodes
+RECENT = 20  # steps, which show how far a value moves in one
 UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely is not its doing
 
 
@@ -16,6 +18,7 @@ UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely 
     "caution",
     "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
     "near_misses streak calm_steps returns reward_spread",
+    added={"left_at": None},
 )
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
@@ -28,6 +31,7 @@ class Caution:
         self.teacher_failures = sum(episode.failed for episode in teacher_episodes)
         self.steps = self.failures = self.fenced = self.near_misses = self.streak = 0
         self.teacher_turns = 0
+        self.left_at: Array | None = None  # the last states, if the correction left them
         self.calm_steps = 0.0  # since the last failure that was the learner's
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-REMEMBERED:]
@@ -39,6 +43,13 @@ class Caution:
         rate = min(self.teacher_failures / self.teacher_steps * self.length, 0.9)
         return self.streak >= constants.MOST_FAILURES_IN_A_ROW and rate**self.streak < UNLIKELY
 
+    def excuses(self, episode: Episode) -> bool:
+        """Whether nothing in the episode, such as a failure, can be the correction's doing.
+
+        On a plant that is not reset, the teacher may fail from where the correction left it.
+        """
+        return not (episode.trust.any() or (episode.failed and self._goes_on(episode)))
+
     def judge(self, episode: Episode, fenced: bool, close: bool) -> float:
         """How much of the blame for an exploring episode is the learner's, from 0 to 1.
 
@@ -46,8 +57,10 @@ class Caution:
         `close` says that it came nearer to a named limit than it should have.
         """
         self.streak = (self.streak + 1) * episode.failed
-        if episode.failed and episode.teacher_steps == len(episode):
-            return 0.0  # the teacher had the say from the first step, as after a hopeless start
+        excused = self.excuses(episode)
+        self.left_at = None if episode.failed else episode.observations.numpy()[-RECENT:].copy()
+        if episode.failed and excused:
+            return 0.0  # as after a hopeless start
         self.steps += len(episode)
         self.failures += episode.failed
         self.fenced += fenced
@@ -72,7 +85,8 @@ class Caution:
         return blame
 
     def note_teacher(self, episode: Episode) -> None:
-        self.teacher_turns -= 1
+        self.left_at = None
+        self.teacher_turns = max(self.teacher_turns - 1, 0)
         self.teacher_steps += len(episode)
         self.teacher_failures += episode.failed
 
@@ -80,6 +94,14 @@ class Caution:
     def _hazard(self) -> float:
         """The teacher's failures a step, at the least. One unlucky failure must excuse nothing."""
         return (self.teacher_failures - self.teacher_failures**0.5) / self.teacher_steps
+
+    def _goes_on(self, episode: Episode) -> bool:
+        """Whether each moving value starts within a step of where the correction left it."""
+        if self.left_at is None:
+            return False
+        moves = np.abs(np.diff(self.left_at, axis=0)).max(0)
+        jumps = np.abs(episode.observations.numpy()[0] - self.left_at[-1])
+        return bool(moves.any() and (jumps <= moves)[moves > 0].all())
 
     def _is_near_miss(self, episode: Episode) -> bool:
         """A return that lies further below the recent worst than noise or luck explain."""

@@ -24,8 +24,6 @@ AFTER_FAILURE = 0.5  # what is left of the noise and of the pace
 AFTER_NEAR_MISS = 0.7
 RECOVERY_STEPS = 3000  # calm steps that undo one failure
 MOST_FAILURES_IN_A_ROW = 3  # or more, if the teacher itself fails often
-FENCE = (0.35, 0.7)  # trust falls to 0 over this part of the way from the teacher to a limit
-MOST_CASES = 1000  # so that a policy fits a microcontroller
 
 # Updates
 BATCH = 128

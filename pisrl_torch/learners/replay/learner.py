@@ -9,11 +9,10 @@ import torch
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.guard import Guard
 from pisrl_torch.learners.base import Demonstrations, Learner, Setup
-from pisrl_torch.learners.plus.known_space import EVERYWHERE, KnownSpace
 from pisrl_torch.learners.replay import compiled_update, constants, torch_update
 from pisrl_torch.learners.replay.caution import Caution
-from pisrl_torch.learners.replay.fences import Limits
 from pisrl_torch.learners.replay.ladder import Ladder
 from pisrl_torch.learners.replay.lesson import Homework
 from pisrl_torch.learners.replay.memory import CUT_SHORT, FAILED, FINISHED, Memory, Stretch
@@ -21,11 +20,12 @@ from pisrl_torch.learners.replay.networks import Networks
 from pisrl_torch.learners.replay.senses import Senses
 from pisrl_torch.learners.replay.timing import choose_timing, reached_an_end
 from pisrl_torch.learners.replay.twins import Twins
+from pisrl_torch.learners.replay.upgrade import with_guard
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.together import Order, Work, alone
 from pisrl_torch.logs.agreement import vet_demos
 from pisrl_torch.network import DeepNetwork
-from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.policy import TEACHER, Policy
 from pisrl_torch.state import saved_as
 
 UNIT = 2.0  # noise widths, so that the critics see corrections of about the size of other inputs
@@ -36,8 +36,9 @@ RETREAT = 0.2  # of the correction, given up after a failure or a close call
 
 @saved_as(
     "plus_replay",
-    "spec options known scale step_cost ladder caution memory networks limits",
-    "inherited_fences on_probation twins explored owed",
+    "spec options guard scale step_cost ladder caution memory networks",
+    "on_probation twins explored owed",
+    upgrade=with_guard,
 )
 class Replay(Learner):
     hands_back = True
@@ -47,20 +48,19 @@ class Replay(Learner):
         self.spec, self.options = setup.spec, cast(PlusOptions, setup.config.algorithm)
         episodes, start = setup.teacher_episodes, _network_to_start_from(setup)
         demos, self.log_note = vet_demos(setup)
-        self.known = KnownSpace(setup, demos, constants.MOST_CASES)
-        self.known.reach_other_episodes(episodes)
-        self.scale = self.known.cases.scale.double().numpy()
-        self.step_cost = StepCost(episodes, setup.config.denoise)
         timing = choose_timing(episodes, self.spec.horizon, self.options)
+        self.guard = Guard(
+            setup, demos=demos, look=timing.look, fade=self.options.fade, enabled=self.options.guard
+        )
+        self.scale = self.guard.scale
+        self.step_cost = StepCost(episodes, setup.config.denoise)
         self.ladder, self.caution = Ladder(setup, timing), Caution(episodes)
         senses = Senses(episodes, self.scale, self.ladder.telling, start)
         self.memory = Memory(senses, timing, _bounds(setup))
         for stretch in (*_logged(demos), *map(self._stretch, episodes)):
             self.memory.add(stretch)
         self.networks = Networks(self.memory, start, setup.rng)
-        self.limits = Limits(self.spec, episodes)
-        self.inherited_fences = setup.start.fences if setup.start else None
-        self._put_up_fences()
+        self.memory.set_fences(self.guard.fences)
         self.on_probation = start is not None  # until its first episode has gone well
         self.twins = Twins()
         self.explored = 0  # steps
@@ -69,10 +69,10 @@ class Replay(Learner):
     def policy(self) -> Policy:
         if self.stopped or not (self.networks.actor.steps or self.networks.average[-1].any()):
             return TEACHER
-        return self._guarded(self.networks.averaged())
+        return self.guard.protect(self.networks.averaged())
 
     def explorer(self) -> Policy:
-        return self._guarded(self.networks.exploring())
+        return self.guard.protect(self.networks.exploring(), exploring=True)
 
     def plan(self, rng: np.random.Generator) -> Plan:
         if self.caution.teacher_turns:
@@ -85,32 +85,12 @@ class Replay(Learner):
         return alone(self.learn_by_orders(plan, episode, rng))
 
     def learn_by_orders(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
-        self.step_cost.watch(episode)
-        self.memory.add(self._stretch(episode)._replace(noise=self._noise_in(episode, plan)))
-        if plan.noise is None:
+        self._remember(plan, episode)
+        if plan.noise is None and self.caution.excuses(episode):
             self.caution.note_teacher(episode)
+            self._show_guard(episode, exploring=False, suspect=False)
             return 0
-        self.explored += len(episode)
-        if plan.again:
-            rows = self.memory.pair_last_two()
-            if self.networks.critics.steps and rows.size:
-                self.twins.judge(self.networks.errors(self.memory, rows))
-        self.twins.noise = None
-        draws = plan.noise / self._sigma().clamp(min=1e-30)
-        close = self.options.guard and self.limits.was_close(episode, self.scale)
-        new_limits = self.options.guard and self.limits.learn(episode)
-        blame = self.caution.judge(episode, fenced=episode.failed and new_limits, close=close)
-        if blame:
-            self.networks.retreat(
-                0.0 if self.on_probation else 1 - RETREAT * blame * (episode.failed or close)
-            )
-        elif not episode.failed:
-            self._climb(plan, episode)
-            if not plan.again:
-                self.twins.await_twin(draws)
-        self.on_probation = False
-        if self.options.guard:
-            self._guard(episode, blame, new_limits or close)
+        self._judge(plan, episode)
         if self.caution.gives_up:
             self.stopped = (
                 f"{self.caution.streak} episodes in a row failed, so learning stopped and the "
@@ -119,6 +99,9 @@ class Replay(Learner):
             )
             return 0
         return (yield from self._study(len(episode), rng))
+
+    def note_trial(self, episode: Episode, by_teacher: bool) -> None:
+        self.guard.note_trial(episode, by_teacher)
 
     def findings(self) -> list[str]:
         caution, found = self.caution, []
@@ -133,35 +116,54 @@ class Replay(Learner):
         return found
 
     def details(self) -> dict[str, Any]:
-        limits = self.limits.known()
         details = {
             "update": "replay",
             "sigma": self._sigma().tolist(),
-            "theta": self.known.theta,
-            "eta": self.known.eta,
             "gamma": self.memory.timing.gamma,
             "near_misses": self.caution.near_misses,
             "rollbacks": self.caution.near_misses + self.caution.failures,
-            "limits": [
-                [int(axis), ("low", "high")[side], float((2 * side - 1) * limits[side, axis])]
-                for side, axis in np.argwhere(np.isfinite(limits))
-            ],
         }
-        return details | super().details()
+        return details | self.guard.details() | super().details()
 
     def _sigma(self) -> torch.Tensor:
         return torch.from_numpy(self.ladder.sigma * self.caution.factor)
 
-    def _guarded(self, network: DeepNetwork) -> Policy:
-        fences = self.memory.fences
-        return Policy(
-            Kind.DEEP_CORRECTION,
-            self.known.cases,
-            self.known.theta if self.options.guard else EVERYWHERE,
-            self.options.fade,
-            deep=network,
-            fences=None if fences is None else torch.from_numpy(fences),
-        )
+    def _remember(self, plan: Plan, episode: Episode) -> None:
+        self.step_cost.watch(episode)
+        self.memory.add(self._stretch(episode)._replace(noise=self._noise_in(episode, plan)))
+        if plan.noise is None:
+            return
+        self.explored += len(episode)
+        if plan.again:
+            rows = self.memory.pair_last_two()
+            if self.networks.critics.steps and rows.size:
+                self.twins.judge(self.networks.errors(self.memory, rows))
+        self.twins.noise = None
+
+    def _judge(self, plan: Plan, episode: Episode) -> None:
+        """Retreat after an episode that went badly, and else let the noise climb."""
+        new_limit, close = self.guard.warnings(episode)
+        # The noise's size is about to change.
+        draws = None if plan.noise is None else plan.noise / self._sigma().clamp(min=1e-30)
+        blame = self.caution.judge(episode, fenced=new_limit, close=close)
+        if blame:
+            self._retreat(
+                0.0 if self.on_probation else 1 - RETREAT * blame * (episode.failed or close)
+            )
+        elif not episode.failed and draws is not None:
+            self._climb(plan, episode)
+            if not plan.again:
+                self.twins.await_twin(draws)
+        self.on_probation = False
+        self._show_guard(episode, exploring=plan.noise is not None, suspect=blame > 0)
+
+    def _retreat(self, kept: float) -> None:
+        self.networks.retreat(kept)
+
+    def _show_guard(self, episode: Episode, exploring: bool, suspect: bool) -> None:
+        self.guard.observe(episode, exploring, suspect)
+        if self.guard.fences is not self.memory.fences:
+            self.memory.set_fences(self.guard.fences)
 
     def _stretch(self, episode: Episode) -> Stretch:
         ended = reached_an_end(episode, self.spec.horizon)
@@ -189,24 +191,6 @@ class Replay(Learner):
         keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
         spread = float(self.memory["rewards"][-constants.EVIDENCE_STEPS :].std())
         self.ladder.climb(episode, noise, keys, features, min(spread, self.caution.reward_spread))
-
-    def _guard(self, episode: Episode, blame: float, refence: bool) -> None:
-        if not episode.failed:
-            self.known.learn(episode, calm=not blame)
-        elif blame:
-            self.known.mark_failure(episode)
-        # Foresight is fitted to the steps so far, so it is renewed as they double.
-        doubled = self.explored.bit_length() > (self.explored - len(episode)).bit_length()
-        if refence or doubled or episode.failed:
-            self._put_up_fences()
-
-    def _put_up_fences(self) -> None:
-        if not self.options.guard:
-            return
-        own, inherited = self.limits.fences(self.memory, self.scale), self.inherited_fences
-        parts = [np.asarray(part) for part in (own, inherited) if part is not None]
-        fences = np.concatenate(parts, axis=1) if parts else np.empty(0)
-        self.memory.set_fences(fences if fences.size else None)
 
     def _study(self, steps: int, rng: np.random.Generator) -> Work[int]:
         memory, networks, ladder = self.memory, self.networks, self.ladder

@@ -15,7 +15,6 @@ from pisrl_torch.search.tree_index import cover
 from pisrl_torch.state import saved_as
 
 FIRST_CASES = 300  # an automatic theta covers the teacher's states with about this many
-MOST_CASES = 2000
 USE_MEMORY = 0.99  # what is left of a use after an episode
 MARKED_STEPS = 10  # before a failure
 FORGIVENESS = 0.97  # what is left of a danger mark after a safe visit

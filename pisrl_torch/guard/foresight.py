@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.learners.replay.memory import Memory
+from pisrl_torch.guard.tracks import Tracks
 from pisrl_torch.search.tree import Array
 
 RIDGE = 1e-3
@@ -12,13 +12,13 @@ MOST_ROWS, MOST_PLANES, REFITS = 3000, 4, 3
 WORTH_A_PLANE = 0.8  # what a further plane must leave of the error, at most
 
 
-def linear_foresight(memory: Memory, scale: Array, steps: int) -> Array:
+def linear_foresight(tracks: Tracks, scale: Array, steps: int) -> Array:
     """[observation + 1, observation]: [state, 1] times it is the state `steps` later, roughly."""
     same = np.eye(len(scale) + 1, len(scale))
-    rows = np.flatnonzero(np.arange(memory.size) + steps < memory["ends"])
+    rows = tracks.followed(steps)
     if not (steps and len(rows)):
         return same
-    states = memory["states"].astype(float)
+    states = tracks.states.astype(float)
     centre = states.mean(0)
     causes = torch.from_numpy(np.c_[(states[rows] - centre) * scale, np.ones(len(rows))])
     changes = torch.from_numpy(states[rows + steps] - states[rows])
@@ -29,7 +29,7 @@ def linear_foresight(memory: Memory, scale: Array, steps: int) -> Array:
     return same + weights
 
 
-def worst_ahead(memory: Memory, scale: Array, steps: int, values: Array) -> Array:
+def worst_ahead(tracks: Tracks, scale: Array, steps: int, values: Array) -> Array:
     """[observation + 1, planes], whose highest is where `values` [rows] would be after `steps`.
 
     That is at their present rate of rise, since a controller that always turned in time hides how
@@ -38,10 +38,10 @@ def worst_ahead(memory: Memory, scale: Array, steps: int, values: Array) -> Arra
     One plane cannot foresee a distance to the nearer of two walls, so planes are split for as long
     as that helps (max-affine fitting: Magnani and Boyd, 2009).
     """
-    rows = np.arange(0, memory.size, -(-memory.size // MOST_ROWS))
-    following = np.minimum(rows + 1, memory["ends"][rows] - 1)
+    rows = np.arange(0, len(tracks), -(-len(tracks) // MOST_ROWS))
+    following = np.minimum(rows + 1, tracks.ends[rows] - 1)
     ahead = values[rows] + steps * (values[following] - values[rows]).clip(0)
-    worst, states = torch.from_numpy(ahead).double(), memory["states"][rows]
+    worst, states = torch.from_numpy(ahead).double(), tracks.states[rows]
     centre = states.mean(0, dtype=float)
     causes = torch.from_numpy(np.c_[(states - centre) * scale, np.ones(len(rows))])
     groups = torch.zeros(len(rows), dtype=torch.int64)

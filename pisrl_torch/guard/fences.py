@@ -1,0 +1,130 @@
+"""The margins before the limits. They start wide, and narrow as safe episodes show they can."""
+
+import numpy as np
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.guard.foresight import linear_foresight, worst_ahead
+from pisrl_torch.guard.limits import SIDES, Limits, extremes
+from pisrl_torch.guard.tracks import Tracks
+from pisrl_torch.search.tree import Array
+from pisrl_torch.state import saved_as
+
+# Trust begins to fall and is gone so far before a limit, in margins. At first a margin is the
+# whole way from the teacher's usual range to the limit.
+BEGIN, STOP = 0.65, 0.3
+LOOKS = (0, 1, 3)  # a value is fenced as it is now, and as foreseen so many look-aheads later
+ROUND = 150  # steps, at least, between two moves of the fences
+NARROWING, WIDENING = 0.8, 1.5  # of a margin, in one round
+NARROWEST = 0.2  # of the first margin
+SUDDEN_STEPS = 2.0  # the largest rises near a fence that must fit between it and the limit
+
+
+@saved_as(
+    "fences",
+    "limits tracks scale look inherited shares foreseen owners planes steps fitted_at",
+    "round_steps peaks pressed",
+)
+class Fences:
+    """Arrays of the shape [(low, high), observation] are as in `Limits`."""
+
+    def __init__(
+        self, limits: Limits, tracks: Tracks, scale: Array, look: int, inherited: Array | None
+    ) -> None:
+        """`scale` [observation] is 1 / spread, and `look` the steps that the teacher may need."""
+        self.limits, self.tracks, self.scale, self.look = limits, tracks, scale, look
+        self.inherited = inherited  # planes of the policy that the job started from
+        self.shares = np.ones_like(limits.usual)  # what is left of each first margin
+        self.steps = 0
+        self._begin_round()
+        self._fit()
+        self._place()
+
+    def observe(self, episode: Episode) -> None:
+        known, states = self.limits.known(), episode.observations.numpy()
+        self._note_approach(states[1:])
+        self.limits.learn(episode)
+        self.tracks.add(states[: len(states) - episode.failed])
+        self.steps += len(episode)
+        changed = (np.isfinite(known) != np.isfinite(self.limits.known())).any()
+        if not (changed or episode.failed or self.round_steps >= ROUND):
+            return
+        self._move(episode.failed)
+        self._begin_round()
+        # The correction changes how values move, so foresight is fitted anew from time to time.
+        if changed or self.steps >= 1.25 * self.fitted_at + ROUND:
+            self._fit()
+        self._place()
+
+    def was_close(self, episode: Episode) -> bool:
+        """Whether it went past the fence of a named limit, and further than any episode before."""
+        worst = extremes(episode.observations.numpy()[1:])
+        line = np.maximum(self._line(STOP), self.limits.survived)
+        return bool((np.isfinite(self.limits.named) & (worst > line)).any())
+
+    def _begin_round(self) -> None:
+        self.round_steps = 0
+        self.peaks = np.full_like(self.shares, -np.inf)
+        self.pressed = np.zeros(self.shares.shape, bool)  # whose fence held the correction back
+
+    def _note_approach(self, states: Array) -> None:
+        self.round_steps += len(states)
+        if not self.owners.size:
+            return
+        self.peaks = np.maximum(self.peaks, extremes(states))
+        # Not a matrix product, which would start threads and round by their number.
+        foreseen = np.einsum("so,op->sp", states, self.foreseen[:-1]).max(0) + self.foreseen[-1]
+        past = foreseen > self._line(BEGIN)[tuple(self.owners)]
+        self.pressed[tuple(self.owners[:, past])] = True
+
+    def _move(self, failed: bool) -> None:
+        """A fence that was in the way, and stopped the value in its first half, moves out."""
+        overrun = self.peaks > self._line(STOP)
+        held = self.pressed & (self.peaks < self._line((BEGIN + STOP) / 2)) & (not failed)
+        shares = self.shares * np.select([overrun, held], [WIDENING, NARROWING], 1.0)
+        if failed:
+            shares[overrun] = 1.0
+        if held.any():
+            shares = np.where(held, np.maximum(shares, self._narrowest()), shares)
+        self.shares = shares.clip(max=1.0)
+
+    def _narrowest(self) -> Array:
+        """No fence stops a rise that takes one step, so the margin must have room for it."""
+        rows, states = self.tracks.followed(1), SIDES[:, None] * self.tracks.states
+        near = states[:, rows + 1] > ((self.limits.usual + self._line(BEGIN)) / 2)[:, None]
+        rises = ((states[:, rows + 1] - states[:, rows]) * near).max(1, initial=0)
+        return np.maximum(SUDDEN_STEPS * rises / (BEGIN * self._gaps()), NARROWEST)
+
+    def _fit(self) -> None:
+        """`foreseen` [observation + 1, planes] gives values; `owners` [2, planes] their limits."""
+        limited = np.argwhere(np.isfinite(self.limits.known())).T
+        sides, axes = limited
+        planes, owners = [np.zeros((len(self.scale) + 1, 0))], [limited[:, :0]]
+        for looks in LOOKS if limited.size else ():
+            ahead = linear_foresight(self.tracks, self.scale, looks * self.look)
+            planes.append(ahead[:, axes] * SIDES[sides, 0])
+            owners.append(limited)
+        # A named value is often a distance, which bends where another obstacle becomes the nearest.
+        for side, axis in np.argwhere(np.isfinite(self.limits.named)):
+            values = SIDES[side, 0] * self.tracks.states[:, axis]
+            planes.append(worst_ahead(self.tracks, self.scale, 2 * self.look, values))
+            owners.append(np.tile([[side], [axis]], planes[-1].shape[1]))
+        self.foreseen, self.owners = np.concatenate(planes, axis=1), np.concatenate(owners, axis=1)
+        self.fitted_at = self.steps
+
+    def _place(self) -> None:
+        """`planes` [observation + 1, fences] are for `Policy.fences`."""
+        begin, stop = (self._line(margins)[tuple(self.owners)] for margins in (BEGIN, STOP))
+        planes = self.foreseen.copy()
+        planes[-1] -= stop
+        planes = (planes / (begin - stop)).astype(np.float32)
+        if self.inherited is not None:
+            planes = np.concatenate([planes, self.inherited], axis=1)
+        self.planes = planes if planes.size else None
+
+    def _gaps(self) -> Array:
+        limits = self.limits.known()
+        gaps = np.where(np.isfinite(limits), limits - self.limits.usual, 0)
+        return np.maximum(gaps, 0.1 / self.scale)
+
+    def _line(self, margins: float) -> Array:
+        return self.limits.known() - margins * self.shares * self._gaps()

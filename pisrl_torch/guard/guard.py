@@ -1,0 +1,148 @@
+"""The one object through which a learner keeps its correction from doing harm."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pisrl_torch.episode import Episode
+from pisrl_torch.guard.fences import Fences
+from pisrl_torch.guard.known_space import EVERYWHERE, KnownSpace
+from pisrl_torch.guard.limits import SIDES, Limits
+from pisrl_torch.guard.tracks import Tracks
+from pisrl_torch.learners.base import Demonstrations, Setup
+from pisrl_torch.network import DeepNetwork, Network
+from pisrl_torch.policy import Kind, Policy
+from pisrl_torch.search.tree import Array
+from pisrl_torch.state import saved_as
+
+MOST_CASES = 1000  # so that a policy fits a microcontroller
+LOOKS_AN_EPISODE, LOOK_RANGE = 30, (2, 16)  # for a learner that names no look-ahead
+
+
+class Warnings(NamedTuple):
+    """What an episode shows about the limits."""
+
+    new_limit: bool  # it failed at one that was unknown, and that will be fenced from now on
+    close: bool  # it came nearer to a named one than it should have
+
+
+@saved_as("guard", "known fencing fade enabled")
+class Guard:
+    """Learns where a correction may act, and makes policies that act only there.
+
+    Make it from the learner's `setup`, play only what `protect` gives, and `observe` each episode.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        *,
+        demos: Demonstrations | None = None,
+        look: int | None = None,
+        fade: float = 3.0,
+        most_cases: int = MOST_CASES,
+        widen: bool = True,
+        enabled: bool = True,
+    ) -> None:
+        """demos: a log that is trusted, whose states are known from the start.
+        look: the steps in which an action shows its effect. Fences foresee up to three times that.
+        fade: the distance from the cases at which trust is 0, in thetas.
+        most_cases: unless the job's `eta` is a number.
+        widen: start with a theta that bridges the gaps between the teacher's episodes.
+        enabled: if false, the correction acts everywhere. That measures what the guard buys.
+        """
+        episodes = setup.teacher_episodes
+        self.fade, self.enabled = fade, enabled
+        self.known = KnownSpace(setup, demos, most_cases)
+        if widen:
+            self.known.reach_other_episodes(episodes)
+        self.fencing: Fences | None = None
+        if enabled:
+            tracks = Tracks(setup.spec.observation_size)
+            for episode in episodes:
+                tracks.add(episode.states.numpy())
+            length = np.mean([len(episode) for episode in episodes])
+            look = look or int(np.clip(length / LOOKS_AN_EPISODE, *LOOK_RANGE))
+            fences = setup.start.fences if setup.start else None
+            inherited = None if fences is None else fences.numpy()
+            self.fencing = Fences(Limits(setup.spec, episodes), tracks, self.scale, look, inherited)
+
+    @classmethod
+    def of_parts(
+        cls, known: KnownSpace, fencing: Fences | None, fade: float, enabled: bool
+    ) -> "Guard":
+        """For a checkpoint in which the learner itself held the parts."""
+        guard = cls.__new__(cls)
+        guard.known, guard.fencing, guard.fade, guard.enabled = known, fencing, fade, enabled
+        return guard
+
+    @property
+    def scale(self) -> Array:
+        """[observation]: 1 / the spread of each value, as distances are measured."""
+        return self.known.cases.scale.double().numpy()
+
+    @property
+    def fences(self) -> Array | None:
+        """[observation + 1, fences], as in `Policy`. It is a new array whenever they have moved."""
+        return self.fencing.planes if self.fencing else None
+
+    def limits(self) -> Array:
+        """[(low, high), observation]: named or met, and infinite where none is known."""
+        if self.fencing is None:
+            return SIDES * np.full(len(self.scale), np.inf)
+        return SIDES * self.fencing.limits.known()
+
+    def protect(self, correction: Network | DeepNetwork, exploring: bool = False) -> Policy:
+        """The policy that adds `correction` to the teacher's action, as far as it is trusted.
+
+        `exploring` says that it will be played with noise, or is not the one to be kept.
+        """
+        deep = isinstance(correction, DeepNetwork)
+        return Policy(
+            Kind.DEEP_CORRECTION if deep else Kind.CORRECTION,
+            self.known.cases,
+            self.known.theta if self.enabled else EVERYWHERE,
+            self.fade,
+            network=correction if isinstance(correction, Network) else None,
+            deep=correction if isinstance(correction, DeepNetwork) else None,
+            fences=None if self.fences is None else torch.from_numpy(self.fences),
+        )
+
+    def warnings(self, episode: Episode) -> Warnings:
+        """Ask before `observe`. It changes nothing."""
+        if self.fencing is None:
+            return Warnings(False, False)
+        new_limit = episode.failed and self.fencing.limits.explains(episode)
+        return Warnings(new_limit, self.fencing.was_close(episode))
+
+    def observe(
+        self, episode: Episode, exploring: bool = True, suspect: bool | None = None
+    ) -> None:
+        """Take in an episode of the latest policy from `protect`, or of the teacher alone.
+
+        `exploring` is as it was in `protect`, and false for the teacher.
+        `suspect` says that the correction made it go badly, which by default means that it failed.
+        Its states then do not become known, and those before a failure are marked as dangerous.
+        """
+        if not self.enabled:
+            return
+        suspect = episode.failed if suspect is None else suspect
+        if episode.failed and suspect:
+            self.known.mark_failure(episode)
+        elif not episode.failed and (exploring or episode.trust.any()):
+            self.known.learn(episode, calm=not suspect)
+        if self.fencing is not None:
+            self.fencing.observe(episode)
+
+    def note_trial(self, episode: Episode, by_teacher: bool) -> None:
+        """Take in an episode of the final trial. The policy on trial stays as it is."""
+
+    def details(self) -> dict[str, object]:
+        """For a learner's `details`."""
+        limits = self.limits()
+        found = [
+            [int(axis), ("low", "high")[side], float(limits[side, axis])]
+            for side, axis in np.argwhere(np.isfinite(limits))
+        ]
+        return {"theta": self.known.theta, "eta": self.known.eta, "limits": found}
