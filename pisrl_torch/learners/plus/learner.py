@@ -21,7 +21,7 @@ from pisrl_torch.learners.plus.exploration import Exploration
 from pisrl_torch.learners.plus.verification import Trial, Verifier
 from pisrl_torch.learners.smooth import SmoothChange, blank_network
 from pisrl_torch.learners.together import Work, alone
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
 from pisrl_torch.state import saved_as
@@ -61,7 +61,7 @@ class Plus(Learner):
         gamma = parameters.choose_gamma(setup, self.options.gamma)
         self.critic = Critic(gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
         self.start = _network_to_start_from(setup)
-        demos, self.log_note = vet_demos(setup)
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
         self.guard = Guard(
             setup,
             demos=demos,

@@ -23,7 +23,7 @@ from pisrl_torch.learners.replay.twins import Twins
 from pisrl_torch.learners.replay.upgrade import with_guard
 from pisrl_torch.learners.step_cost import StepCost
 from pisrl_torch.learners.together import Order, Work, alone
-from pisrl_torch.logs.agreement import vet_demos
+from pisrl_torch.logs.agreement import vet_log
 from pisrl_torch.network import DeepNetwork
 from pisrl_torch.policy import TEACHER, Policy
 from pisrl_torch.state import saved_as
@@ -47,7 +47,7 @@ class Replay(Learner):
         self.phase = "improve"
         self.spec, self.options = setup.spec, cast(PlusOptions, setup.config.algorithm)
         episodes, start = setup.teacher_episodes, _network_to_start_from(setup)
-        demos, self.log_note = vet_demos(setup)
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
         timing = choose_timing(episodes, self.spec.horizon, self.options)
         self.guard = Guard(
             setup, demos=demos, look=timing.look, fade=self.options.fade, enabled=self.options.guard
