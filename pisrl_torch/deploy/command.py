@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 from omegaconf import OmegaConf
@@ -14,15 +14,21 @@ from omegaconf.errors import OmegaConfBaseException
 from pisrl_torch.config.checks import check_count
 from pisrl_torch.errors import PisrlError
 
+if TYPE_CHECKING:
+    from pisrl_torch.domains.base import Domain
+    from pisrl_torch.storage.policy_file import PolicyFile
+
 EXAMPLES = """examples:
   pisrl-eval outputs/heli                          every run against the teacher
   pisrl-eval outputs/heli domain.wind=2009-7       in another wind
   pisrl-eval outputs/mine domain.teacher=pid.py:act domain.kwargs.g=12
   pisrl-eval outputs/mine --trust-code             with the code that the policy file names
+  pisrl-eval outputs/mine --trust-code --stress    with delay, noise, a bad sensor and more
   pisrl-eval outputs/heli --c policy.h             export the run to deploy
   pisrl-eval outputs/heli --fmu policy.fmu
   pisrl-eval outputs/heli --run 2 --onnx heli.onnx
 """
+EPISODES, STRESS_EPISODES = 100, 20
 EXPORTS = ("onnx", "c", "fmu")
 ALSO_AS_KEYS = ("episodes", "seed", "run")  # as pisrl-train would take them
 
@@ -47,9 +53,11 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add = parser.add_argument
     add("path", type=Path, help="a policy file, or an output folder")
     add("changes", nargs="*", default=[], metavar="domain.KEY=VALUE", help="other conditions")
-    add("--episodes", type=int, default=100, help="for each policy and the teacher (default 100)")
+    add("--stress", action="store_true", help="find where the policy is worse than the teacher")
+    usual = f"default {EPISODES}, and {STRESS_EPISODES} under each stress"
+    add("--episodes", type=int, help=f"for each policy and the teacher ({usual})")
     add("--seed", type=int, default=0, help="of the episodes (default 0)")
-    add("--run", type=int, help="of a folder (default: score all, export the run to deploy)")
+    add("--run", type=int, help="of a folder (default: the run to deploy; scoring takes all)")
     add("--domain", metavar="FILE.py:NAME", help="a function or class that makes the domain")
     add("--trust-code", action="store_true", help="run the code that the policy file names")
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
@@ -59,11 +67,15 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--prefix", metavar="NAME", help="of the names in the C header (default pisrl)")
     flags = [f"--{word}" if word.partition("=")[0] in ALSO_AS_KEYS else word for word in argv]
     arguments = parser.parse_intermixed_args(flags)
+    if arguments.episodes is None:
+        arguments.episodes = STRESS_EPISODES if arguments.stress else EPISODES
     check_count("episodes", arguments.episodes, 2)
     check_count("seed", arguments.seed, 0)
     if arguments.changes and arguments.domain:
         raise PisrlError("--domain makes the whole domain, so set its conditions there.")
     exports = {f"--{name}": path for name in EXPORTS if (path := getattr(arguments, name))}
+    if exports and arguments.stress:
+        raise PisrlError(f"Give --stress and {next(iter(exports))} in two commands, in that order.")
     if exports and (arguments.changes or arguments.domain or arguments.json):
         raise PisrlError(
             f"{next(iter(exports))} plays nothing, so leave out conditions, --domain and --json."
@@ -112,10 +124,26 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
     if arguments.fmu:
         from pisrl_torch.fmu.export import export_fmu
 
-        export_fmu(file, arguments.fmu)
-        print(f"Exported {path} to {arguments.fmu}")
+        notes = export_fmu(file, arguments.fmu)
+        print(f"Exported {path} to {arguments.fmu}", *notes, sep="\n")
     if warning := file.warning(path):
         print(f"pisrl-eval: {warning}", file=sys.stderr)
+
+
+def _stress(
+    path: Path, file: "PolicyFile", domain: "Domain", arguments: argparse.Namespace
+) -> None:
+    from pisrl_torch.deploy.stress.command import stress_policy, table
+    from pisrl_torch.storage.stress_file import stress_path, write_stress
+
+    print(f"Stressing {path}", flush=True)
+    setting = arguments.changes, arguments.episodes, arguments.seed
+    result = stress_policy(path, file, domain, *setting)
+    print(table(result), flush=True)
+    if arguments.json:
+        write_stress(arguments.json.expanduser(), result)
+    write_stress(stress_path(path), result)
+    print(f"Wrote {stress_path(path)}, which pisrl-report draws.")
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -128,7 +156,9 @@ def _run(arguments: argparse.Namespace) -> None:
         return
     from pisrl_torch.deploy import scoring
 
-    by_run = sorted(paths, key=lambda path: (len(path.stem), path.stem))
+    by_run = (
+        paths[:1] if arguments.stress else sorted(paths, key=lambda it: (len(it.stem), it.stem))
+    )
     files = {path.stem: read_policy(path) for path in by_run}
     if arguments.domain:
         domain = sources.named_domain(arguments.domain)
@@ -136,6 +166,9 @@ def _run(arguments: argparse.Namespace) -> None:
         recorded = files[paths[0].stem].origin.get("domain")
         domain = sources.recorded_domain(recorded, arguments.keys, arguments.trust_code)
     print(domain.describe(), *arguments.changes, sep="; ", flush=True)
+    if arguments.stress:
+        _stress(paths[0], files[paths[0].stem], domain, arguments)
+        return
     rows = scoring.score(files, domain, arguments.episodes, arguments.seed)
     print(scoring.table(rows))
     if arguments.json:

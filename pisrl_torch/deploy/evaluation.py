@@ -67,6 +67,13 @@ def t_interval(values: np.ndarray) -> Estimate:
     return Estimate(*map(float, student_interval(values, CONFIDENCE)))
 
 
+def fresh_seeds(seed: int, episodes: int) -> list[int]:
+    """Training's keys are longer, so no policy has met these episodes."""
+    check_count("episodes", episodes, 2)
+    check_count("seed", seed, 0)
+    return [derive_seed(seed, episode) for episode in range(episodes)]
+
+
 def compare(
     policies: Sequence[Policy],
     domain: Domain,
@@ -75,10 +82,7 @@ def compare(
     played: Callable[[int], object] = lambda count: None,
 ) -> tuple[Score, list[Score]]:
     """The teacher's score, and each policy's. `played` is told as episodes end."""
-    check_count("episodes", episodes, 2)
-    check_count("seed", seed, 0)
-    # Training's keys are longer, so no policy has met these episodes.
-    seeds = [derive_seed(seed, episode) for episode in range(episodes)]
+    seeds = fresh_seeds(seed, episodes)
     players = (TEACHER, *policies)
     rows: list[list[tuple[Any, ...]]] = [[] for _ in players]
     with closing(make_engine(domain, Config())) as engine:

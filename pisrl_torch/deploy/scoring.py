@@ -22,11 +22,7 @@ def score(
 ) -> list[dict[str, Any]]:
     """A row of plain values for the teacher, then one for each named policy."""
     for name, file in files.items():
-        if _sizes(file.spec) != _sizes(domain.spec):
-            raise PisrlError(
-                f"{name} is for {_sizes(file.spec)}, but this domain has {_sizes(domain.spec)}. "
-                "Change only conditions that leave those as they were."
-            )
+        check_fit(name, file, domain)
     policies = [file.policy for file in files.values()]
     with tqdm(total=episodes * (1 + len(files)), unit="episode", leave=False, disable=None) as bar:
         teacher, scores = compare(policies, domain, episodes, seed, bar.update)
@@ -37,6 +33,20 @@ def score(
         compared = {"gain": gain._asdict(), "verdict": verdict}
         rows.append(_row(name, policy) | compared | _correction(policy, domain.spec))
     return rows
+
+
+def check_fit(name: str, file: PolicyFile, domain: Domain) -> None:
+    if _sizes(file.spec) != _sizes(domain.spec):
+        raise PisrlError(
+            f"{name} is for {_sizes(file.spec)}, but this domain has {_sizes(domain.spec)}. "
+            "Change only conditions that leave those as they were."
+        )
+
+
+def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
+    """A line for each row."""
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
 
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -51,14 +61,12 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
         )
         for row in rows
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
     method = (
         f"Means of {len(rows[0]['returns'])} episodes each, on the same seeds, with "
         f"{CONFIDENCE:.0%} intervals."
     )
     sizes = [_correction_line(row) for row in rows if row.get("acted_share")]
-    return "\n".join([*lines, *sizes, method])
+    return "\n".join([*aligned(cells), *sizes, method])
 
 
 def write_scores(path: Path, rows: Sequence[Mapping[str, Any]], **setting: Any) -> None:

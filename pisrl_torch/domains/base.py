@@ -1,8 +1,9 @@
 """What a system must offer to be learned on."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
@@ -77,6 +78,14 @@ class BatchedEnv(ABC):
     def teach(self, observation: Tensor) -> Tensor:
         """The teacher's actions [batch, action]. Called once before every step, whoever acts."""
 
+    def teach_from(self, readings: Tensor, commanded: Tensor | None) -> Tensor:
+        """Stands in for `teach` in a stress test, where the teacher must not see the truth.
+
+        `readings` [batch, observation] may be spoilt. `commanded` [batch, action] is the last
+        action before a fault changed it, or None at the first step.
+        """
+        return self.teach(readings)
+
     @abstractmethod
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         """Apply actions [batch, action]. Results are ignored where `alive` [batch] is false."""
@@ -103,6 +112,12 @@ class Domain(ABC):
     def describe(self) -> str:
         """One line for the start of a job."""
         return self.name
+
+    def with_horizon(self, steps: int) -> "Domain":
+        """The same system with episodes of up to `steps` steps, for a stress test's long run."""
+        longer = copy.copy(self)
+        object.__setattr__(longer, "spec", replace(self.spec, horizon=steps))  # it may be frozen
+        return longer
 
     def can_be_remade(self, asked: bool) -> bool:
         """Whether a worker process would make the same system from `name` and `options`.

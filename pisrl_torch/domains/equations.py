@@ -1,7 +1,7 @@
 """Domains given as portable equations, which both engines can play."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,13 @@ class EquationDomain(Domain):
     noise_std: tuple[float, ...]  # of the Gaussian values that each step is given
     schedule: NDArray[np.float64]  # [horizon, any]: inputs that depend on the step number alone
     defaults: Defaults
+    # The schedule for another number of steps. Without it, the usual one repeats.
+    schedule_for: Callable[[int], NDArray[np.float64]] | None = None
+
+    def with_horizon(self, steps: int) -> "EquationDomain":
+        repeated = np.resize(self.schedule, (steps, self.schedule.shape[1]))
+        schedule = self.schedule_for(steps) if self.schedule_for else repeated
+        return replace(self, spec=replace(self.spec, horizon=steps), schedule=schedule)
 
     def draw(self, seed: int) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
         """An episode's randomness: start values [start_size] and unit noise [horizon, noise]."""

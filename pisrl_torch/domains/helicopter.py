@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -161,14 +162,14 @@ def _wind_numbers(wind: str | Sequence[float]) -> NDArray[np.float64]:
     return numbers.reshape(2, 4)
 
 
-def _schedule(wind: str | Sequence[float]) -> NDArray[np.float64]:
+def _schedule(wind: str | Sequence[float], horizon: int = HORIZON) -> NDArray[np.float64]:
     """[step, 21]: both wind speeds for each sub-step, then the steps that a crash forfeits."""
     peak, frequency, phase, centre = _wind_numbers(wind).T
-    steps = np.arange(HORIZON)[:, None]
+    steps = np.arange(horizon)[:, None]
     # The competition's clock truncates, so it sometimes lags one tick.
     time = np.trunc((steps * 0.1 + np.arange(SUBSTEPS) * DT) * 100)[..., None] / 100
     speed = 5 * (peak - centre) * np.sin(2 * np.pi * (10 * frequency * time + phase)) + 5 * centre
-    return np.hstack([speed.reshape(HORIZON, -1), HORIZON - 1.0 - steps])
+    return np.hstack([speed.reshape(horizon, -1), horizon - 1.0 - steps])
 
 
 def make(wind: str | Sequence[float] = "2009-1", noise: float = 1.0) -> EquationDomain:
@@ -179,4 +180,5 @@ def make(wind: str | Sequence[float] = "2009-1", noise: float = 1.0) -> Equation
         noise_std=tuple(noise * std for std in GUST_STD),
         schedule=_schedule(wind),
         defaults=Defaults(sigma=9e-3, theta=0.3, eta=49_735, episodes=1000, cheap_steps=True),
+        schedule_for=partial(_schedule, wind),
     )

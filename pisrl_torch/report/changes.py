@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from pisrl_torch.report.animation import STAGES
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.report.pictures import Picture
+from pisrl_torch.report.set_points import set_points
 from pisrl_torch.report.signals import Signal, action_signals, observed_signals
 from pisrl_torch.report.statistics import Floats
 from pisrl_torch.report.style import number
@@ -67,10 +68,29 @@ def what_changed(job: Job) -> Changes | None:
     teacher, learned = (episode.observations.double().numpy() for episode in pair)
     limited = [bool(signal.limits) for signal in observed]
     interest = np.where(limited, math.inf, _difference(teacher, learned))
+    names = summary.spec.get("observation_names") or ()
+    tracks = summary.runs[0].details.get("tracks")
+    follows = set_points(list(map(str, names)), tracks, [(teacher, learned)])
+    for value, target in follows.items():
+        observed[value] = observed[value]._replace(set_point=target)
+        interest[value] = math.inf
+    # A set-point is drawn with its value, and needs no panel of its own.
+    own_panel = [at for at in range(len(observed)) if limited[at] or at not in follows.values()]
     corrected = np.sqrt(np.square(pair.correction).mean(axis=0))
-    pictures = _pictures(OBSERVATIONS, pair, observed, interest, job.label)
-    pictures += _pictures(ACTIONS, pair, actions, corrected, job.label)
+    view = OBSERVATIONS._replace(caption=_following(observed))
+    pictures = _pictures(view, pair, {at: observed[at] for at in own_panel}, interest, job.label)
+    pictures += _pictures(ACTIONS, pair, dict(enumerate(actions)), corrected, job.label)
     return Changes(_account(job, pair), pictures)
+
+
+def _following(observed: Sequence[Signal]) -> str:
+    pairs = [
+        f"{observed[it.set_point].name} with {it.name}"
+        for it in observed
+        if it.set_point is not None
+    ]
+    more = f" and {len(pairs) - 8:,} more" * (len(pairs) > 8)
+    return f"Drawn as set-points: {', '.join(pairs[:8])}{more}." * bool(pairs)
 
 
 def _difference(teacher: Floats, learned: Floats) -> Floats:
@@ -82,17 +102,17 @@ def _difference(teacher: Floats, learned: Floats) -> Floats:
 
 
 def _pictures(
-    view: View, pair: Pair, signals: Sequence[Signal], interest: Floats, title: str
+    view: View, pair: Pair, signals: Mapping[int, Signal], interest: Floats, title: str
 ) -> list[Picture]:
-    """The signals of most `interest` [signals], in their own order. NaN leaves one out."""
-    varying = np.flatnonzero(~np.isnan(interest))
+    """The signals of most `interest`, both by position, in their own order. NaN leaves one out."""
+    varying = np.array([at for at in signals if not np.isnan(interest[at])], np.int64)
     ranked = varying[np.argsort(-interest[varying], kind="stable")]
     shown = np.sort(ranked[: MOST_PICTURES * view.at_once])
     caption = [view.caption]
     if len(shown) < len(varying):
         caption.append(f"Of {len(signals):,}, these are the {len(shown)} that differ most.")
-        caption += ["Those with limits go first."] * bool(np.isinf(interest).any())
-    if constant := [signals[at].name for at in np.flatnonzero(np.isnan(interest)).tolist()]:
+        caption += ["Those with limits or set-points go first."] * bool(np.isinf(interest).any())
+    if constant := [signal.name for at, signal in signals.items() if np.isnan(interest[at])]:
         more = f" and {len(constant) - 8:,} more" * (len(constant) > 8)
         caption.append(f"Left out, as they never change: {', '.join(constant[:8])}{more}.")
     count, pictures = math.ceil(len(shown) / view.at_once), []

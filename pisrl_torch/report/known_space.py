@@ -125,7 +125,7 @@ def _own_view(
     for axes in panels:
         style.draw_limits(axes, x.limits, upright=True)
         style.draw_limits(axes, y.limits)
-    return _name_axes(panels, x.name, y.name)
+    return _name_axes(panels, x.label, y.label)
 
 
 def _components(figure: Figure, states: Sequence[Floats]) -> Sequence[Axes]:

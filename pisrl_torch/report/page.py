@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.report import animation, pictures, style, table, verdicts
+from pisrl_torch.report import animation, pictures, stress, stress_table, style, table, verdicts
 from pisrl_torch.report.changes import what_changed
 from pisrl_torch.report.jobs import Job, System, given_settings, sort_into_systems
 from pisrl_torch.report.signals import observed_signals
@@ -56,6 +56,7 @@ def write_report(
         problems=writer.problems,
         headings=table.HEADINGS,
         verdict_headings=verdicts.HEADINGS,
+        stress_headings=stress_table.HEADINGS,
     )
     # A folder's name need not be valid Unicode.
     write_atomically(output / PAGE, html.encode(errors="replace"))
@@ -102,6 +103,12 @@ class _Writer:
             if changes := what_changed(job):
                 traces = [self._save(stem, picture) for picture in changes.pictures]
                 changed = {"account": changes.account, "pictures": traces}
+        stresses = []
+        for policy in stress.stressed_policies(job):
+            with self.tolerating():
+                found = stress.stressed(policy, job.label)
+                picture = found.picture and self._save(stem, found.picture)
+                stresses.append(found._asdict() | {"picture": picture})
         self._on_job()
         return {
             "anchor": stem,
@@ -112,6 +119,7 @@ class _Writer:
             "stopped": sum(run.gave_up for run in summary.runs),
             "settings": given_settings(summary),
             "verdicts": verdicts.verdicts(summary),
+            "stresses": stresses,
             "changed": changed,
             "cells": table.cells(job),
             "pictures": saved,

@@ -17,6 +17,7 @@ from pisrl_torch.report.signals import Signal
 from pisrl_torch.report.statistics import Floats
 
 CORRECTION = style.COLOURS[2]
+SET_POINT = "black"
 TAKEN_OVER = "#fde3b0"
 ROW_HEIGHT = 1.45  # inches
 
@@ -43,6 +44,9 @@ def observation_traces(pair: Pair, signals: Mapping[int, Signal], title: str = "
     figure, panels = _grid(len(signals), columns, title)
     for axes, (at, signal) in zip(panels, signals.items(), strict=True):
         _draw_both(axes, pair, [it.observations[:, at].numpy() for it in pair], "default")
+        if signal.set_point is not None:
+            _draw_set_point(axes, [it.observations[:, signal.set_point].numpy() for it in pair])
+        _set_unit(axes, signal)
         limits = " and ".join(map(style.number, signal.limits))
         note = f" (limit{'s' * (len(signal.limits) > 1)} {limits})" * bool(limits)
         style.set_title(axes, signal.name + note, 120 // columns)
@@ -61,6 +65,8 @@ def action_traces(pair: Pair, signals: Mapping[int, Signal], title: str = "") ->
         right.axhline(0, color=style.TEACHER, linewidth=0.8)
         _draw_steps(right, correction[:, at], CORRECTION)
         style.set_title(right, f"correction of {signal.name}", 60)
+        _set_unit(left, signal)
+        _set_unit(right, signal)
     earned, say = panels[-2:]
     _draw_both(earned, pair, [np.append(0, it.rewards.numpy().cumsum()) for it in pair], "default")
     style.set_title(earned, "return so far")
@@ -77,6 +83,21 @@ def _grid(count: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
     for axes in panels[-columns:]:
         axes.set_xlabel("step")
     return figure, panels
+
+
+def _set_unit(axes: Axes, signal: Signal) -> None:
+    axes.set_ylabel(style.shorten(signal.unit, 16), parse_math=False, usetex=False, fontsize=9)
+
+
+def _draw_set_point(axes: Axes, values: Sequence[Floats]) -> None:
+    """One line, unless the two episodes had different set-points."""
+    short, long = sorted(values, key=len)
+    if np.array_equal(short, long[: len(short)]):
+        lines = [(long, SET_POINT)]
+    else:
+        lines = list(zip(values, (style.TEACHER, style.LEARNED), strict=True))
+    for line, colour in lines:
+        axes.plot(line, "--", color=colour, linewidth=1.0, drawstyle="steps-post")
 
 
 def _held(values: Floats) -> Floats:
@@ -112,11 +133,13 @@ def _finish(figure: Figure, pair: Pair, limit: str) -> Figure:
         Line2D([], [], color=style.TEACHER, linewidth=2.2, alpha=0.55, label="teacher"),
         Line2D([], [], color=style.LEARNED, label="learned policy"),
     ]
+    if any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines):
+        entries.append(Line2D([], [], color=SET_POINT, linestyle="--", lw=1.0, label="set-point"))
     if takeovers:
         entries.append(Patch(color=TAKEN_OVER, label="the teacher took over"))
     if any(line.get_color() == style.LIMIT for axes in figure.axes for line in axes.lines):
         entries.append(Line2D([], [], color=style.LIMIT, linestyle=":", label=limit))
     if any(episode.failed for episode in pair):
         entries.append(Line2D([], [], color="black", marker="X", linestyle="", label="failure"))
-    figure.legend(handles=entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9)
+    figure.legend(handles=entries, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
     return figure
