@@ -84,13 +84,13 @@ class LiveRun(Run):
         episode, phase, number = entry.episode, entry.phase, self.played[entry.phase]
         self.steps += len(episode)
         self.failures += episode.failed
-        self.played[phase] += 1
+        self._count(task, phase, request, episode)
         self.aside.append((phase, number, cause))
         if not self.is_on_trial(phase):
             self.trial, self.evaluated = None, 0  # as after any episode of an extended job
         else:
             self.aside_in_trial[phase] += 1
-            if self.trial and not task.budget.fits(self.steps, 2 - self.trial.within_pair):
+            if self.trial and not task.budget.fits(self.steps, self.trial.episodes_to_start):
                 self.trial.ended = "as planned"  # by the budget, not by what it has shown
         cases = request.plan.policy.cases
         outcome = episode.total_reward, len(episode), episode.failed, episode.teacher_steps

@@ -1,13 +1,13 @@
 """summary.json: how a job was set up and how it went."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from pisrl_torch.storage.disk import read_json, reading, write_json
 
-VERSION = 2
+VERSION = 3
 
 Status = Literal["running", "interrupted", "failed", "finished"]
 Outcome = Literal["better", "no proven gain", "worse"]
@@ -49,6 +49,15 @@ class Verdict:
     correction_largest: list[float]
     handed_back: bool  # the saved policy is the teacher
     reasons: list[str]  # what was seen and what to try, unless it is better
+    # Version 2 has none of these.
+    chance: float | None = None  # of so clear a gain, if there were none
+    # For each action: the sum of its absolute changes, as a multiple of the teacher's. None where
+    # the teacher's never changed. The next two are the mean absolute changes in a step.
+    travel: list[float | None] = field(default_factory=list)
+    movement: list[float] = field(default_factory=list)
+    teacher_movement: list[float] = field(default_factory=list)
+    carry_over: float = 0.0  # what was taken off the gain, on a plant that never resets
+    learning_failures: int = 0  # late ones in which the policy would have acted nearly the same
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def _verdicts(summary: Summary) -> list[str]:
     if summary.deploy is not None:
         shown[summary.deploy] = verdicts[summary.deploy]
     titles = ["teacher", "learned", "gain", "95% interval", "pairs"]
-    titles += ["failed (rate below)", "the teacher's"]
+    titles += ["failed (rate below)", "the teacher's", "travel"]
     rows = [["run", "verdict", *titles], *([str(run), *_cells(it)] for run, it in shown.items())]
     lines = ["", align(rows, left=2)]
     if len(shown) < len(verdicts):
@@ -73,16 +73,39 @@ def _verdicts(summary: Summary) -> list[str]:
     acting = [run for run, verdict in shown.items() if verdict.acted_share]
     if acting:
         run = acting[0] if summary.deploy is None else summary.deploy
-        lines.append(_correction(run, verdicts[run], summary.spec.get("action_names") or ()))
-    if summary.deploy is None:
-        return [*lines, "Keep the teacher: no run is proven better."]
-    return [*lines, f"Deploy run {summary.deploy}: policy_{summary.deploy}.safetensors."]
+        names = summary.spec.get("action_names") or ()
+        lines += [_correction(run, verdicts[run], names), *_travel(verdicts[run], names)]
+    return [*lines, advice(summary)]
+
+
+def advice(summary: Summary) -> str:
+    """Which run to deploy, if any, and what its trial leaves open."""
+    run = summary.deploy
+    if run is None or (verdict := summary.runs[run].verdict) is None:
+        if any(it.verdict and it.verdict.outcome == "better" for it in summary.runs):
+            return "Keep the teacher: among so many runs, none is proven better beyond luck."
+        return "Keep the teacher: no run is proven better."
+    sentences = [
+        f"Deploy run {run}: policy_{run}.safetensors.",
+        f"It failed in {verdict.failures or 'none'} of {verdict.episodes:,} episodes, so a failure "
+        f"rate of up to {verdict.failure_bound:.1%} cannot be ruled out.",
+    ]
+    if verdict.learning_failures:
+        sentences.append(
+            f"While learning, nearly the same policy failed in {verdict.learning_failures} more."
+        )
+    if verdict.carry_over:
+        sentences.append(f"Its gain is net of {figure(verdict.carry_over)} for carry-over.")
+    if summary.config.get("max_failure_rate") is None:
+        sentences.append("To demand a lower rate, set max_failure_rate.")
+    return " ".join(sentences)
 
 
 def _cells(verdict: Verdict) -> list[str]:
     def failed(failures: int, episodes: int, bound: float) -> str:
         return f"{failures} of {episodes} ({bound:.1%})" if episodes else "-"
 
+    travel = [it for it in verdict.travel if it is not None]
     return [
         verdict.outcome,
         *(
@@ -94,20 +117,38 @@ def _cells(verdict: Verdict) -> list[str]:
         str(verdict.pairs),
         failed(verdict.failures, verdict.episodes, verdict.failure_bound),
         failed(verdict.teacher_failures, verdict.teacher_episodes, verdict.teacher_failure_bound),
+        f"{max(travel):,.1f}x" if travel else "-",
     ]
+
+
+def _travel(verdict: Verdict, names: Sequence[str]) -> list[str]:
+    sizes = [
+        f"{_name(action, names)} {own:.2g} ({teacher:.2g})"
+        for action, (own, teacher) in enumerate(
+            zip(verdict.movement, verdict.teacher_movement, strict=False)
+        )
+    ]
+    return [f"Its actuator travel in a step (the teacher's): {_listed(sizes)}"] if sizes else []
+
+
+def _name(action: int, names: Sequence[str]) -> str:
+    return names[action] if names else f"action {action}"
+
+
+def _listed(sizes: Sequence[str]) -> str:
+    return ", ".join(sizes[:MOST_ACTIONS]) + (", and so on." if len(sizes) > MOST_ACTIONS else ".")
 
 
 def _correction(run: int, verdict: Verdict, names: Sequence[str]) -> str:
     sizes = [
-        f"{names[action] if names else f'action {action}'} by {rms:.2g} ({largest:.2g})"
+        f"{_name(action, names)} by {rms:.2g} ({largest:.2g})"
         for action, (rms, largest) in enumerate(
             zip(verdict.correction_rms, verdict.correction_largest, strict=True)
         )
     ]
     return (
         f"What run {run} learned changes the teacher's action on {verdict.acted_share:.1%} of the "
-        f"steps, as rms (largest): {', '.join(sizes[:MOST_ACTIONS])}"
-        + (", and so on." if len(sizes) > MOST_ACTIONS else ".")
+        f"steps, as rms (largest): {_listed(sizes)}"
     )
 
 

@@ -1,16 +1,20 @@
 """The statistics behind a verdict. docs/verdict.md explains them."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
-from scipy.special import betaincinv, stdtrit
+import numpy as np
+from scipy.special import bdtr, betaincinv, gammaln, stdtr, stdtrit
 
 LEAST_PAIRS = 3
 # The chances that an interval misses the true gain, half at each end. Together they make 5%.
 EARLY_MISS = 0.01  # at any look before the last, however many there are
 LAST_MISS = 0.04  # at the last look, whose place is fixed beforehand
 FALSE_CLAIMS = (EARLY_MISS + LAST_MISS) / 2
-# 1 / variance of the mixture over gain / spread. Only gains of several spreads end a trial early.
+# 1 / variance of the mixture over gain / spread. Only losses of several spreads end a trial early.
 MIXTURE_PRECISION = 0.1
+BOUND_MISS = 0.05  # the chance that a failure rate is above its bound
 
 
 def standard_errors(pairs: int, last: bool) -> float:
@@ -26,18 +30,58 @@ def standard_errors(pairs: int, last: bool) -> float:
     return math.sqrt((pairs - 1) * share / (1 - share)) if share < 1 else math.inf
 
 
-def failure_bound(failures: int, episodes: int) -> float:
-    """Clopper and Pearson's upper 95% bound on a failure rate."""
+def chance_of_gain(errors: float, pairs: int, last: bool) -> float:
+    """The chance of a mean so many standard `errors` above zero, if there is no gain.
+
+    It allows for the other looks, so it is FALSE_CLAIMS just where the interval reaches zero.
+    """
+    if pairs < LEAST_PAIRS or errors <= 0:
+        return 1.0
+    if last:
+        return float(stdtr(pairs - 1, -errors)) * FALSE_CLAIMS / (LAST_MISS / 2)
+    weight = MIXTURE_PRECISION / (pairs + MIXTURE_PRECISION)
+    share = 1 / (1 + (pairs - 1) / errors**2)
+    inverse = (1 - (1 - weight) * share) ** (pairs / 2) / math.sqrt(weight)
+    return min(inverse * FALSE_CLAIMS / EARLY_MISS, 1.0)
+
+
+def standing_together(chances: Sequence[float], level: float) -> list[int]:
+    """The claims that stand if the chance of any false one is to be `level` (Hochberg, 1988)."""
+    ranked = sorted(range(len(chances)), key=chances.__getitem__, reverse=True)
+    for weaker, claim in enumerate(ranked):
+        if chances[claim] <= level / (weaker + 1):
+            return ranked[weaker:]
+    return []
+
+
+def failure_bound(failures: int, episodes: int, miss: float = BOUND_MISS) -> float:
+    """Clopper and Pearson's upper bound on a failure rate."""
     if failures >= episodes:
         return 1.0
-    return float(betaincinv(failures + 1, episodes - failures, 0.95))
+    return float(betaincinv(failures + 1, episodes - failures, 1 - miss))
+
+
+def chance_of_so_few(failures: int, episodes: int, rate: float) -> float:
+    return float(bdtr(failures, episodes, rate)) if episodes else 1.0
+
+
+def episodes_to_show(rate: float, miss: float = BOUND_MISS, expected: float = 0.0) -> int:
+    """How many episodes bound a failure rate below `rate`, if an `expected` share of them fail."""
+    episodes = 1 if rate == 1 else math.floor(math.log(miss) / math.log1p(-rate)) + 1
+    while expected and failure_bound(round(expected * episodes), episodes, miss) >= rate:
+        episodes += 1 + episodes // 20
+    return episodes
 
 
 def chance_of_failures(failures: int, episodes: int, others: int, other_episodes: int) -> float:
     """Fisher's exact test: the chance of `failures` or more, if both sides fail equally often."""
+    if not failures:
+        return 1.0
     total = failures + others
-    ways = sum(
-        math.comb(episodes, own) * math.comb(other_episodes, total - own)
-        for own in range(failures, min(total, episodes) + 1)
-    )
-    return ways / math.comb(episodes + other_episodes, total)
+    own = np.arange(failures, min(total, episodes) + 1)
+    ways = _log_ways(episodes, own) + _log_ways(other_episodes, total - own)
+    return float(np.exp(ways - _log_ways(episodes + other_episodes, total)).sum())
+
+
+def _log_ways(count: int, chosen: Any) -> Any:
+    return gammaln(count + 1) - gammaln(chosen + 1) - gammaln(count - chosen + 1)

@@ -173,6 +173,8 @@ class Job:
     def begin(self, say: Say) -> None:
         self._log.flush_table()
         self._notes.keep(self._domain.notes if self._domain else (), say)
+        for shortcoming in self._trainer.task.budget.shortcomings():
+            self._notes.tell(shortcoming, say)
         self._write_summary("running")
 
     def add_round(self, rows: Sequence[Row], seconds: float, say: Say) -> None:

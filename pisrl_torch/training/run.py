@@ -14,7 +14,9 @@ from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.teachers.inspection import inspect_episodes
 from pisrl_torch.training import own_learner
-from pisrl_torch.training.budget import Watched
+from pisrl_torch.training.budget import Budget, Watched
+from pisrl_torch.training.evidence import LEAST_PAIRS
+from pisrl_torch.training.learning_record import LearningRecord
 from pisrl_torch.training.task import Task
 from pisrl_torch.training.trial import PairedTrial
 from pisrl_torch.training.verdict import judge
@@ -34,6 +36,9 @@ ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a
         "trial": None,
         "notes": (),
         "predates_denoise": True,
+        "predates_small_trials": True,
+        "learning_record": None,
+        "after_policy": False,
     },
 )
 class Run:
@@ -51,7 +56,9 @@ class Run:
         self.watched = UNWATCHED
         self.trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
         self.notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
-        self.predates_denoise = False
+        self.predates_denoise = self.predates_small_trials = False
+        self.learning_record: LearningRecord | None = None
+        self.after_policy = False  # the next episode begins where a policy has left the plant
 
     def phase(self, task: Task) -> str | None:
         """The phase of the next episode, or None when the run is over."""
@@ -76,7 +83,9 @@ class Run:
 
     def steps_to_learn_on(self, task: Task) -> float:
         """The budget that one more episode of learning takes, with the trial after it."""
-        return self.steps + task.spec.horizon + task.budget.reserve(self.watched, self.length)
+        return (
+            self.steps + task.spec.horizon + self._budget(task).reserve(self.watched, self.length)
+        )
 
     def episodes_left(self, task: Task) -> int:
         """An estimate. It leaves out cloning and values, whose length is the learner's affair."""
@@ -84,13 +93,16 @@ class Run:
             return 0
         watched = self.watched if self.watched.episodes else Watched(1, task.spec.horizon, 0)
         length = self.length or watched.length
-        left = 2 * task.budget.pairs(watched, length)
+        budget = self._budget(task)
+        left = budget.pairs(watched, length) + budget.policy_episodes(watched, length)
         if self.learner is None:
             left += task.budget.most_teacher_episodes - self.played["teacher"] + task.episodes
         elif self._learns(task):
             left += task.episodes - self.played["improve"]
         elif self.trial is not None:
-            left -= len(self.trial.own) + len(self.trial.teacher)
+            trial = self.trial
+            left = trial.most_pairs + max(trial.most_pairs, trial.most_episodes)
+            left -= len(trial.own) + len(trial.teacher)
         if task.config.steps is not None:
             left = min(left, int((task.config.steps - self.steps) / length))
         return max(left, 1)
@@ -112,7 +124,8 @@ class Run:
         """None until the run is over."""
         if self.phase(task) is not None:
             return None
-        trial = self.trial or PairedTrial(self.watched, 0, task.spec.action_size)
+        rate = task.config.max_failure_rate
+        trial = self.trial or PairedTrial(self.watched, 0, task.spec.action_size, 0, rate)
         return judge(trial, self.learner, self.gave_up(task))
 
     def request(self, task: Task) -> Request:
@@ -129,7 +142,7 @@ class Run:
             plan = Plan(TEACHER if self._teachers_turn(task) else self.policy())
             if task.has_own_learner:
                 own_learner.check_plan(self.learner, plan, task.spec)
-            own_was_first = self.trial and len(self.trial.own) > len(self.trial.teacher)
+            own_was_first = self.trial and self.trial.within_pair and self._teachers_turn(task)
             seed = self._seed(task, "evaluate", self.evaluated - bool(own_was_first))
         if (bounded := task.bounded(plan.policy)) is not plan.policy:
             plan = replace(plan, policy=bounded)
@@ -152,11 +165,13 @@ class Run:
             own_learner.check_updates(self.learner, updates)
             self.length += LENGTH_WEIGHT * (len(episode) - self.length)
             self.trial, self.evaluated = None, 0
+            self.learning_record = self.learning_record or LearningRecord()
+            self.learning_record.add(episode, _is_teachers(request), self.after_policy)
         else:
             self._try_out(task, episode, by_teacher=phase == "teacher")
         if self.learner is not None:
             own_learner.check_phase(self.learner)
-        self.played[phase] += 1
+        self._count(task, phase, request, episode)
         cases = request.plan.policy.cases
         if request.plan.policy is TEACHER and phase == "improve" and self.learner is not None:
             cases = self.learner.explorer().cases  # the base is still there while it is not asked
@@ -172,9 +187,33 @@ class Run:
             updates,
         )
 
+    def _count(self, task: Task, phase: str, request: Request, episode: Episode) -> None:
+        self.played[phase] += 1
+        self.after_policy = task.continuous and not (_is_teachers(request) or episode.failed)
+
+    def _budget(self, task: Task) -> Budget:
+        old = self.predates_small_trials
+        return replace(task.budget, predates_small_trials=True) if old else task.budget
+
     def _learns(self, task: Task) -> bool:
-        steps = task.config.steps
-        return self.wants_to_learn(task) and (not steps or self.steps_to_learn_on(task) <= steps)
+        if not self.wants_to_learn(task):
+            return False
+        if not task.config.steps or self.steps_to_learn_on(task) <= task.config.steps:
+            return True
+        return self.trial is None and not self._is_worth_trying(task)
+
+    def _is_worth_trying(self, task: Task) -> bool:
+        """If not, the trial's steps go to learning, on which an extended job can build."""
+        assert self.learner is not None
+        # A policy that is saved in any case is worth a measurement that proves nothing.
+        measured = not self.learner.hands_back or task.config.evaluation_episodes is not None
+        least = 1 if measured or self.predates_small_trials else LEAST_PAIRS
+        return (
+            self._pairs_that_fit(task, self.steps) >= least and self.policy().kind != Kind.TEACHER
+        )
+
+    def _pairs_that_fit(self, task: Task, played: float) -> int:
+        return task.budget.pairs_that_fit(played, self.watched.length + self.length)
 
     def _watch_teacher(self, task: Task, episode: Episode, rng: np.random.Generator) -> None:
         seen = self.teacher_episodes
@@ -184,7 +223,7 @@ class Run:
             self.teacher_episodes = []
         elif task.budget.has_watched_enough(seen):
             self.notes = tuple(inspect_episodes(seen, task.spec))
-            config = task.budget.learner_config(self.watched)
+            config = self._budget(task).learner_config(self.watched)
             if self.predates_denoise and config.algorithm.name in ONCE_UNFILTERED:
                 config = replace(config, denoise=False)
             setup = Setup(task.spec, config, task.defaults, seen, rng, task.demos, task.start)
@@ -195,6 +234,8 @@ class Run:
         """Of each two pairs, the teacher opens one, by lot. So a steady drift favours neither."""
         if self.trial is not None and self.trial.within_pair:
             return len(self.trial.teacher) < len(self.trial.own)
+        if self.trial is not None and self.trial.pairs_are_over:
+            return False
         block, second = divmod(self.trial.pairs if self.trial else 0, 2)
         return self._seed(task, "evaluate", block, Stream.EXPLORATION) % 2 == second
 
@@ -202,21 +243,41 @@ class Run:
         assert self.learner is not None
         budget = task.budget
         if self.trial is None:
-            pairs = budget.pairs(self.watched, self.length)
-            self.trial = PairedTrial(self.watched, pairs, task.spec.action_size)
-        self.trial.add(episode, by_teacher)
+            self.trial = self._new_trial(task, self.steps - len(episode))
+        self.trial.add(episode, by_teacher, self.after_policy)
         self.learner.note_trial(episode, by_teacher)
         self.evaluated += not by_teacher
         if not self.trial.within_pair:
             self.trial.look(
-                room=budget.fits(self.steps, episodes=2),
+                room=budget.fits(self.steps, self.trial.episodes_to_start),
                 to_the_end=budget.plays_every_pair,
                 # A policy that is saved in any case is worth the measurement that was asked for.
                 despite_failures=budget.plays_every_pair and not self.learner.hands_back,
+                budgeted=task.config.steps is not None,
             )
+
+    def _new_trial(self, task: Task, played: int) -> PairedTrial:
+        budget, config, watched = self._budget(task), task.config, self.watched
+        pairs = budget.pairs(watched, self.length)
+        episodes = budget.policy_episodes(watched, self.length)
+        if self.wants_to_learn(task) and config.evaluation_episodes is None:
+            # What was held back in case episodes turned out long is spent on further pairs.
+            alone = (episodes - pairs) * self.length
+            pairs = max(pairs, self._pairs_that_fit(task, played + alone))
+        trial = PairedTrial(
+            watched, pairs, task.spec.action_size, episodes, config.max_failure_rate
+        )
+        if self.learning_record is not None:
+            policy, episodes = task.bounded(self.policy()), max(pairs, episodes)
+            trial.precedent = self.learning_record.precedent(policy, task.spec, episodes)
+        return trial
 
     def _seed(self, task: Task, phase: str, episode: int, stream: Stream = Stream.WORLD) -> int:
         return derive_seed(task.config.seed, self.index, PHASES.index(phase), episode, stream)
 
     def _rng(self, task: Task, phase: str, stream: Stream) -> np.random.Generator:
         return generator(self._seed(task, phase, self.played[phase], stream))
+
+
+def _is_teachers(request: Request) -> bool:
+    return request.plan.policy.kind == Kind.TEACHER

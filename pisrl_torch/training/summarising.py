@@ -11,9 +11,9 @@ from importlib import metadata
 import pisrl_torch
 from pisrl_torch.config.recipe import Settings, plain
 from pisrl_torch.storage.summary import RunResult, Status, Summary
+from pisrl_torch.training.deployment import choose_run
 from pisrl_torch.training.roster import Roster
 from pisrl_torch.training.totals import Tally
-from pisrl_torch.training.verdict import caution, run_to_deploy
 
 LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")
 
@@ -49,6 +49,10 @@ def summarise(
     ]
     verdicts = [run.verdict for run in runs]
     failing = tally.teacher_verdict()
+    choice = choose_run(verdicts, task.config.max_failure_rate)
+    # A run whose episodes were short may have shown what the budget did not promise.
+    shortcomings = task.budget.shortcomings() if choice.run is None else []
+    notes = [*notes, *shortcomings, *_run_notes(trainer, runs)]
     return Summary(
         status=status,
         label=task.config.label or task.config.algorithm.name,
@@ -63,8 +67,8 @@ def summarise(
         steps=tally.steps,
         phases=tally.results([run for run, it in enumerate(verdicts) if it and it.handed_back]),
         runs=runs,
-        notes=[*filter(None, [failing]), *notes, *_run_notes(trainer, runs), *caution(verdicts)],
-        deploy=run_to_deploy(verdicts),
+        notes=list(filter(None, [failing, *notes, choice.doubt])),
+        deploy=choice.run,
     )
 
 

@@ -1,15 +1,13 @@
-"""From a run's trial to its verdict, and from the verdicts to the run to deploy."""
+"""From a run's trial to its verdict."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import bdtrc
 
 from pisrl_torch.learners.base import Learner
 from pisrl_torch.policy import Kind
 from pisrl_torch.storage.summary import Verdict
-from pisrl_torch.training.evidence import FALSE_CLAIMS, LEAST_PAIRS, failure_bound
+from pisrl_torch.training.evidence import LEAST_PAIRS, episodes_to_show, failure_bound
 from pisrl_torch.training.trial import PairedTrial, TrialScore
 
 MORE_PAIRS = "Give more steps, or more evaluation_episodes."
@@ -18,17 +16,19 @@ SURE = 3  # standard errors, at which a true gain is proven four times in five
 
 def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict:
     """`gave_up` says that the run ended at `max_failures`."""
-    outcome, pairs = trial.outcome, trial.pairs
+    outcome, pairs, gain = trial.outcome, trial.pairs, trial.gain
     steps = sum(score.steps for score in trial.own)
-    bounded = math.isfinite(trial.margin)
+    bounded = math.isfinite(gain.low)
+    movement, teacher_movement = trial.travel.per_step(), trial.teacher_travel.per_step()
+    needs_proof = trial.max_failure_rate is not None or bool(learner and learner.hands_back)
     reasons = []
     if outcome != "better":
         reasons = _reasons(trial, learner, gave_up) + (learner.findings() if learner else [])
     return Verdict(
         outcome=outcome,
-        gain=trial.gain if pairs else None,
-        low=trial.gain - trial.margin if bounded else None,
-        high=trial.gain + trial.margin if bounded else None,
+        gain=gain.mean if pairs else None,
+        low=gain.low if bounded else None,
+        high=gain.high if bounded else None,
         pairs=pairs,
         mean_return=_mean_return(trial.own[:pairs]),
         teacher_return=_mean_return(trial.teacher[:pairs]),
@@ -41,8 +41,14 @@ def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict
         acted_share=trial.acted_steps / max(steps, 1),
         correction_rms=np.sqrt(trial.squares / max(steps, 1)).tolist(),
         correction_largest=trial.largest.tolist(),
-        handed_back=not trial.own or bool(learner and learner.hands_back and outcome != "better"),
+        handed_back=not trial.own or (needs_proof and outcome != "better"),
         reasons=reasons,
+        chance=gain.chance,
+        travel=[a / b if b else None for a, b in zip(movement, teacher_movement, strict=False)],
+        movement=movement,
+        teacher_movement=teacher_movement,
+        carry_over=trial.carry_over.cost,
+        learning_failures=trial.precedent.failures,
     )
 
 
@@ -57,8 +63,12 @@ def _reasons(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> list
     if not trial.own:
         if learner.policy().kind == Kind.TEACHER:
             return ["The learner had no policy to offer but the teacher, so nothing was tried."]
-        limit = "max_failures" if gave_up else "steps"
-        return [f"The learned policy was not tried, as {limit} allowed no further episode."]
+        if gave_up:
+            return ["The learned policy was not tried, as max_failures allowed no further episode."]
+        return [
+            f"The learned policy was not tried, as steps left no room for {LEAST_PAIRS} pairs of "
+            "episodes. Extend the job with more steps: it keeps what it has learned."
+        ]
     if not trial.acted_steps:
         return [
             "The learned policy never acted: every action was the teacher's. It has learned no "
@@ -74,17 +84,39 @@ def _reasons(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> list
 
 
 def _main_reason(trial: PairedTrial, gave_up: bool) -> str:
+    if trial.unsafe and trial.hand_over_failures:
+        return (
+            "The plant failed right after the learned policy had handed it to the teacher, which "
+            "counts as the policy's failure."
+        )
     if trial.unsafe and not trial.teacher_record[0]:
         return "The learned policy failed, which the teacher never did."
     if trial.unsafe or trial.fails_more:
         return "The learned policy failed more often than the teacher."
     if trial.outcome == "worse":
         return "The learned policy earned less than the teacher on the same seeds."
+    if trial.failed_in_learning:
+        return (
+            f"Of the last {trial.precedent.episodes} episodes of learning, "
+            f"{trial.precedent.failures} failed where the learned policy would have acted nearly "
+            "the same. That is more than the teacher's record explains, and the trial is too short "
+            "to outweigh it. Name the limit that was met, or give more steps."
+        )
+    rate = trial.max_failure_rate
+    if rate and trial.rate_not_shown and (trial.gain_is_proven or trial.failures):
+        return _rate_reason(rate, trial.failures, len(trial.own))
+    if trial.carry_over.cost:
+        return (
+            "The plant did worse after the learned policy had run, under the teacher too, so the "
+            "pairs flatter the policy. That carry-over, or a drift that looks like it, was taken "
+            "off the gain. Put the lasting cost into the reward, or make the episodes longer."
+        )
     if gave_up and trial.ended is None:
         return "The trial was cut short at max_failures."
     if trial.pairs < LEAST_PAIRS:
         return f"A verdict takes at least {LEAST_PAIRS} pairs of episodes. {MORE_PAIRS}"
-    needed = (SURE * trial.spread / trial.gain) ** 2 if trial.gain > 0 else math.inf
+    gain = trial.gain.mean
+    needed = (SURE * trial.spread / gain) ** 2 if gain > 0 else math.inf
     if trial.pairs < needed <= SURE**2 * trial.pairs:  # a smaller gain is no hint of one
         return (
             "The pairs were too few to tell the gain from chance: one of this size takes about "
@@ -93,19 +125,11 @@ def _main_reason(trial: PairedTrial, gave_up: bool) -> str:
     return "The trial showed no clear difference. More steps give more learning and more pairs."
 
 
-def run_to_deploy(verdicts: Sequence[Verdict | None]) -> int | None:
-    """Of the runs judged better, the one whose gain has the highest lower end."""
-    lows = {run: it.low or 0.0 for run, it in enumerate(verdicts) if it and it.outcome == "better"}
-    return max(lows, key=lows.__getitem__, default=None)
-
-
-def caution(verdicts: Sequence[Verdict | None]) -> list[str]:
-    """Among many runs, a few narrow wins are what chance alone would give."""
-    wins = [it for it in verdicts if it and it.outcome == "better"]
-    narrow = all(2 * (it.low or 0.0) < (it.gain or 0.0) for it in wins)
-    if wins and narrow and bdtrc(len(wins) - 1, len(verdicts), FALSE_CLAIMS) > 0.05:
-        return [
-            f"Chance alone can make {len(wins)} of {len(verdicts)} runs look better. Confirm the "
-            "gain with pisrl-eval before you deploy."
-        ]
-    return []
+def _rate_reason(rate: float, failures: int, episodes: int) -> str:
+    seen = (
+        f"The learned policy failed in {failures} of {episodes} episodes, which allows a rate of "
+        f"{failure_bound(failures, episodes):.1%}, and max_failure_rate is {rate:g}."
+    )
+    if failures:
+        return seen
+    return f"{seen} Showing that takes {episodes_to_show(rate):,} clean ones. {MORE_PAIRS}"

@@ -31,7 +31,8 @@ def test_a_finished_job_opens(name, version):
     assert policy.cases.states.shape == (final.cases[0], spec.observation_size)
     assert origin["domain"]["name"] == folder.summary.domain == "car_parking"
     verdict = folder.summary.runs[0].verdict
-    assert origin.get("verdict") == (asdict(verdict) if version > 1 else None)
+    assert (verdict is None) == ("verdict" not in origin) == (version == 1)
+    assert all(asdict(verdict)[key] == it for key, it in origin.get("verdict", {}).items())
 
 
 @pytest.mark.parametrize("name", ["finished", "finished/new", "", "..", "../new"])

@@ -52,7 +52,7 @@ def test_a_budget_too_small_for_anything_is_refused(tmp_path):
 def test_only_episodes_that_were_asked_for_cap_a_budget(tmp_path):
     domain = Gamble()
     domain.defaults = replace(domain.defaults, episodes=3)
-    for episodes, played in ((None, 30), (5, 5)):
+    for episodes, played in ((None, 28), (5, 5)):
         result = play(domain, tmp_path / str(episodes), steps=400, episodes=episodes)
         assert result.summary.runs[0].played["improve"] == played
 

@@ -18,8 +18,8 @@ def verdict_of(result):
     return result.summary.runs[0].verdict
 
 
-def test_a_gain_is_proven_early_and_stands_in_every_file(tmp_path):
-    result = play(domain := Gamble(), tmp_path, steps=4000, episodes=1)
+def test_a_gain_is_proven_and_stands_in_every_file(tmp_path):
+    result = play(domain := Gamble(), tmp_path, steps=200, episodes=1)
     verdict = verdict_of(result)
     assert (verdict.outcome, verdict.pairs, result.deploy) == ("better", 4, 0)
     assert verdict.low < 5 < verdict.high

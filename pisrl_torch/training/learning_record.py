@@ -1,0 +1,82 @@
+"""The failures of learning, and which of them the final policy would have had too."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pisrl_torch.domains.base import Spec
+from pisrl_torch.episode import Episode, Plan
+from pisrl_torch.policy import Policy
+from pisrl_torch.state import saved_as
+
+REMEMBERED = 100  # the learner's latest episodes, those of the trial included
+MOST_ENDINGS = 10
+REPLAYED_STEPS = 200  # of a failed episode; the earlier ones let a policy's own state settle
+COMPARED_STEPS, FEWEST_COMPARED = 50, 3
+NEAR = 0.7  # of the correction that was applied: how far off the policy's may be, as rms
+
+
+@saved_as("failed_ending", "episode states teacher_actions actions")
+class Ending(NamedTuple):
+    """The last steps before a failure."""
+
+    episode: int  # among the learner's own
+    states: Tensor  # [steps, observation]
+    teacher_actions: Tensor  # [steps, action]
+    actions: Tensor  # [steps, action]
+
+
+@saved_as("precedent", "failures episodes teacher_failures teacher_episodes")
+class Precedent(NamedTuple):
+    """What learning saw that bears on the policy on trial."""
+
+    failures: int = 0  # in which the policy would have acted nearly the same
+    episodes: int = 0  # among which they were looked for
+    teacher_failures: int = 0  # in the turns that the learner gave the teacher
+    teacher_episodes: int = 0
+
+
+@saved_as("learning_record", "episodes endings teacher_failures teacher_episodes")
+class LearningRecord:
+    def __init__(self) -> None:
+        self.episodes = self.teacher_failures = self.teacher_episodes = 0
+        self.endings: list[Ending] = []
+
+    def add(self, episode: Episode, by_teacher: bool, after_policy: bool) -> None:
+        if by_teacher:
+            if not after_policy:
+                self.teacher_episodes += 1
+                self.teacher_failures += bool(episode.failed)
+            return
+        self.episodes += 1
+        if episode.failed:
+            parts = episode.states, episode.teacher_actions, episode.actions
+            ending = Ending(self.episodes, *(it[-REPLAYED_STEPS:].clone() for it in parts))
+            self.endings = [*self.endings, ending][-MOST_ENDINGS:]
+
+    def precedent(self, policy: Policy, spec: Spec, trial_episodes: int) -> Precedent:
+        recent = min(max(REMEMBERED - trial_episodes, 0), self.episodes)
+        endings = [it for it in self.endings if it.episode > self.episodes - recent]
+        failures = sum(_would_repeat(policy, spec, ending) for ending in endings)
+        return Precedent(failures, recent, self.teacher_failures, self.teacher_episodes)
+
+
+def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
+    """Whether the policy acts nearly as was done, over every stretch that ends in the failure.
+
+    Noise that the policy lacks sets the long stretches apart, and a new fence the short ones.
+    """
+    from pisrl_torch.engines.stepper import Stepper  # it compiles, and most runs never need it
+
+    stepper, taught = Stepper(spec), ending.teacher_actions.numpy()
+    stepper.begin(Plan(policy))
+    acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), taught, strict=True)])
+    ranges = np.nan_to_num(np.subtract(spec.action_high, spec.action_low), posinf=1.0)
+    applied = ending.actions.numpy()
+    sizes, misses = (
+        np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (taught, acted)
+    )
+    means = np.cumsum(misses) / np.arange(1, len(misses) + 1)
+    worst = means[min(FEWEST_COMPARED, len(means)) - 1 :].max()
+    return bool(worst < NEAR**2 * sizes.mean())
