@@ -11,7 +11,6 @@ from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.training.run import Run
 from pisrl_torch.training.task import Task
 
-MOST_LOST_REWARDS = 0.1  # of an episode's steps
 LISTED = 10  # episodes that a remark names
 
 
@@ -76,7 +75,7 @@ class LiveRun(Run):
             return "overridden" if entry.replaced_actions and entry.phase == "teacher" else None
         if entry.aborted:
             return "aborted"
-        if entry.lost_rewards > MOST_LOST_REWARDS * len(entry.episode):
+        if entry.lacks_rewards:
             return "rewards missing"
         return "overridden" if entry.replaced_actions and self.is_on_trial(entry.phase) else None
 

@@ -24,6 +24,7 @@ from pisrl_torch.training.episode_log import EpisodeLog
 from pisrl_torch.training.inputs import Arrays, load_demos, load_start
 from pisrl_torch.training.job_state import JobState
 from pisrl_torch.training.memory import check_memory
+from pisrl_torch.training.names import check_same_order
 from pisrl_torch.training.notes import Notes, Say
 from pisrl_torch.training.progress import Progress
 from pisrl_torch.training.result import Result
@@ -49,6 +50,8 @@ def run_job(
     task, settings = Task(domain.spec, domain.defaults, recipe.config), recipe.settings()
     task.learner_class()  # its import registers the classes that the checkpoint names
     state: JobState | None = read_checkpoint(folder, settings)
+    if state is not None:
+        check_same_order(state.spec, domain.spec, "The checkpoint")
     if folder.has_finished(settings):
         return Result(folder.path, folder.summary)
     if state is not None:
@@ -75,6 +78,7 @@ def run_job(
 
 
 def check_same_system(state: JobState, spec: Spec) -> None:
+    check_same_order(state.spec, spec, "The checkpoint")
     if state.spec != spec:
         raise PisrlError(
             f"The system has changed since the checkpoint, from {state.spec} to {spec}. "
