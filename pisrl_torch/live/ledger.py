@@ -89,7 +89,8 @@ class Ledger:
         self._load(announce=False)
 
     def _load(self, announce: bool) -> None:
-        self.task = Task(self._spec, Defaults(), self._recipe.config)
+        continuous = self._recipe.domain["continuous"]
+        self.task = Task(self._spec, Defaults(), self._recipe.config, continuous=continuous)
         self.runs: list[Run] = [LiveRun()]
         self.latest: Episode | None = None
         self.result: Result | None = None

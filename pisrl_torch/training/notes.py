@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pisrl_torch.training.run import Run
 
 Say = Callable[[str], None]
+MOST_SCREENED_RUNS = 4  # whose wild values are named one by one
 
 
 class Notes:
@@ -26,6 +27,8 @@ class Notes:
             say(text)
 
     def after_episode(self, run: Run, phase: str, say: Say) -> None:
+        for note in run.screen.notes if run.screen and run.index < MOST_SCREENED_RUNS else ():
+            self.tell(f"Run {run.index}: {note}", say)
         if run.trial is not None:
             return
         if phase == "teacher":

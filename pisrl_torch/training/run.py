@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pisrl_torch.episode import Episode, Plan, Request
+from pisrl_torch.guard.screen import Screen
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.together import Work, alone
 from pisrl_torch.policy import TEACHER, Kind, Policy
@@ -39,6 +40,7 @@ ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a
         "predates_small_trials": True,
         "learning_record": None,
         "after_policy": False,
+        "screen": None,
     },
 )
 class Run:
@@ -58,6 +60,7 @@ class Run:
         self.notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
         self.predates_denoise = self.predates_small_trials = False
         self.learning_record: LearningRecord | None = None
+        self.screen: Screen | None = None
         self.after_policy = False  # the next episode begins where a policy has left the plant
 
     def phase(self, task: Task) -> str | None:
@@ -157,18 +160,19 @@ class Run:
         assert phase is not None
         self.steps += len(episode)
         self.failures += episode.failed
+        clean = self.screen.clean(episode) if self.screen else episode
         if self.learner is None:
             self._watch_teacher(task, episode, self._rng(task, phase, Stream.LEARNER))
         elif learns:
             rng = self._rng(task, phase, Stream.LEARNER)
-            updates = yield from self.learner.learn_by_orders(request.plan, episode, rng)
+            updates = yield from self.learner.learn_by_orders(request.plan, clean, rng)
             own_learner.check_updates(self.learner, updates)
             self.length += LENGTH_WEIGHT * (len(episode) - self.length)
             self.trial, self.evaluated = None, 0
             self.learning_record = self.learning_record or LearningRecord()
-            self.learning_record.add(episode, _is_teachers(request), self.after_policy)
+            self.learning_record.add(clean, _is_teachers(request), self.after_policy)
         else:
-            self._try_out(task, episode, by_teacher=phase == "teacher")
+            self._try_out(task, clean, episode, by_teacher=phase == "teacher")
         if self.learner is not None:
             own_learner.check_phase(self.learner)
         self._count(task, phase, request, episode)
@@ -222,6 +226,9 @@ class Run:
         if self.gave_up(task):
             self.teacher_episodes = []
         elif task.budget.has_watched_enough(seen):
+            self.screen = Screen(task.spec, seen)
+            seen = list(map(self.screen.clean, seen))
+            self.watched = Watched.of(seen)
             self.notes = tuple(inspect_episodes(seen, task.spec))
             config = self._budget(task).learner_config(self.watched)
             if self.predates_denoise and config.algorithm.name in ONCE_UNFILTERED:
@@ -239,12 +246,13 @@ class Run:
         block, second = divmod(self.trial.pairs if self.trial else 0, 2)
         return self._seed(task, "evaluate", block, Stream.EXPLORATION) % 2 == second
 
-    def _try_out(self, task: Task, episode: Episode, by_teacher: bool) -> None:
+    def _try_out(self, task: Task, episode: Episode, raw: Episode, by_teacher: bool) -> None:
         assert self.learner is not None
         budget = task.budget
         if self.trial is None:
             self.trial = self._new_trial(task, self.steps - len(episode))
-        self.trial.add(episode, by_teacher, self.after_policy)
+        scored = episode if by_teacher else self.trial.excusing_once(episode, raw)
+        self.trial.add(scored, by_teacher, self.after_policy)
         self.learner.note_trial(episode, by_teacher)
         self.evaluated += not by_teacher
         if not self.trial.within_pair:

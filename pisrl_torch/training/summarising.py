@@ -12,6 +12,7 @@ import pisrl_torch
 from pisrl_torch.config.recipe import Settings, plain
 from pisrl_torch.storage.summary import RunResult, Status, Summary
 from pisrl_torch.training.deployment import choose_run
+from pisrl_torch.training.notes import MOST_SCREENED_RUNS
 from pisrl_torch.training.roster import Roster
 from pisrl_torch.training.totals import Tally
 
@@ -78,4 +79,8 @@ def _run_notes(trainer: Roster, runs: list[RunResult]) -> list[str]:
     notes = Counter(run.details["note"] for run in runs if run.details.get("note"))
     notes += Counter(it.learner.stopped for it in trainer.runs if it.learner and it.learner.stopped)
     notes += Counter(f"Stopped learning at max_failures={limit}." for run in runs if run.gave_up)
-    return [f"{count} of {len(runs)} runs: {note}" for note, count in notes.items()]
+    wild = {it.index: it.screen.notes for it in trainer.runs if it.screen and it.screen.notes}
+    if unnamed := max(len(wild) - MOST_SCREENED_RUNS, 0):
+        notes["Wild values came there too, and were replaced."] = unnamed
+    named = [f"Run {run}: {it}" for run in list(wild)[:MOST_SCREENED_RUNS] for it in wild[run]]
+    return named + [f"{count} of {len(runs)} runs: {note}" for note, count in notes.items()]

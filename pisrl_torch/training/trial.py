@@ -1,6 +1,7 @@
 """The frozen candidate against the teacher, in pairs of episodes on the same seeds."""
 
 import math
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -73,6 +74,7 @@ def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> f
         "precedent": Precedent(),
         "travel": Travel(),
         "teacher_travel": Travel(),
+        "wild_losses": 0,
     },
 )
 class PairedTrial:
@@ -98,6 +100,7 @@ class PairedTrial:
         self.squares, self.largest = np.zeros(actions), np.zeros(actions)
         self.acted_steps = self.teacher_steps = 0
         self.travel = self.teacher_travel = Travel()
+        self.wild_losses = 0  # the candidate's episodes in which a loss was screened out
 
     @property
     def pairs(self) -> int:
@@ -115,6 +118,13 @@ class PairedTrial:
     def episodes_to_start(self) -> int:
         """Those that must fit in the budget for it to go on."""
         return 1 if self.within_pair or self.pairs_are_over else 2
+
+    def excusing_once(self, clean: Episode, raw: Episode) -> Episode:
+        """The candidate's episode to score. A wild loss that comes again may be its own doing."""
+        if raw.total_reward >= clean.total_reward:
+            return clean
+        self.wild_losses += 1
+        return clean if self.wild_losses == 1 else replace(clean, rewards=raw.rewards)
 
     def add(self, episode: Episode, by_teacher: bool, after_policy: bool = False) -> None:
         outcome = episode.total_reward, len(episode), bool(episode.failed)

@@ -75,6 +75,11 @@ def _reasons(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> list
             "change, or knew none of the states. Give more steps, or a larger theta."
         ]
     reasons = [_main_reason(trial, gave_up)]
+    if trial.wild_losses > 1:
+        reasons.append(
+            f"{trial.wild_losses} of the learned policy's episodes had a wild loss. As it may have "
+            "caused them, all but the first count against it."
+        )
     if 2 * trial.teacher_steps > sum(score.steps for score in trial.own):
         reasons.append(
             "Most states were unknown to the learned policy, so the teacher acted in them. "

@@ -49,12 +49,12 @@ class Gamble(Domain, BatchedEnv):
         return Transition(luck[:, None], reward, push > self.edge, self.draw() < self.end)
 
 
-@saved_as("pusher")
+@saved_as("pusher", "size")
 class Pusher(Learner):
     """Lets the teacher play while it learns, and then offers a steady push of 0.5."""
 
     def __init__(self, setup):
-        self.phase = "improve"
+        self.phase, self.size = "improve", setup.spec.observation_size
 
     def plan(self, rng):
         return Plan(TEACHER)
@@ -63,9 +63,10 @@ class Pusher(Learner):
         return 0
 
     def policy(self):
-        zero, one = torch.zeros(1, 1), torch.ones(1, 1)
-        readout = torch.tensor([[0.5], [0.0], [0.0]])
-        return Policy(Kind.NETWORK, network=Network(zero, one, zero, zero, readout))
+        zero, readout = torch.zeros(1, self.size), torch.zeros(self.size + 2, 1)
+        readout[0] = 0.5
+        network = Network(zero, zero + 1, zero.T.clone(), torch.zeros(1, 1), readout)
+        return Policy(Kind.NETWORK, network=network)
 
     def findings(self):
         return ["It only pushes."]
