@@ -116,7 +116,7 @@ def test_the_table_of_a_learner_without_a_clone_shows_its_note(tmp_path, monkeyp
         "",
     ]
     assert " ".join(lines[7].split()) == (
-        "0 no proven gain 5 5 0 0 to 0 4 0 of 4 (52.7%) 0 of 8 (31.2%)"
+        "0 no proven gain 5 5 0 0 to 0 4 0 of 4 (52.7%) 0 of 8 (31.2%) -"
     )
     assert lines[-3].startswith("Runs 0, 1: The learned policy never acted")
     assert lines[-2:] == ["Keep the teacher: no run is proven better.", "2 of 2 runs: No gain."]
@@ -200,7 +200,7 @@ def test_what_a_job_holds_does_not_grow_with_its_episodes(tmp_path):
         folder = train_car(tmp_path / str(episodes), algorithm=Ib1Options(), episodes=episodes)
         return (folder.folder / "checkpoint.safetensors").stat().st_size
 
-    assert held(500) < held(5) + 100
+    assert held(500) < held(100) + 1000  # it keeps the ends of its last few failures
 
 
 def test_a_worker_keeps_to_its_share_of_the_cores(monkeypatch):
