@@ -26,7 +26,7 @@ class _Compiled(NamedTuple):
 
 
 @cache
-def _compile(equations: Equations) -> _Compiled:
+def compile_equations(equations: Equations) -> _Compiled:
     start, observe = equations.start, equations.observe
     step, teacher = equations.step, equations.teacher
 
@@ -66,7 +66,7 @@ class EquationGymEnv(gymnasium.Env[Vector, Vector]):
         self.observation_space = Box(-np.inf, np.inf, (spec.observation_size,), np.float64)
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
         self.action_space = Box(self._low, self._high, dtype=np.float64)
-        self._compiled = _compile(domain.equations)
+        self._compiled = compile_equations(domain.equations)
         self._running = False
         self._seen: list[Any] = []  # the episode's observations, for render()
 

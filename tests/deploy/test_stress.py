@@ -9,6 +9,7 @@ from sample_policies import saved
 from examples import batched_domain
 from pisrl_torch import GymDomain
 from pisrl_torch.deploy.command import main
+from pisrl_torch.deploy.evaluation import compare
 from pisrl_torch.deploy.stress.conditions import STRESSES, Faults, Scenario
 from pisrl_torch.deploy.stress.study import stress
 from pisrl_torch.domains import make_domain
@@ -138,6 +139,12 @@ def test_the_long_run_passes_the_time_limit_or_says_where_it_ended(ends_at, step
     assert (f"by itself, after at most {steps} steps" in notes) == bool(ends_at)
 
 
+def test_an_end_at_a_hidden_time_limit_is_no_failure():
+    domain = GymDomain(teacher=gentle, entry_point=lambda: Slide(ends_at=50), max_steps=STEPS)
+    rows, notes = stressed(TEACHER, domain, "long", episodes=2)
+    assert rows["run 10 times as long"].policy.failures == 0 and "at most 50 steps" in notes
+
+
 def test_a_simulators_error_is_a_failure_of_the_side_that_caused_it():
     rows, notes = stressed(linear(-1, 0, 1), slide(breaks_at=3), "delay_2", "gain_down")
     assert [(it.teacher.failures, it.policy.failures) for it in rows.values()] == [
@@ -165,6 +172,8 @@ def test_a_built_in_domain_runs_longer_with_its_wind_unbroken():
     pole = make_domain("pole_balancing").with_horizon(5)
     rows, _ = stressed(TEACHER, pole, "long", episodes=2)
     assert rows["run 10 times as long"].teacher.steps == [50, 50]
+    scored, _ = compare([], pole, 2)
+    assert rows["unchanged"].teacher.returns == pytest.approx(scored.returns, rel=1e-5)
 
 
 def test_the_command_stresses_the_run_to_deploy_of_a_batched_domain(tmp_path, capsys):

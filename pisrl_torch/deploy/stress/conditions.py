@@ -13,7 +13,7 @@ from pisrl_torch.seeding import derive_seed, generator
 
 ONSET = (0.1, 0.5)  # of an episode's length: where a fault may begin
 DROPOUT = 0.2  # of an episode's length
-SELDOM = 0.02  # of the steps: a value that changes no more often is a setting, not a reading
+SELDOM = 0.02  # of the steps: a value that changes no more often, whoever acts, is a setting
 FEW_SENSORS = 4  # each get rows of their own
 FEW_LEVELS = 8  # whole numbers with no more levels are a mode or a flag
 
@@ -61,13 +61,18 @@ class Scenario(NamedTuple):
     sensor: int = 0  # the observed value that drops out or sticks
 
 
-def sensor_spreads(observations: Sequence[Floats], set_points: Sequence[int]) -> Floats:
-    """[observation]: each reading's standard deviation, and 0 for a value that is no reading."""
+def sensor_spreads(pairs: Sequence[tuple[Floats, Floats]], set_points: Sequence[int]) -> Floats:
+    """[observation]: each reading's standard deviation, and 0 for a value that is no reading.
+
+    `pairs` are the teacher's and the policy's observations [steps, observation] on each seed.
+    """
+    observations = [teacher for teacher, _ in pairs]
+    responds = np.any([(a[: len(b)] != b[: len(a)]).any(axis=0) for a, b in pairs], axis=0)
     pooled = np.concatenate(observations).astype(np.float64)
     changes = np.concatenate([np.diff(it, axis=0) != 0 for it in observations]).mean(axis=0)
     flags = (pooled == pooled.round()).all(axis=0)
     flags[flags] = [len(np.unique(it)) <= FEW_LEVELS for it in pooled.T[flags]]
-    spreads = np.where((changes > SELDOM) & ~flags, pooled.std(axis=0), 0.0)
+    spreads = np.where((changes > np.where(responds, 0, SELDOM)) & ~flags, pooled.std(axis=0), 0.0)
     spreads[list(set_points)] = 0
     return spreads
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from pisrl_torch.deploy.stress.compiled_rows import CompiledRows
 from pisrl_torch.deploy.stress.conditions import UNCHANGED, Condition, Faults, Scenario
 from pisrl_torch.domains.base import BatchedEnv, Domain
 from pisrl_torch.domains.equations import EquationDomain
@@ -20,7 +21,7 @@ from pisrl_torch.user_code.blame import blame
 
 CPU = torch.device("cpu")
 BATCH = 16  # episodes at once
-EQUATIONS_BATCH = 64  # a row of tensors costs far less than an environment of its own
+EQUATIONS_BATCH = 64  # a row costs far less than an environment of its own
 NO_ALARMS = {"", "returning"}  # of the guard's reasons
 
 
@@ -97,7 +98,7 @@ class Bench:
         spec, count = self._spec, len(turns)
         faults = Faults(condition, spec, [turn.scenario for turn in turns], spreads)
         steppers = self._begin([row for row, turn in enumerate(turns) if turn.by_policy])
-        env = self._env = self._env or self._domain.make_env(CPU)
+        env = self._env = self._env or self._make_env()
         first = env.reset(list(range(count)), [turn.scenario.seed for turn in turns])
         true = _array("reset()", first, count, spec.observation_size)
         kept = spec.observation_size if condition is UNCHANGED else 0
@@ -149,6 +150,10 @@ class Bench:
             ending = bool(failed[row] or error), bool(finished[row]), error
             played.append(Played(*traces, handed_over, alarms, *ending))
         return played
+
+    def _make_env(self) -> BatchedEnv:
+        domain = self._domain
+        return CompiledRows(domain) if type(domain) is EquationDomain else domain.make_env(CPU)
 
     def _begin(self, rows: Sequence[int]) -> dict[int, Stepper]:
         self._steppers += [Stepper(self._spec) for _ in rows[len(self._steppers) :]]

@@ -75,7 +75,7 @@ def _spreads(names: Sequence[str], pairs: Sequence[Pair]) -> Floats:
     if all(len(teacher) < 2 for teacher, _ in observations):
         return np.zeros(observations[0][0].shape[1])
     targets = list(set_points(names, None, observations).values())
-    return sensor_spreads([teacher for teacher, _ in observations], targets)
+    return sensor_spreads(observations, targets)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -135,18 +135,20 @@ def _own_end(pairs: list[Pair], usual: int, wanted: int) -> tuple[list[Pair], bo
     episodes = [it for pair in pairs for it in pair]
     longest = max(map(len, episodes))
     last = [it for it in episodes if len(it) == longest]
-    # An error at one step for all that got there is the end of the simulator's tables.
-    ran_out = longest >= usual and len(last) > 1 and all(it.error for it in last)
+    # If all that got past the usual length fail at one step, a clock or a table has run out.
+    beyond = sum(len(it) >= usual for it in episodes)
+    ran_out = longest >= usual and all(it.failed for it in last)
+    ran_out &= (len(last) > 1 and all(it.error for it in last)) or len(last) == beyond > 2
     if longest == wanted or (not ran_out and all(it.failed for it in last)):
         return pairs, True, []
+    how, error = f"ends its episodes by itself, after at most {longest:,} steps", ""
+    if last[0].error:
+        how, error = f"cannot go past step {longest:,}", f" {_one_line(last[0].error)}"
     if ran_out:
-        how, error = f"cannot go past step {longest:,}", f" {_one_line(str(last[0].error))}"
         ended = [
             replace(it, failed=False, error=None) if len(it) == longest else it for it in episodes
         ]
         pairs = list(map(Pair, ended[::2], ended[1::2]))
-    else:
-        how, error = f"ends its episodes by itself, after at most {longest:,} steps", ""
     tested = longest > usual
     outcome = f"the long run fell short of {wanted:,}" if tested else "no longer run was tested"
     cure = " If that is a time limit, raise it for this test."
