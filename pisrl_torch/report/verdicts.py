@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from pisrl_torch.report.signals import action_signals
+from pisrl_torch.report.stress_table import times
 from pisrl_torch.report.style import number
 from pisrl_torch.report.table import NOT_PLAYED, Cell
 from pisrl_torch.storage.summary import Summary, Verdict
@@ -15,6 +16,7 @@ HEADINGS = (
     Cell("pairs"),
     Cell("failures", "of the learned policy"),
     Cell("failures", "of the teacher"),
+    Cell("travel", "times the teacher's"),
     Cell("correction", "rms (largest)"),
 )
 MOST_ACTIONS = 6  # named in a cell
@@ -63,12 +65,16 @@ def _headline(summary: Summary, judged: dict[int, Verdict]) -> tuple[str, str]:
     of_all = f" Of {len(judged)} runs: {tally}." if len(judged) > 1 else ""
     if summary.deploy is None:
         outcome = "worse" if set(counts) == {"worse"} else "no proven gain"
-        return outcome, f"Keep the teacher: no run is proven better.{of_all}"
+        luck = " beyond the luck of so many runs" * ("better" in counts)
+        return outcome, f"Keep the teacher: no run is proven better{luck}.{of_all}"
     best = judged[summary.deploy]
     gain = _gain(best)
     return "better", (
         f"Deploy run {summary.deploy}, policy_{summary.deploy}.safetensors. It gains {gain.value} "
-        f"({gain.detail}) on the teacher's {_figure(best.teacher_return).value}.{of_all}"
+        f"({gain.detail}) on the teacher's {_figure(best.teacher_return).value}.{of_all} "
+        f"A failure rate of up to {best.failure_bound:.1%} cannot be ruled out."
+        + f" Failures of nearly the same policy while learning: {best.learning_failures}."
+        * bool(best.learning_failures)
     )
 
 
@@ -86,6 +92,7 @@ def _cells(verdict: Verdict, summary: Summary) -> list[Cell]:
         _failures(
             verdict.teacher_failures, verdict.teacher_episodes, verdict.teacher_failure_bound
         ),
+        _travel(verdict, summary),
         _correction(verdict, summary),
     ]
 
@@ -100,13 +107,30 @@ def _gain(verdict: Verdict) -> Cell:
     gain = "+" * (verdict.gain > 0) + number(verdict.gain)
     if verdict.low is None or verdict.high is None:
         return Cell(gain, "too few pairs")
-    return Cell(gain, f"{number(verdict.low)} to {number(verdict.high)}")
+    net = f", net of {number(verdict.carry_over)} for carry-over" * bool(verdict.carry_over)
+    return Cell(gain, f"{number(verdict.low)} to {number(verdict.high)}{net}")
 
 
 def _failures(failures: int, episodes: int, bound: float) -> Cell:
     if not episodes:
         return NOT_PLAYED
     return Cell(f"{failures:,} of {episodes:,}", f"rate up to {bound:.1%}")
+
+
+def _travel(verdict: Verdict, summary: Summary) -> Cell:
+    """A line for each action. Of many, those that move most beside the teacher's."""
+    actions, own, teacher = action_signals(summary), verdict.movement, verdict.teacher_movement
+    if not (own and teacher):
+        return NOT_PLAYED
+    excess = [a / max(b, 1e-30) for a, b in zip(own, teacher, strict=True)]
+    shown = sorted(sorted(range(len(actions)), key=lambda at: -excess[at])[:MOST_ACTIONS])
+    lines = [
+        f"{actions[at].name}: {times(own[at], teacher[at])} "
+        f"({number(own[at], 2)} vs {number(teacher[at], 2)})"
+        for at in shown
+    ]
+    others = len(actions) - len(shown)
+    return Cell("\n".join(lines + [f"and {others:,} smaller"] * (others > 0)))
 
 
 def _correction(verdict: Verdict, summary: Summary) -> Cell:

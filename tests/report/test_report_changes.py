@@ -55,6 +55,7 @@ def ramps(size):
 
 
 ONE_ACTION = {"action_low": [-1], "action_high": [1], "action_names": ["valve"]}
+MOVED = {"movement": [0.06], "teacher_movement": [0.02]}
 SIZED = {"correction_rms": [0.25], "correction_largest": [0.5], "acted_share": 0.5}
 
 
@@ -62,10 +63,11 @@ def test_the_page_opens_with_the_verdict_and_then_shows_what_changed(folder):
     write_pair(folder, ramps(3), 2 * ramps(3))
     spec = ONE_ACTION | {"action_names": [ODD_NAME], "observation_names": [ODD_NAME, "b", "c"]}
     gain = {"outcome": "better", "gain": 2.5, "low": 1.5, "high": 3.5, "failure_bound": 0.527}
-    rewritten(folder, spec, deploy=0, reasons=["<i>why"], **gain, **SIZED)
+    rewritten(folder, spec, deploy=0, reasons=["<i>why"], **gain, **SIZED, **MOVED)
     main([str(folder.path)])
     page = (folder.path / "report" / "report.html").read_text(encoding="utf-8")
-    order = ("Deploy run 0", "+2.5 (1.5 to 3.5)", "rate up to 52.7%", "bad{$: 0.25 (0.5)")
+    order = ("Deploy run 0", "+2.5 (1.5 to 3.5)", "up to 52.7% cannot be ruled out")
+    order += ("rate up to 52.7%", "bad{$: 3.0x (0.06 vs 0.02)", "bad{$: 0.25 (0.5)")
     order += ("Run 0: &lt;i&gt;why", "from the same start", "Observed values", "Learning curves")
     places = [page.index(words) for words in order]
     assert places == sorted(places)
