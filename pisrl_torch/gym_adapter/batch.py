@@ -23,6 +23,7 @@ from pisrl_torch.gym_adapter.seeds import Seeding, global_generator, use_global_
 from pisrl_torch.gym_adapter.spaces import flatten, unflatten
 from pisrl_torch.gym_adapter.time_limit import TimeLimit
 from pisrl_torch.teachers.calling import Teacher
+from pisrl_torch.teachers.repeating import Repetition
 from pisrl_torch.user_code.blame import blame, defined_at
 
 SCALARS = (float, int, np.generic)
@@ -39,6 +40,7 @@ class Plant:
     time_limit: TimeLimit
     seeding: Seeding
     notes: Notes
+    repetition: Repetition
     ignores_truncation: bool = False
 
 
@@ -84,9 +86,14 @@ class GymBatch(BatchedEnv):
             self._observe(row, observation, "reset")
         self._check_observations("reset")
         self._teacher.reset(runs, self._playing)
+        self._plant.repetition.begin()
         return self._result.observation.to(self._device)
 
     def teach(self, observation: Tensor) -> Tensor:
+        if not self._plant.repetition.done and self._live[:1] == [0]:
+            self._plant.repetition.add(
+                self._own[0], self._seen[0], self._infos[0], self._rewards[0]
+            )
         return self._ask_teacher(self._seen, self._own, self._infos)
 
     def teach_from(self, readings: Tensor, commanded: Tensor | None) -> Tensor:
@@ -104,6 +111,8 @@ class GymBatch(BatchedEnv):
         # A copy, as an environment may keep or change the array that it is given.
         actions = self._action_view.of(action if self._on_cpu else action.cpu()).copy()
         self._teacher.note_applied(actions)
+        if not (repetition := self._plant.repetition).done:
+            repetition.applied = actions[:1].copy()
         if not self._plain_actions:
             space = self._space
             # Clipped again, since a bound may lie between two float32 values.
@@ -127,6 +136,8 @@ class GymBatch(BatchedEnv):
         if self._watch is not None and (self._step > 1 or not going_on):
             self._plant.notes.add(*self._watch.notes())
             self._watch = None
+        if not repetition.done and (not going_on or self._step == self._spec.horizon):
+            self._plant.notes.add(repetition.judge(self._playing[0], self._spec.action_size))
         if self._on_cpu:
             return self._result
         return Transition(*(part.to(self._device) for part in self._result if part is not None))

@@ -18,7 +18,7 @@ from pisrl_torch.gym_adapter import spaces
 from pisrl_torch.gym_adapter.batch import GymBatch, Plant
 from pisrl_torch.gym_adapter.failure import Failure, FailureFunction
 from pisrl_torch.gym_adapter.hidden_state import refuse_learning_wrappers
-from pisrl_torch.gym_adapter.layers import Env
+from pisrl_torch.gym_adapter.layers import Env, sample_time
 from pisrl_torch.gym_adapter.notes import Notes
 from pisrl_torch.gym_adapter.observed import Observed, check_names, limits_given, names_given
 from pisrl_torch.gym_adapter.seeds import Seeding
@@ -26,6 +26,7 @@ from pisrl_torch.gym_adapter.time_limit import TimeLimit, move_own_limit
 from pisrl_torch.teachers.calling import Teacher
 from pisrl_torch.teachers.copying import holds_another_environment
 from pisrl_torch.teachers.finding import Configured, find_teacher, is_model
+from pisrl_torch.teachers.repeating import Repetition
 from pisrl_torch.user_code import references
 from pisrl_torch.user_code.blame import blame
 
@@ -110,7 +111,7 @@ class GymDomain(Domain):
             self._examine(env)
 
     def make_env(self, device: torch.device) -> GymBatch:
-        return GymBatch(self._make, Teacher(self.teacher, self._actions.shape), self._plant, device)
+        return GymBatch(self._make, self._make_teacher(), self._plant, device)
 
     def with_horizon(self, steps: int) -> Self:
         """The environment's own time limits are lifted, unless it terminates at a hidden one."""
@@ -170,14 +171,24 @@ class GymDomain(Domain):
         if observed.info:
             self.layout["info"] = [list(value) for value in observed.info]
         self._plant = Plant(
-            self.spec, self._actions, observed, self._failure, time_limit, seeding, self.notes
+            self.spec,
+            self._actions,
+            observed,
+            self._failure,
+            time_limit,
+            seeding,
+            self.notes,
+            Repetition(self._make_teacher),
         )
-        teacher = Teacher(self.teacher, self._actions.shape)
+        self._dt = sample_time(env)
+        teacher = self._make_teacher()
         trial = GymBatch(lambda: env, teacher, self._plant, torch.device("cpu"))
         trial.teach(trial.reset([0], [0]))
         self._method = "" if teacher.method in (None, "act") else f".{teacher.method}"
         self.teacher_reads_plant = teacher.asks_for_env or teacher.asks_for_info
-        self.notes.add(observed.note())
+        if teacher.dt is not None:
+            self.layout["dt"] = teacher.dt
+        self.notes.add(*teacher.notes, observed.note())
         self.notes.add(seeding.adapt(env, observed.names[:size]))
         source = self.teacher.source if isinstance(self.teacher, Configured) else self.teacher
         if not (teacher.asks_for_env or is_model(source)) and holds_another_environment(
@@ -188,6 +199,10 @@ class GymDomain(Domain):
                 "played. That is fine for a model. If it reads the plant's state there, it reads "
                 "a frozen one: give it a parameter named env, which gets the run's own."
             )
+
+    def _make_teacher(self) -> Teacher:
+        names = self.spec.observation_names
+        return Teacher(self.teacher, self._actions.shape, self._dt, names, simulated=True)
 
     def _make(self) -> Env:
         try:

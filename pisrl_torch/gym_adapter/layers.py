@@ -1,6 +1,9 @@
 """The wrappers around an environment, and a cost that has to pass through them."""
 
+import inspect
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import gymnasium
@@ -11,6 +14,16 @@ Env = gymnasium.Env[Any, Any]
 def layers(env: Env) -> list[Env]:
     """From the outermost wrapper to the environment itself."""
     return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
+def sample_time(env: Env) -> float | None:
+    """The time between two steps, from the outermost layer that has a `dt`."""
+    for layer in layers(env):
+        if inspect.getattr_static(layer, "dt", None) is not None:  # asks no wrapper to pass it on
+            with suppress(AttributeError, TypeError, ValueError):
+                if 0 < (dt := float(layer.dt)) < math.inf:  # type: ignore[attr-defined]
+                    return dt
+    return None
 
 
 def five_values(answer: Any) -> Any:

@@ -10,16 +10,31 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from pisrl_torch.config.checks import check_number
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.spaces import flatten
 from pisrl_torch.teachers.arguments import Arguments, Moment, Role, Unavailable
+from pisrl_torch.teachers.control_system import SteppedSystem, is_continuous, is_control_system
 from pisrl_torch.teachers.copying import copy_of, parts_of_plant
 from pisrl_torch.teachers.finding import Configured, find_teacher, method_name, method_of
+from pisrl_torch.teachers.pid_clock import (
+    OnPlantTime,
+    is_called_as_shipped,
+    is_plain_pid,
+    own_sample_time,
+    pids_on_the_wall_clock,
+)
 from pisrl_torch.user_code.blame import blame, defined_at
 
 __all__ = ["Teacher", "find_teacher"]
 
 Array = NDArray[np.float32]
+ASSUMED_DT = 1.0
+NOT_COMPLEX = (
+    "An action must be real: look for a root of a negative number, or for a transfer function "
+    "that is called, which gives its frequency response. A python-control system can itself be "
+    "the teacher."
+)
 
 
 def _as_batch_of_one(
@@ -47,11 +62,27 @@ def _declares_tensors(function: Callable[..., Any]) -> bool:
 class Teacher:
     """Asks a user's teacher for the actions of a batch, and checks what it answers."""
 
-    def __init__(self, source: Any, shape: tuple[int, ...]) -> None:
-        """`source` is from `find_teacher`, and `shape` is an action's."""
+    def __init__(
+        self,
+        source: Any,
+        shape: tuple[int, ...],
+        dt: float | None = None,
+        names: Sequence[str] = (),
+        simulated: bool = False,
+    ) -> None:
+        """`source` is from `find_teacher`, `shape` is an action's, and `names` the observation's.
+
+        `dt` is the plant's sample time, for a controller from a library. Without one, it is
+        assumed if the plant is `simulated`. Otherwise a PID stays on the wall clock.
+        """
         given = source if isinstance(source, Configured) else Configured(source)
         self._source, self._named, self._keywords = given.source, given.method, given.keywords
         self._shape = shape
+        self._plant_dt, self._simulated = dt, simulated
+        self._used_dt: float | None = None
+        self._clock: OnPlantTime | None = None  # the latest
+        self._may_hold_pids = True
+        self._adapt_to_library(names)
         self._flat = (math.prod(shape),)
         self._is_class = inspect.isclass(self._source)
         self.method = None if self._is_class else method_name(self._source, self._named)
@@ -60,6 +91,7 @@ class Teacher:
             or hasattr(_owner(self._source), "reset")
             # Only an object with act() or __call__ promises to keep no state without reset().
             or (self.method not in (None, "act") and not inspect.ismodule(self._source))
+            or (not inspect.isfunction(self._source) and bool(self._pids_of(self._source)))
         )
         self._instances: dict[int, Any] = {}
         self._plant_parts: dict[int, list[Any]] = {}
@@ -74,13 +106,37 @@ class Teacher:
         self._by_tensor: bool | None = None
         if not self._one_for_each_run:
             self._shared = self._method(self._source)
-            if self._arguments["method"].plain:
+            if self._arguments["method"].plain and not self._pids_of(self._source):
                 self._batched = self._by_tensor or None
 
     @property
     def stateful(self) -> bool:
         """Whether an answer may depend on the earlier steps of its row."""
         return self._one_for_each_run or self._arguments["method"].asks_for_applied
+
+    @property
+    def dt(self) -> float | None:
+        """The sample time that it depends on, if any. Known once it has acted."""
+        if isinstance(self._source, SteppedSystem):
+            return self._used_dt or self._plant_dt
+        return self._used_dt if self._clock and self._clock.was_read else None
+
+    @property
+    def notes(self) -> list[str]:
+        """For the user. Known once it has acted."""
+        notes = list(self._source.notes) if isinstance(self._source, SteppedSystem) else []
+        if self.dt is not None and self._plant_dt is None:
+            notes.append(
+                "The teacher needs the plant's sample time, but the environment has no attribute "
+                f"dt. Each step counts as {self.dt:g} in the time unit of the teacher's gains. If "
+                "that is wrong, set dt on the environment."
+            )
+        return notes
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all runs ask the user's own function or object."""
+        return not self._one_for_each_run
 
     @property
     def asks_for_env(self) -> bool:
@@ -145,12 +201,34 @@ class Teacher:
                     self._act_on_tensor(rows, flat, out, when)
                     return
                 raise blame(error, "The teacher", when(row)) from error
-            if type(answer) is not np.ndarray or answer.shape != self._flat:
+            if (
+                type(answer) is not np.ndarray
+                or answer.shape != self._flat
+                or answer.dtype.kind != "f"
+            ):
                 answer = self._flattened(answer, row, when)
             out[row] = answer
         self._batched = False
         if not math.isfinite(sum(out.ravel().tolist())):
             self._check_finite(rows, out, when)
+
+    def _adapt_to_library(self, names: Sequence[str]) -> None:
+        system = self._named is None and is_control_system(self._source)
+        if (system or is_called_as_shipped(self._source)) and "dt" in self._keywords:
+            self._keywords = dict(self._keywords)
+            if (given := self._keywords.pop("dt")) is not None:
+                check_number("domain.teacher_kwargs.dt", given, above=True)
+                self._plant_dt = float(given)
+        if system:
+            dt = self._plant_dt
+            if is_continuous(self._source):
+                dt = self._used_dt = dt or (ASSUMED_DT if self._simulated else None)
+            self._source = SteppedSystem(self._source, self._keywords, dt, names)
+            self._keywords = {}
+
+    def _pids_of(self, teacher: Any) -> list[Any]:
+        timed = self._plant_dt is not None or self._simulated
+        return pids_on_the_wall_clock(teacher) if timed and self._may_hold_pids else []
 
     def _moment(self, row: int, observation: Any, infos: Any, rewards: Any) -> Moment:
         return Moment(
@@ -169,17 +247,25 @@ class Teacher:
 
     def _start(self, run: int, moment: Moment) -> Callable[..., Any]:
         method = self._instance_method(run, moment) if self._one_for_each_run else self._shared
+        pids = self._pids_of(self._instances.get(run, self._source))
+        self._may_hold_pids = bool(pids)  # so that a large teacher is searched only once
+        if pids:
+            self._used_dt = self._plant_dt or own_sample_time(pids) or ASSUMED_DT
+            method = self._clock = OnPlantTime(method, pids, self._used_dt)
         if self._by_tensor and not self._batched:
             return partial(_as_batch_of_one, method)
         return method
 
     def _instance_method(self, run: int, moment: Moment) -> Callable[..., Any]:
         try:
-            if run not in self._instances or not hasattr(_owner(self._instances[run]), "reset"):
+            last = _owner(self._instances.get(run))
+            if not hasattr(last, "reset") or is_plain_pid(last):
                 self._instances[run] = self._make(run, moment)
-            instance = self._instances[run]
-            if hasattr(_owner(instance), "reset") and not self._is_plant(instance, moment.env):
-                self._call("reset", _owner(instance).reset, moment)
+            owner = _owner(instance := self._instances[run])
+            # A new PID is left as it is, as its reset() would drop its starting_output.
+            is_new_pid = is_plain_pid(owner) and owner._last_output is None
+            if hasattr(owner, "reset") and not (is_new_pid or self._is_plant(instance, moment.env)):
+                self._call("reset", owner.reset, moment)
         except Unavailable:
             raise
         except Exception as error:
@@ -245,6 +331,8 @@ class Teacher:
                 f"{when(rows[0])}. It must give {(len(rows), *self._shape)}.",
                 rows[0],
             )
+        if answer.is_complex():
+            raise self._error(f"gave complex actions {when(rows[0])}. {NOT_COMPLEX}", rows[0])
         out[rows] = answer.detach().float().cpu().numpy().reshape(len(rows), -1)
         self._check_finite(rows, out, when)
 
@@ -259,6 +347,8 @@ class Teacher:
             array = np.asarray(answer.detach().cpu() if torch.is_tensor(answer) else answer)
         except (RuntimeError, TypeError, ValueError):
             array = np.array(None)
+        if array.dtype.kind == "c":
+            raise self._error(f"gave the complex action {array} {when(row)}. {NOT_COMPLEX}", row)
         if array.dtype.kind not in "fiub":
             found = f"{answer!r:.80}"
         elif not self._fits(array.shape):

@@ -42,6 +42,12 @@ def holds_another_environment(teacher: Any, env: gymnasium.Env[Any, Any]) -> boo
     return any(type(it) is type(plant) and it is not plant for it in _reachable(roots).values())
 
 
+def held_by(teacher: Any) -> list[Any]:
+    """The objects that a teacher holds or its function names, short of those in an environment."""
+    roots = _used_by(teacher) if inspect.isfunction(teacher) else [teacher]
+    return list(_reachable(roots, stop=gymnasium.Env).values())
+
+
 def _used_by(function: FunctionType) -> list[Any]:
     named = [function.__globals__.get(name) for name in function.__code__.co_names]
     return [*named, *(function.__closure__ or ())]

@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
+from pisrl_torch.training.keeper import JOB_SIGNALS
+
 # `timeout`, `make` and job schedulers may deliver one signal twice.
 ECHO_SECONDS = 1.0
 # How long a job may take to save before it is queued again. Slurm kills 30 seconds after it warns.
@@ -83,6 +85,54 @@ class Stop:
                     os.write(2, b"\nSaving after this episode. Ctrl-C again stops at once.\n")
         elif time.monotonic() - self._since > ECHO_SECONDS:
             _stop_at_once()
+
+
+def leave_to_the_job() -> None:
+    """In a worker. A handler, unlike an ignored signal, is not passed to the programs it starts."""
+    for number in JOB_SIGNALS:
+        signal.signal(number, _do_nothing)
+        if hasattr(signal, "siginterrupt"):
+            signal.siginterrupt(number, False)  # a simulator's system calls go on
+
+
+def _do_nothing(*_: object) -> None:
+    pass
+
+
+class _Forks(threading.local):
+    """A child that a simulator forks must not keep our handlers, or it could not be terminated.
+
+    The signals wait during the fork, as one that came before they are put back would be lost.
+    """
+
+    def before(self) -> None:
+        handlers = {number: signal.getsignal(number) for number in JOB_SIGNALS}
+        self.ours = [
+            number
+            for number, handler in handlers.items()
+            if handler is _do_nothing or isinstance(getattr(handler, "__self__", None), Stop)
+        ]
+        self.mask = signal.pthread_sigmask(signal.SIG_BLOCK, self.ours)
+
+    def in_child(self) -> None:
+        for number in self.ours:
+            stop = getattr(signal.getsignal(number), "__self__", None)
+            # Ctrl-C reaches the job's children too, and they must last until the job has saved.
+            if stop is None:
+                signal.signal(number, signal.SIG_DFL)
+            elif number != signal.SIGINT:
+                signal.signal(number, stop._before.get(number) or signal.SIG_DFL)
+        self.in_parent()
+
+    def in_parent(self) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self.mask)
+
+
+if hasattr(os, "register_at_fork"):
+    _forks = _Forks()
+    os.register_at_fork(
+        before=_forks.before, after_in_child=_forks.in_child, after_in_parent=_forks.in_parent
+    )
 
 
 def _stop_at_once(*_: object) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -18,11 +17,13 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter.domain import make_gym_domain
 from pisrl_torch.storage.codec import decode, encode
 from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.training import keeper
 from pisrl_torch.training.run import Run
+from pisrl_torch.training.stopping import leave_to_the_job
 from pisrl_torch.training.trainer import Trainer
 
 # The worker gets a pipe of its own for answers, as the user's code may print. It leaves signals to
-# the job, and ends when the job's end of the pipe closes, however the job ended.
+# the job, and ends when the job's end of the pipe closes. If it is blocked, its keeper ends it.
 START = """
 import os, sys
 answers = os.fdopen(os.dup(1), "wb")
@@ -31,7 +32,6 @@ sys.path[:] = sys.argv[1:]
 from pisrl_torch.training.worker import serve
 serve(os.fdopen(os.dup(0), "rb"), answers)
 """
-SECONDS_TO_CLOSE = 5
 
 
 class Round(NamedTuple):
@@ -52,6 +52,12 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"OMP_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+        self._keeper = subprocess.Popen(
+            [sys.executable, "-I", "-S", keeper.__file__, str(self._process.pid)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
             start_new_session=True,
         )
         self.unanswered = 0  # questions
@@ -80,14 +86,16 @@ class Worker:
         return decode(*self._answer())
 
     def close(self) -> None:
-        """An idle worker closes its environments first."""
+        """An idle worker closes its environments first. What they leave running is ended too."""
         if self.unanswered or self.is_starting:
-            self._process.kill()
+            keeper.kill_group(self._process.pid)
         self._starting.join()
         with suppress(OSError, subprocess.TimeoutExpired):
-            self._process.communicate(timeout=SECONDS_TO_CLOSE)
-        self._process.kill()
+            self._process.communicate(timeout=keeper.SECONDS_TO_CLOSE)
+        keeper.kill_group(self._process.pid)
         self._process.wait()
+        self._keeper.kill()
+        self._keeper.communicate()
 
     def _start(self, domain: Domain, config: Config) -> None:
         with suppress(PisrlError):
@@ -116,9 +124,7 @@ class Worker:
 
 
 def serve(questions: IO[bytes], answers: IO[bytes]) -> None:
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):  # Slurm signals all of a job
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    leave_to_the_job()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     with suppress(EOFError, BrokenPipeError):
         try:

@@ -14,6 +14,7 @@ from pisrl_torch import LiveJob, PisrlError, Spec, train
 from pisrl_torch.live import job as live_job
 from pisrl_torch.live.journal import read_entries
 from pisrl_torch.live.pauses import Pauses
+from pisrl_torch.policy import TEACHER
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.live.rig import settings
 from tests.small_jobs import results
@@ -103,7 +104,8 @@ def test_a_job_that_sets_every_episode_aside_warns_after_three(tmp_path):
     assert "all set aside (rewards missing)" in str(said[0].message)
 
 
-def test_names_may_change_but_not_move(tmp_path):
+def test_names_may_change_but_not_move(tmp_path, monkeypatch):
+    monkeypatch.setattr(Pusher, "policy", lambda _: TEACHER)
     swapped = replace(NAMED, observation_names=("setpoint", "level"))
     LiveJob(tmp_path / "job", NAMED, SHORT).close()
     with pytest.raises(PisrlError, match="'setpoint' in another place"):
