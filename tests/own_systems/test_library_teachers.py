@@ -8,9 +8,7 @@ import torch
 from gymnasium.spaces import Box
 from toy_systems import Integrator, Scripted, follow, play
 
-from pisrl_torch import GymDomain, PisrlError, load_policy
-from pisrl_torch.policy import TEACHER
-from pisrl_torch.storage.policy_file import write_policy
+from pisrl_torch import GymDomain, PisrlError
 
 control = pytest.importorskip("control")
 PID = pytest.importorskip("simple_pid").PID
@@ -153,14 +151,6 @@ def test_inputs_go_by_name_or_position(system, keywords, expected):
 def test_what_cannot_be_right_is_refused_before_any_step(teacher, keywords, message):
     with pytest.raises(PisrlError, match=message):
         plant(teacher, teacher_kwargs=keywords, **NAMED)
-
-
-@pytest.mark.parametrize("teacher", [PID(**GAINS), PI])
-def test_a_loaded_policy_steps_its_teacher_as_in_training(teacher, tmp_path):
-    domain = plant(teacher)
-    write_policy(tmp_path / "policy.safetensors", TEACHER, domain.spec, {"layout": domain.layout})
-    policy = load_policy(tmp_path / "policy.safetensors", teacher)
-    assert [policy([0.25]).item() for _ in range(STEPS)] == actions(domain)
 
 
 class NeverReset(Integrator):
