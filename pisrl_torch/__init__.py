@@ -17,6 +17,7 @@ from pisrl_torch.moved import forward_old_imports
 if TYPE_CHECKING:
     from pisrl_torch.deploy.loaded import load_policy
     from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
+    from pisrl_torch.fmu.domain import FmuDomain
     from pisrl_torch.gym_adapter.domain import GymDomain
     from pisrl_torch.live.job import LiveJob
     from pisrl_torch.training.api import train
@@ -30,6 +31,7 @@ __all__ = [
     "Defaults",
     "Domain",
     "EvolutionaryOptions",
+    "FmuDomain",
     "GymDomain",
     "Ib1Options",
     "LiteralOptions",
@@ -47,6 +49,7 @@ __all__ = [
 ]
 
 _LAZY = {
+    "FmuDomain": "fmu.domain",
     "GymDomain": "gym_adapter.domain",
     "LiveJob": "live.job",
     "load_policy": "deploy.loaded",

@@ -1,5 +1,6 @@
 """The command line, tidied up for Hydra's grammar."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,14 +16,21 @@ from pisrl_torch.errors import PisrlError
 TEXT_KEYS = (
     *("label", "demos", "start_from", "hydra.run.dir", "hydra.sweep.dir"),
     *("domain.id", "domain.teacher", "domain.entry_point", "domain.failure"),
+    *("domain.file", "domain.reward"),
     *("domain.teacher_method", "domain.failure_info", "demo_rewards", "demo_episodes"),
 )
 COLUMN_KEYS = (
     *("demo_observations", "demo_actions"),
     *("domain.observe_info", "domain.observation_names", "domain.action_names"),
+    "domain.observations",
 )
 # The user chooses the keys within these, so none needs a plus.
-OPEN_KEYS = ("domain.kwargs", "domain.teacher_kwargs", "domain.limits")
+OPEN_KEYS = (
+    *("domain.kwargs", "domain.teacher_kwargs", "domain.limits", "domain.teacher"),
+    *("domain.actions", "domain.track", "domain.parameters", "domain.disturbances"),
+    "domain.teacher_variables",
+)
+ODD_SIGN = re.compile(r"[][(), ]")
 
 
 @dataclass(frozen=True)
@@ -83,8 +91,11 @@ def _tidy(word: str, multirun: bool) -> str:
     key, (left, equals, value) = key_of(word), word.partition("=")
     if key in ("experiment", "launcher"):  # Hydra's users are used to adding these with a plus
         left = left.lstrip("+")
-    elif ".".join(key.split(".")[:2]) in OPEN_KEYS and left == key:
-        left = f"++{key}"
+    elif (group := ".".join(key.split(".")[:2])) in OPEN_KEYS and left == key:
+        left, name = f"++{key}", key.removeprefix(f"{group}.")
+        if ODD_SIGN.search(name):  # as in x[1] or der(x), which Hydra takes only in a dictionary
+            escaped = ODD_SIGN.sub(r"\\\g<0>", name)
+            left, value = f"++{group}", f"{{{escaped}:{value}}}"
     spellings = [value]
     if key in TEXT_KEYS:
         spellings.append(quoted(value))

@@ -33,6 +33,7 @@ from pisrl_torch.config.recipe import (
     flatten,
 )
 from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.domain_keys import OWN_SYSTEMS
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.run_folder import new_folder
 from pisrl_torch.user_code.references import anchored
@@ -151,7 +152,7 @@ def _plain(config: DictConfig) -> Settings:
 def settings_of(config: DictConfig) -> Settings:
     """With paths that hold in any folder, and not yet checked."""
     settings = _plain(config)
-    if settings["domain"]["name"] == "gym":
+    if settings["domain"]["name"] in OWN_SYSTEMS:
         settings["domain"] = anchored(settings["domain"])
     for key in ("demos", "start_from"):
         settings[key] = absolute(settings.get(key))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from pisrl_torch.cli.hints import resume_hint, shown, viewing_hints
 from pisrl_torch.config.recipe import Recipe
-from pisrl_torch.domains import make_domain
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.storage.claim import claimed
 from pisrl_torch.training.stopping import RESUMABLE, Interrupted, Stop
 
@@ -16,12 +16,10 @@ if TYPE_CHECKING:
 def train_in(path: Path, recipe: Recipe, resume: bool, stop: Stop) -> "Result":
     # Claimed before the slow imports, so that a job killed even that early can be resumed.
     with claimed(path, recipe.settings(), resume) as folder:
-        from pisrl_torch.gym_adapter.domain import make_gym_domain
         from pisrl_torch.training.job import run_job
 
         options = dict(recipe.domain)
-        name = options.pop("name")
-        domain = make_gym_domain(**options) if name == "gym" else make_domain(name, **options)
+        domain = domain_from_keys(options.pop("name"), options)
         return run_job(domain, recipe, folder, stop)
 
 

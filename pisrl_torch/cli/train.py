@@ -15,7 +15,7 @@ from pisrl_torch.cli.arguments import Arguments, key_of, parse_arguments
 from pisrl_torch.cli.hints import error_text
 from pisrl_torch.cli.single import run_single
 from pisrl_torch.cli.sweep import resume_sweep, start_sweep
-from pisrl_torch.domains import BUILT_IN
+from pisrl_torch.domain_keys import NAMES
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.live import LIVE
 from pisrl_torch.storage.claim import read_job
@@ -91,7 +91,7 @@ def _resume(loader: ConfigLoader, folder: Path, overrides: Sequence[str]) -> int
             "This job runs in your own control loop. Go on from there, with "
             f"LiveJob({str(folder)!r}, spec)."
         )
-    if stored["domain"]["name"] not in (*BUILT_IN, "gym"):
+    if stored["domain"]["name"] not in NAMES:
         raise PisrlError(
             f"The domain of this job, {stored['domain']['name']}, was made in Python. "
             "Go on from there, with train(..., resume=True)."

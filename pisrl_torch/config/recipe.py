@@ -104,6 +104,17 @@ def plain(value: Any) -> Any:
     )
 
 
+def dotted(values: Mapping[Any, Any]) -> Settings:
+    """By whole names, such as tank.level, which the command line splits into nested keys."""
+    flat = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{inner}": it for inner, it in dotted(value).items()}
+        else:
+            flat[str(name)] = value
+    return flat
+
+
 def flatten(settings: Mapping[str, Any]) -> Settings:
     """With the keys as a user types them: `domain` for its name, and `domain.wind`."""
     flat = dict(settings)

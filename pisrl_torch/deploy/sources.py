@@ -5,16 +5,21 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pisrl_torch.domains import BUILT_IN, make_domain
+from pisrl_torch.config.recipe import dotted
+from pisrl_torch.domain_keys import NAMES, OWN_SYSTEMS, domain_from_keys
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.gym_adapter.domain import make_gym_domain
 from pisrl_torch.storage.policy_file import read_policy
 from pisrl_torch.storage.summary import read_summary
 from pisrl_torch.user_code import references
 from pisrl_torch.user_code.blame import blame
 
-KEYWORD_KEYS = ("kwargs", "teacher_kwargs")
+KEYWORD_KEYS = ("kwargs", "teacher_kwargs", "parameters")
+# An FMU's names may hold dots. A change to one member of these leaves the others as they were.
+NAMED_KEYS = (
+    *("teacher", "teacher_kwargs", "teacher_variables"),
+    *("actions", "track", "parameters", "disturbances", "limits"),
+)
 
 
 def policy_paths(path: Path, run: int | None = None) -> list[Path]:
@@ -80,20 +85,19 @@ def recorded_domain(recorded: Any, changes: Mapping[str, Any], trust_code: bool)
     if changes.keys() & {"id", "entry_point"}:  # either one replaces the other
         keys |= {"id": None, "entry_point": None}
     name = {**keys, **changes}.get("name")
-    if name == "gym" and not trust_code:
+    if name in OWN_SYSTEMS and not trust_code:
         _refuse_recorded_code(keys, changes)
     options = {key: value for key, value in {**keys, **changes}.items() if key != "name"}
-    for key in (*KEYWORD_KEYS, "limits"):
+    merged, flat = (NAMED_KEYS, dotted) if name == "fmu" else ((*KEYWORD_KEYS, "limits"), dict)
+    for key in merged:
         if isinstance(keys.get(key), dict) and isinstance(changes.get(key), dict):
-            options[key] = keys[key] | changes[key]
-    if name == "gym":
-        return make_gym_domain(**options)
-    if name not in BUILT_IN and "name" not in changes:
+            options[key] = flat(keys[key]) | flat(changes[key])
+    if name not in NAMES and "name" not in changes:
         raise PisrlError(
             f"The policy's domain, {name!r}, cannot be made from its file. Name a function that "
             "makes it, as --domain file.py:name."
         )
-    return make_domain(str(name), **options)
+    return domain_from_keys(str(name), options)
 
 
 def _refuse_recorded_code(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> None:

@@ -11,10 +11,9 @@ from dataclasses import replace
 from typing import IO, Any, NamedTuple
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains import make_domain
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.gym_adapter.domain import make_gym_domain
 from pisrl_torch.storage.codec import decode, encode
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.training import keeper
@@ -129,7 +128,7 @@ def serve(questions: IO[bytes], answers: IO[bytes]) -> None:
     with suppress(EOFError, BrokenPipeError):
         try:
             _, name, options, config = pickle.load(questions)
-            domain = make_gym_domain(**options) if name == "gym" else make_domain(name, **options)
+            domain = domain_from_keys(name, options)
             with Trainer(domain, config) as trainer:
                 trainer.task.learner_class()  # its import registers the classes that runs hold
                 _send(answers, (None, _identity(domain)))

@@ -14,13 +14,13 @@ from typing import Any
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.user_code.blame import blame
 
-ALWAYS_CODE = ("teacher", "entry_point")
+ALWAYS_CODE = ("teacher", "entry_point", "reward", "file")  # a file is an FMU
 CODE_KEYS = (*ALWAYS_CODE, "id", "failure")
 
 
 def absolute(reference: str) -> str:
     """The same reference, in a form that does not depend on the current folder."""
-    if reference.endswith(".zip"):
+    if reference.endswith(".zip") or reference.lower().endswith(".fmu"):
         return str(Path(reference).expanduser().resolve())
     source, colon, name = reference.rpartition(":")
     if not source:
