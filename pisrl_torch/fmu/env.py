@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import gymnasium
@@ -51,7 +52,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
         super().reset(seed=seed)
         self.close()
-        scenario, self._steps = self._scenario, 0
+        scenario, self._steps, self._worst_reward = self._scenario, 0, math.inf
         setpoints = drawn(scenario.track, self.np_random)
         self._values = {SETPOINT.format(name): it for name, it in setpoints.items()}
         start = drawn(scenario.parameters | scenario.disturbances, self.np_random)
@@ -112,7 +113,9 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         """The reward, and whether the step failed."""
         values = _Values(self._values, self._look_up)
         reward = self._tracking_reward() if self._reward is None else self._reward(values)
-        self._worst_reward = min(reward, self._worst_reward if self._steps > 1 else math.inf)
+        if not isinstance(reward, Real | np.ndarray):
+            raise PisrlError(f"domain.reward gave {reward!r:.60}. It must give one number.")
+        self._worst_reward = min(reward, self._worst_reward)
         crossed = any(
             (low is not None and values[name] < low) or (high is not None and values[name] > high)
             for name, (low, high) in self._scenario.limits.items()
@@ -123,7 +126,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         """The FMU can no longer be asked, so a function's reward is the episode's worst."""
         if self._reward is None:
             return self._tracking_reward()
-        return self._worst_reward if self._steps > 1 else 0.0
+        return self._worst_reward if math.isfinite(self._worst_reward) else 0.0
 
     def _tracking_reward(self) -> float:
         """Minus the mean error, each as a share of its set-point's range."""
@@ -143,7 +146,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         opening = f"{self._scenario.archive.name} failed a step"
         if not any(note.startswith(opening) for note in self._notes):
             self._notes.add(
-                f"{opening}, at first step {self._steps} of an episode: {fault}. Each such step "
+                f"{opening}, first at step {self._steps} of an episode: {fault}. Each such step "
                 "ends its episode as a failure. If the model is at fault and not the control, "
                 "try a smaller domain.dt, narrower ranges, or an export with another solver."
             )
