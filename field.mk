@@ -1,5 +1,5 @@
-# The field benchmark: see docs/field.md. `make field SYSTEM=glucose` runs one system, and
-# FIELD_OPTIONS="--methods sac --runs 1" passes options on.
+# The field benchmark: see docs/results.md. `make field SYSTEM=glucose` runs one system, and
+# FIELD_OPTIONS="--methods ours --runs 1" passes options on.
 PYTHON ?= python3
 FIELD_PINS := benchmarks/field/requirements
 FIELD_PIP = $(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt

@@ -16,16 +16,17 @@ from pisrl_torch import GymDomain
 
 GRAVITY = 15.0  # the angular acceleration of the rod when it is level
 MAX_TORQUE = 2.0
+STIFFNESS, DAMPING, PUMPING = 10.0, 2.0, 0.2
 
 
 def act(observation: NDArray[np.float32]) -> NDArray[np.float64]:
     """Pump in the energy that it takes to stand upright, then catch the rod with a PD law."""
     cos, sin, speed = observation.tolist()
     if cos > 0.85:
-        torque = -10.0 * math.atan2(sin, cos) - 2.0 * speed
+        torque = -STIFFNESS * math.atan2(sin, cos) - DAMPING * speed
     else:
         missing_energy = GRAVITY * (1.0 - cos) - 0.5 * speed**2
-        torque = 0.2 * missing_energy * speed
+        torque = PUMPING * missing_energy * speed
     return np.array([min(max(torque, -MAX_TORQUE), MAX_TORQUE)])
 
 

@@ -1,89 +1,74 @@
 """Runs the field benchmark's jobs that are not done yet, and then writes their results."""
 
 import argparse
-import os
-import pickle
+import json
 import shutil
-import subprocess
+import signal
 import sys
-from itertools import groupby
+from collections import Counter
+from contextlib import closing
 from pathlib import Path
 
 from benchmarks.field.catalogue import SYSTEMS
-from benchmarks.field.jobs import METHODS, VARIANTS, Job, plan
+from benchmarks.field.jobs import BUDGETS, METHODS, OURS, RUNS, Job, plan
+from benchmarks.field.workers import PROJECT, Workers
 
-PROJECT = Path(__file__).absolute().parents[2]
 OUTPUT = PROJECT / "outputs" / "field"
-ONE_THREAD = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NPROC"), "1"),
-    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
-}
-WORKER = (
-    "import pickle, sys; from benchmarks.field.running import run_jobs; "
-    "sys.exit(bool(run_jobs(*pickle.load(sys.stdin.buffer))))"
-)
-
-
-def count(text: str) -> int:
-    if (number := int(text)) < 1:
-        raise ValueError(text)
-    return number
+RESULTS = Path(__file__).with_name("results.json")
+GROUPS = {"ours": OURS, "rivals": tuple(it for it in METHODS if it not in OURS)}
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.field", description=__doc__)
     add = parser.add_argument
-    for flag, names, default in (
-        ("--variants", VARIANTS, ["main"]),
-        ("--systems", SYSTEMS, list(SYSTEMS)),
-        ("--methods", METHODS, list(METHODS)),
+    for flag, names in (
+        ("--systems", [*SYSTEMS]),
+        ("--methods", [*GROUPS, *METHODS]),
+        ("--budgets", [*BUDGETS]),
     ):
-        add(flag, nargs="+", choices=names, default=default, metavar="NAME", help=", ".join(names))
-    add("--runs", type=count, help="of each method, in place of its own number")
-    add("--steps", type=count, help="of each run, in place of the variant's")
+        add(flag, nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
+    add("--runs", type=int, choices=range(1, RUNS + 1), default=RUNS, help="only the first ones")
+    add("--together", action="store_true", help="our runs of a cell learn as one batch")
+    add("--missing", action="store_true", help="skip the cells that are published in full")
     add("--output", type=Path, default=OUTPUT, help="with another folder, no page is written")
     add("--redo", action="store_true", help="first delete the results of the chosen jobs")
     add("--page-only", action="store_true", help="run nothing, and write the page from --output")
     options = parser.parse_args(arguments)
-    options.jobs = plan(
-        options.variants, options.systems, options.methods, options.runs, options.steps
-    )
+    methods = {method for name in options.methods for method in GROUPS.get(name, [name])}
+    options.jobs = plan(options.systems, methods, options.budgets, options.runs)
     if not options.jobs:
-        parser.error("no job has this variant, system and method; see --variants")
+        parser.error("no job has this system, method and budget; see docs/results.md")
     if options.redo and options.page_only:
         parser.error("--redo runs jobs again, and --page-only runs none; give one of them")
     return options
 
 
-def python_of(venv: str) -> Path:
-    if not (python := PROJECT / ".venv-field" / venv / "bin" / "python").is_file():
-        sys.exit(f"There is no {python}. `make field` installs it.")
-    return python
+def unpublished(jobs: list[Job]) -> list[Job]:
+    rows = json.loads(RESULTS.read_text())["rows"]  # results.py would import torch
+    published = Counter((row["system"], row["method"], row["budget"]) for row in rows)
+    return [job for job in jobs if published[job[:3]] < RUNS]
 
 
-def run(jobs: list[Job], root: Path, redo: bool) -> bool:
-    """Whether all went well. Neighbouring jobs share a process, as imports are slow."""
-    waiting = [job for job in jobs if redo or not job.path(root).is_file()]
-    print(f"{len(jobs) - len(waiting)} of {len(jobs)} jobs are done already.", flush=True)
-    by_python = groupby(waiting, lambda job: python_of(SYSTEMS[job.system].venv))
-    groups = [(python, list(group)) for python, group in by_python]
-    for job in jobs if redo else ():
-        job.path(root).unlink(missing_ok=True)
-        shutil.rmtree(job.folder(root), ignore_errors=True)
-    variables = {**os.environ, **ONE_THREAD, "PYTHONPATH": str(PROJECT)}
-    ended = [
-        subprocess.run(
-            [python, "-c", WORKER], input=pickle.dumps((group, root)), env=variables, cwd=PROJECT
-        )
-        for python, group in groups
-    ]
-    return not any(process.returncode for process in ended)
+def run(jobs: list[Job], root: Path, together: bool) -> bool:
+    """Whether all went well. Commands with the same `root` share the work."""
+    batches: dict[tuple[str | int, ...], list[Job]] = {}
+    for job in jobs:
+        if not job.path(root).is_file():
+            batches.setdefault(job[:3] if together and job.method in OURS else job, []).append(job)
+    print(f"{sum(map(len, batches.values()))} of {len(jobs)} jobs are left.", flush=True)
+    with closing(Workers(root)) as workers:
+        outcomes = [workers.run(batch) for batch in batches.values()]
+    return all(outcomes)
 
 
 def main(arguments: list[str] | None = None) -> None:
     options = parse(arguments)
     root = options.output.absolute()
-    sound = options.page_only or run(options.jobs, root, options.redo)
+    jobs = unpublished(options.jobs) if options.missing else options.jobs
+    for job in jobs if options.redo else ():
+        job.path(root).unlink(missing_ok=True)
+        shutil.rmtree(job.folder(root), ignore_errors=True)
+    sound = options.page_only or run(jobs, root, options.together)
     if options.page_only or root == OUTPUT:
         from benchmarks.field.page import publish
 
@@ -93,4 +78,5 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped. The same command goes on."))
     main()

@@ -1,7 +1,8 @@
 """The field systems. This module imports no simulator."""
 
 import importlib
-from typing import TYPE_CHECKING, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from pisrl_torch import GymDomain
@@ -9,48 +10,66 @@ if TYPE_CHECKING:
 
 class System(NamedTuple):
     module: str  # has `domain()`
+    horizon: int
+    gains: tuple[str, ...] = ()  # of the teacher, for `gains.scaled`; none if they are out of reach
     arguments: tuple[str, ...] = ()  # of `domain`
     venv: str = "main"  # under .venv-field/
-    set_aside: bool = False  # nothing may be tuned on it
+    set_aside: bool = False  # our learner may not be tuned on it
+    slow: bool = False  # 50,000 steps take its simulator half a minute or more
     best: float | None = None  # the best return known
-    source: str = ""  # of that return
 
 
-def _outside(name: str) -> str:
-    return f"benchmarks.field.systems.{name}"
+def _outside(name: str, horizon: int, gains: str = "", **others: Any) -> System:
+    return System(f"benchmarks.field.systems.{name}", horizon, tuple(gains.split()), **others)
 
 
-def _target_gym(task: str, best: float, set_aside: bool = False) -> System:
-    module = _outside("target_gym_tasks")
-    return System(module, (task,), set_aside=set_aside, best=best, source="the package's MPC")
+def _target_gym(task: str, horizon: int, gains: str, **others: Any) -> System:
+    return _outside("target_gym_tasks", horizon, gains, arguments=(task,), **others)
 
 
+_TWO_PIS = "pid1.Kp pid1.Ki pid2.Kp pid2.Ki"
+_PITCH = "Kp_alt Kp_vs Ki_vs Kp_theta Kd_theta"
+_HEADING = (
+    "lateral.Kp_hdg lateral.Ki_hdg lateral.Kd_hdg lateral.Kp_bank lateral.Kd_bank airspeed.Kp "
+    "airspeed.Ki " + " ".join(f"vertical.{gain}" for gain in _PITCH.split())
+)
+_CASCADE = "SPEED_KP SPEED_KI LARGEST_DEMAND CURRENT_KP CURRENT_KI"
+
+# In the order in which they run: process plants first, and those that cost most last.
 SYSTEMS = {
-    "pcgym_cstr": System(_outside("pcgym_cstr"), best=-3.3, source="open-loop optimum"),
-    "bullet_circle": System(_outside("bullet_circle")),
-    "tg_four_tank": _target_gym("four_tank", 447),
-    "tg_plane3d_heading": _target_gym("plane3d_heading", 170),
-    "tg_distillation": _target_gym("distillation", 155),
-    "gem_pmsm": System(_outside("gem_pmsm")),
-    "glucose": System(_outside("glucose"), venv="glucose"),
-    "bipedal": System(_outside("bipedal"), best=330, source="TQC"),
-    "reacher": System("examples.reacher"),
-    "pendulum": System("examples.pendulum"),
-    "lunar_lander": System("examples.lunar_lander"),
-    "oven": System(_outside("oven")),
-    "tclab_heaters": System(_outside("tclab_heaters"), best=-78),
-    "tg_wind_turbine": _target_gym("wind_turbine", 348),
-    "gem_dc_speed": System(_outside("gem_dc_speed"), best=-20.6),
-    "bullet_run": System(_outside("bullet_run"), best=427),
-    "bullet_reach": System(_outside("bullet_reach"), best=96),
-    "cartpole_swing": System(_outside("cartpole_swing")),
-    "tg_plane_sine": _target_gym("plane_sine", 458, set_aside=True),
-    "fetch_pick": System(_outside("fetch_pick"), set_aside=True),
-    "metaworld_push": System(_outside("metaworld_push"), set_aside=True),
+    "oven": _outside("oven", 80, "KP KI KD"),
+    "tclab_heaters": _outside("tclab_heaters", 200, "KP_1 KP_2 KI_1 KI_2", best=-78),
+    "pcgym_cstr": _outside("pcgym_cstr", 99, "KP KI", best=-3.3),
+    "tg_four_tank": _target_gym("four_tank", 500, _TWO_PIS, best=447),
+    "tg_distillation": _target_gym("distillation", 200, _TWO_PIS, best=155),
+    "gem_dc_speed": _outside("gem_dc_speed", 200, _CASCADE, best=-20.6),
+    "tg_wind_turbine": _target_gym("wind_turbine", 400, "Kp_pitch Ki_pitch", best=348),
+    "gem_pmsm": _outside("gem_pmsm", 200, "p_gain i_gain"),
+    "tg_plane3d_heading": _target_gym("plane3d_heading", 200, _HEADING, best=170),
+    "tg_plane_sine": _target_gym(
+        "plane_sine", 480, f"{_PITCH} Kp_speed Ki_speed", best=458, set_aside=True
+    ),
+    "bullet_run": _outside("bullet_run", 100, "CRUISE_SPEED LANE_GAIN VELOCITY_GAIN", best=427),
+    "bullet_circle": _outside("bullet_circle", 200, "ORBIT_SPEED RADIUS_GAIN VELOCITY_GAIN"),
+    "cartpole_swing": _outside("cartpole_swing", 200, "K_POSITION K_TILT K_SPEED K_SPIN"),
+    "reacher": System("examples.reacher", 50, ("STIFFNESS", "DAMPING")),
+    "pendulum": System("examples.pendulum", 200, ("STIFFNESS", "DAMPING", "PUMPING")),
+    "bullet_reach": _outside(
+        "bullet_reach", 250, "CRUISE_SPEED SIDESTEP VELOCITY_GAIN", best=96, slow=True
+    ),
+    "fetch_pick": _outside("fetch_pick", 50, "REACH_GAIN CARRY_GAIN", set_aside=True, slow=True),
+    "glucose": _outside("glucose", 480, "BASAL_FACTOR BOLUS_FACTOR", venv="glucose", slow=True),
+    "lunar_lander": System("examples.lunar_lander", 1000),
+    "metaworld_push": _outside("metaworld_push", 500, set_aside=True, slow=True),
+    "bipedal": _outside("bipedal", 1600, best=330),
 }
 
 
-def domain(name: str, **keywords: bool) -> "GymDomain":
-    """Needs the Python of the system's `venv`. Two take `told_limits=True`."""
-    system = SYSTEMS[name]
-    return importlib.import_module(system.module).domain(*system.arguments, **keywords)
+def module(name: str) -> ModuleType:
+    """Needs the Python of the system's `venv`."""
+    return importlib.import_module(SYSTEMS[name].module)
+
+
+def domain(name: str, **keywords: Any) -> "GymDomain":
+    """`bullet_circle` and `gem_dc_speed` take `told_limits=True`."""
+    return module(name).domain(*SYSTEMS[name].arguments, **keywords)

@@ -1,64 +1,53 @@
-"""What the benchmark runs: a job is one run of one method on one system."""
+"""What the benchmark runs, and in which order: a job is one run of one method on one system."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from benchmarks.field.catalogue import SYSTEMS
 
-STEPS, FEW_STEPS, MANY_STEPS = 50_000, 20_000, 300_000
-# Run r learns from SEED + r. `pisrl_plus` was changed after its first runs, so it has new seeds.
-SEED, OUR_SEED = 1000, 2000
+RUNS = 3
+OUR_SEED, RIVALS_SEED = 5000, 1000  # run r learns from the seed + r
+SMALL_STEPS, SMALL_EPISODES = 5000, 20
+BUDGETS = ("tiny", "half", "small", "large")
+
+OURS = ("pisrl_plus", "told_limits", "with_log", "unguarded")
+# Each rival's gain is that of its better form.
+RIVALS = {"retuned": ("retuned",), "sac": ("sac", "sac_uncapped"), "ppo": ("ppo", "ppo_uncapped")}
+METHODS = (*OURS, *(form for forms in RIVALS.values() for form in forms))
+
+PROCESS_PLANTS = ("oven", "tclab_heaters", "pcgym_cstr", "tg_four_tank", "tg_distillation")
+DELAYED = ("oven", "tclab_heaters", "pcgym_cstr")  # also scored with late actions
+LOGGED = ("oven", "tclab_heaters")
+WITH_FAILURE_TARGETS = ("gem_dc_speed", "bullet_run", "glucose", "lunar_lander", "fetch_pick")
+ABLATED = (  # where learning has caused failures
+    *("gem_dc_speed", "bullet_run", "bullet_circle", "cartpole_swing"),
+    *("tg_four_tank", "tg_distillation", "tg_plane3d_heading", "lunar_lander"),
+)
 
 
-class Method(NamedTuple):
-    runs: int
-    options: dict[str, Any] | None = None  # of `PlusOptions`; None for a rival
-    seed: int = SEED
-    told_limits: bool = False
-
-
-METHODS = {
-    "pisrl_plus": Method(5, {}, OUR_SEED),
-    "released": Method(3, {"update": "gradient"}),
-    "sac": Method(3),
-    "ppo": Method(3),
-    "told_limits": Method(5, {}, OUR_SEED, told_limits=True),
-    "unguarded": Method(3, {"guard": False}, OUR_SEED),
-}
-COMPARED = ("pisrl_plus", "released", "sac", "ppo")
-RIVALS = ("sac", "ppo")
-WITH_BEST = tuple(name for name, system in SYSTEMS.items() if system.best is not None)
-
-# Where learning has caused failures on tuning seeds, and the teacher mostly has none.
-
-RISKY = ("bullet_circle", "tg_four_tank", "tg_plane3d_heading", "tg_distillation", "lunar_lander")
-
-
-class Variant(NamedTuple):
-    systems: tuple[str, ...]
-    methods: tuple[str, ...]
-    steps: int = STEPS
-
-
-VARIANTS = {
-    "main": Variant(tuple(SYSTEMS), COMPARED),
-    "short": Variant(("pcgym_cstr",), ("pisrl_plus",), FEW_STEPS),
-    "long": Variant(WITH_BEST, ("pisrl_plus",), MANY_STEPS),
-    "wall": Variant(("bullet_circle",), ("told_limits",)),
-    "unguarded": Variant(RISKY, ("unguarded",)),
-}
+def steps_of(system: str, budget: str) -> int:
+    small = max(SMALL_STEPS, SMALL_EPISODES * SYSTEMS[system].horizon)
+    return {"tiny": 2000, "half": small // 2, "small": small, "large": 50_000}[budget]
 
 
 class Job(NamedTuple):
     system: str
     method: str
-    steps: int
+    budget: str
     run: int
 
+    @property
+    def steps(self) -> int:
+        return steps_of(self.system, self.budget)
+
+    @property
+    def seed(self) -> int:
+        return (OUR_SEED if self.method in OURS else RIVALS_SEED) + self.run
+
     def folder(self, root: Path) -> Path:
-        """Where our own learners keep their logs and checkpoints."""
-        return root / self.system / f"{self.method}-{self.steps}-{self.run}"
+        """Where our learner keeps its logs and checkpoints."""
+        return root / self.system / f"{self.method}-{self.budget}-{self.run}"
 
     def path(self, root: Path) -> Path:
         return self.folder(root).with_suffix(".json")
@@ -68,19 +57,54 @@ class Job(NamedTuple):
 
 
 def plan(
-    variants: Iterable[str] = VARIANTS,
     systems: Collection[str] = SYSTEMS,
     methods: Collection[str] = METHODS,
-    runs: int | None = None,
-    steps: int | None = None,
+    budgets: Collection[str] = BUDGETS,
+    runs: int = RUNS,
 ) -> list[Job]:
-    """Run 0 of everything comes first, so that a benchmark cut short has every cell."""
-    jobs = dict.fromkeys(
-        Job(system, method, steps or variant.steps, run)
-        for variant in map(VARIANTS.__getitem__, variants)
-        for system in variant.systems
-        for method in variant.methods
-        for run in range(runs or METHODS[method].runs)
-        if system in systems and method in methods
-    )
-    return sorted(jobs, key=lambda job: (job.run, SYSTEMS[job.system].venv != "main"))
+    """In an order that leaves the most useful tables, wherever it is cut short."""
+    jobs = [
+        Job(system, method, budget, run)
+        for system in SYSTEMS
+        for method in METHODS
+        for budget in _budgets(system, method)
+        for run in range(runs)
+        if system in systems and method in methods and budget in budgets
+    ]
+    return sorted(jobs, key=lambda job: _our_rank(job) if job.method in OURS else _rival_rank(job))
+
+
+def _budgets(system: str, method: str) -> tuple[str, ...]:
+    takes_part = {
+        "told_limits": system == "gem_dc_speed",
+        "with_log": system in LOGGED,
+        "unguarded": system in ABLATED,
+        "retuned": bool(SYSTEMS[system].gains),
+    }
+    if not takes_part.get(method, True):
+        return ()
+    if method in ("with_log", "unguarded"):
+        return ("half",) if method == "with_log" else ("small",)
+    if system == "oven":
+        return "tiny", "small", "large"
+    return "small", "large"
+
+
+def _our_rank(job: Job) -> tuple[int, ...]:
+    if job.budget == "large":
+        return 3 if job.run == 0 else 5, job.run, job.system not in WITH_FAILURE_TARGETS
+    if job.method == "pisrl_plus":
+        return int(job.run > 0), job.run
+    return 2 if job.run == 0 or job.method != "unguarded" else 4, job.run
+
+
+def _rival_rank(job: Job) -> tuple[int, ...]:
+    """After all of ours, and the cheapest first."""
+    large, slow = job.budget == "large", SYSTEMS[job.system].slow
+    if job.method == "retuned" and not (large and (slow or job.run)):
+        return 6, large, slow, job.run
+    if job.method == "retuned":
+        return (8, job.run) if not slow else (9, job.run, True, False)
+    if job.run == 0 and not large:
+        return 7, job.method in RIVALS["ppo"]
+    return 9, job.run, large, job.method.endswith("uncapped") and large

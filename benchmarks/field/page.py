@@ -1,66 +1,135 @@
-"""Rewrites the scoreboard and its figure in docs/results.md, and the targets in docs/field.md."""
+"""Rewrites the field's tables in docs/results.md, and the headline in the README."""
 
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.field import figure, targets
+from benchmarks.field import targets
 from benchmarks.field.catalogue import SYSTEMS
-from benchmarks.field.jobs import COMPARED
+from benchmarks.field.jobs import ABLATED, RIVALS, RUNS, steps_of
 from benchmarks.field.results import Cell, Results
-from benchmarks.field.targets import NOT_MEASURED
+from benchmarks.field.wording import NOT_MEASURED, signed, tenths, times
 from benchmarks.pages import fill, table
-from pisrl_torch.report.style import number, png
-from pisrl_torch.storage.disk import write_atomically
+from pisrl_torch.report.style import number
 
-SUMMARY, PAGE = "docs/results.md", "docs/field.md"
-FIGURE, RESULTS = "docs/images/field.png", "benchmarks/field/results.json"
+PAGE, README, RESULTS = "docs/results.md", "README.md", "benchmarks/field/results.json"
+HEADLINE = {  # the plants that have targets of their own, whatever their results
+    "the tutorial's oven": ("oven", "tiny"),
+    "TCLab's two heaters": ("tclab_heaters", "small"),
+    "PC-Gym's reactor": ("pcgym_cstr", "small"),
+    "TargetGym's four tanks": ("tg_four_tank", "small"),
+}
 
 
 def publish(root: Path, project: Path) -> Path:
     """Adds what the output folder `root` holds to the project's results, and shows them all."""
     results = Results.read(project / RESULTS)
     results.update(root)
-    rows = list(targets.rows(results))
-    missed = "\n".join(
-        f"- {target}" for target, _, verdict in rows if not verdict.startswith("met")
-    )
-    fill(project / SUMMARY, scoreboard=scoreboard(results), missed_field=missed or "None.")
-    fill(project / PAGE, targets=table(("target", "measured", "verdict"), rows))
+    fill(project / PAGE, **sections(results))
+    if "<!-- headline -->" in (project / README).read_text("utf-8"):
+        fill(project / README, headline=headline(results))
     results.write(project / RESULTS)
-    write_atomically(project / FIGURE, png(figure.draw(results)))
-    return project / SUMMARY
+    return project / PAGE
 
 
-def scoreboard(results: Results) -> str:
+def sections(results: Results) -> dict[str, str]:
+    return {
+        "small_budget": _scoreboard(results, "small"),
+        "large_budget": _scoreboard(results, "large"),
+        "guard": _ablation(results),
+        "targets": table(("target", "measured", "verdict"), targets.rows(results)),
+    }
+
+
+def headline(results: Results) -> str:
+    rows = []
+    for title, (system, budget) in HEADLINE.items():
+        cells = [results.cell(system, method, budget) for method in ("pisrl_plus", "retuned")]
+        steps = f"{steps_of(system, budget):,}"
+        rows.append((title, steps, _teacher(results, system), *map(_brief, cells)))
+    header = ("plant", "steps", "the PID's return", "gain of `pisrl_plus`", "of the retuned PID")
+    ours = {name: it for name in SYSTEMS if (it := results.cell(name, "pisrl_plus", "small"))}
+    if not ours:
+        return table(header, rows)
+    retuned = {name: it for name in ours if (it := results.cell(name, "retuned", "small"))}
+    proven = sum(cell.mostly_proven for cell in ours.values())
+    *_, counts = targets.standing({name: ours[name] for name in retuned}, retuned)
+    return (
+        f"{table(header, rows)}\n\n"
+        f"In 5,000 steps, or 20 episodes where that is more, most runs prove a gain on {proven} of "
+        f"{len(ours)} systems.\nAgainst the retuned controller, `pisrl_plus` is {counts}."
+    )
+
+
+def _scoreboard(results: Results, budget: str) -> str:
+    entries = [(name, budget) for name in SYSTEMS]
+    if budget == "small":
+        entries.insert(0, ("oven", "tiny"))
+    rows = []
+    for name, its_budget in entries:
+        system, ours = SYSTEMS[name], results.cell(name, "pisrl_plus", its_budget)
+        rivals = [_brief(results.cell(name, method, its_budget)) for method in RIVALS]
+        if not system.gains:
+            rivals[0] = "not tunable"
+        if budget == "small":
+            second = f"{steps_of(name, its_budget):,}"
+        else:
+            second = "" if system.best is None else f"{system.best:g}"
+        title = f"`{name}`" + " †" * system.set_aside
+        rows.append((title, second, _teacher(results, name), *_ours(ours, budget), *rivals))
+    second = "steps" if budget == "small" else "best known"
+    header = ("system", second, "teacher", "`pisrl_plus`", "proven", "travel", "extra failures")
+    return table((*header, "`retuned`", "SAC", "PPO"), rows)
+
+
+def _ablation(results: Results) -> str:
     rows = (
         (
-            f"`{name}`" + "<br>set aside" * system.set_aside,
-            _teacher(results, name),
-            "" if system.best is None else f"{system.best:g}<br>{system.source}",
-            *(_cell(results.cell(name, method)) for method in COMPARED),
+            f"`{name}`",
+            *(_brief(results.cell(name, it, "small")) for it in ("pisrl_plus", "unguarded")),
         )
-        for name, system in SYSTEMS.items()
+        for name in ABLATED
     )
-    return table(("system", "teacher", "best known", *(f"`{it}`" for it in COMPARED)), rows)
+    return table(("system", "with the guard", "without it"), rows)
 
 
 def _teacher(results: Results, system: str) -> str:
     if system not in results.teachers:
         return NOT_MEASURED
     failures, episodes = results.teacher_failures(system)
-    return f"{number(fmean(results.teachers[system].returns))}<br>fails {failures}/{episodes}"
+    rate = f", fails {failures / episodes:.0%}" * bool(failures)
+    return number(fmean(results.teachers[system].returns)) + rate
 
 
-def _cell(cell: Cell | None) -> str:
+def _ours(cell: Cell | None, budget: str) -> tuple[str, ...]:
+    if cell is None:
+        return NOT_MEASURED, "", "", ""
+    gain = f"**{signed(cell.gain)}** ± {number(cell.margin, 2)}" if cell.saved else "handed back"
+    if cell.saved and cell.best is not None and budget == "large":
+        gain += f", {cell.share:.0%}"
+    failures = tenths(cell.extra_failures) + _afterwards(cell)
+    return gain, f"{cell.proven} of {len(cell.runs)}", times(cell.travel), failures
+
+
+def _brief(cell: Cell | None) -> str:
+    """The gain, and in brackets all else that there is to say."""
     if cell is None:
         return NOT_MEASURED
-    runs = len(cell.runs)
-    gain = f"**{'+' * (cell.gain > 0)}{number(cell.gain, 3)}** ± {number(cell.margin, 2)}"
-    judged = any(run.verdict for run in cell.runs)
-    lines = (
-        gain if cell.best is None else f"{gain}, {cell.share:.0%}",
-        f"fails {round(cell.failures, 1):g}/{cell.episodes:.0f}, "
-        f"then {cell.failures_afterwards}/{cell.gains.size}",
-        f"{runs} run{'s' * (runs > 1)}" + f", {cell.proven} proven" * judged,
+    extra, runs = round(cell.extra_failures, 1), len(cell.runs)
+    remarks = (
+        times(cell.travel),
+        f"{extra:g} failure{'s' * (extra != 1)}" * bool(extra),
+        _afterwards(cell).removeprefix(", "),
+        "uncapped" * cell.method.endswith("uncapped"),
+        f"{runs} run{'s' * (runs > 1)}" * (runs < RUNS),
     )
-    return "<br>".join(lines)
+    gain, said = (
+        signed(cell.gain) if cell.saved else "handed back",
+        ", ".join(filter(None, remarks)),
+    )
+    return gain + r"\*" * cell.other_form_missing + f" ({said})" * bool(said)
+
+
+def _afterwards(cell: Cell) -> str:
+    """The final policies' rate of failures, where they fail on more seeds than the teacher."""
+    worse = cell.final_failure_rate > cell.teacher.failures / len(cell.teacher.returns) + 1e-9
+    return f", then fails {cell.final_failure_rate:.0%}" * worse

@@ -1,22 +1,35 @@
 """What is kept of a job, and of the teacher, in a small JSON file each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pisrl_torch.storage.disk import read_json, reading, write_json
 
-VERSION = 1
-WINDOWS = 20  # points of a learning curve
+VERSION = 2
+LATE_SHARE = 0.25  # of an episode, at its end
 
 
 class Played(NamedTuple):
-    """One episode."""
+    """One episode. Travel is the mean change in a step, summed over the actions."""
 
     total_reward: float
     steps: int
     failed: bool
+    travel: float = 0.0
+    late_travel: float = 0.0
+
+    @classmethod
+    def of(cls, total_reward: float, actions: NDArray[Any], failed: bool) -> "Played":
+        """`actions` is [steps, action]."""
+        moves = np.abs(np.diff(actions, axis=0)).sum(axis=1).tolist() or [0.0]
+        late = moves[int((1 - LATE_SHARE) * len(moves)) :]
+        return cls(total_reward, len(actions), failed, fmean(moves), fmean(late))
 
 
 @dataclass(frozen=True)
@@ -25,11 +38,24 @@ class Score:
 
     returns: list[float]
     failures: int
+    travel: float | None = None  # None where it was not recorded
+    late_travel: float | None = None
+    delayed: "Score | None" = None  # the same with late actions, on some systems
 
     @classmethod
     def of(cls, episodes: Sequence[Played]) -> "Score":
+        steps = [episode.steps for episode in episodes]
+        travels = [
+            _short(np.dot(steps, each) / max(sum(steps), 1), 4)
+            for each in ([it.travel for it in episodes], [it.late_travel for it in episodes])
+        ]
         returns = [_short(episode.total_reward, 6) for episode in episodes]
-        return cls(returns, sum(episode.failed for episode in episodes))
+        return cls(returns, sum(episode.failed for episode in episodes), travels[0], travels[1])
+
+    @classmethod
+    def from_plain(cls, content: dict[str, Any]) -> "Score":
+        delayed = content.get("delayed")
+        return cls(**content | {"delayed": delayed and cls(**delayed)})
 
 
 @dataclass(frozen=True)
@@ -41,23 +67,15 @@ class Learning:
     failures: int
     teacher_episodes: int  # those of `episodes` in which the teacher was only watched
     teacher_failures: int
-    curve: list[float | None]  # mean return of the episodes that ended in each part of the budget
 
     @classmethod
-    def of(
-        cls, episodes: Sequence[Played], ends: Iterable[int], watched: Sequence[Played], budget: int
-    ) -> "Learning":
-        """`ends` has the run's count of steps at the end of each episode."""
-        windows: list[list[float]] = [[] for _ in range(WINDOWS)]
-        for episode, end in zip(episodes, ends, strict=True):
-            windows[min((end - 1) * WINDOWS // budget, WINDOWS - 1)].append(episode.total_reward)
+    def of(cls, episodes: Sequence[Played], watched: Sequence[Played]) -> "Learning":
         return cls(
             sum(episode.steps for episode in episodes),
             len(episodes),
             sum(episode.failed for episode in episodes),
             len(watched),
             sum(episode.failed for episode in watched),
-            [_short(sum(each) / len(each), 4) if each else None for each in windows],
         )
 
 
@@ -67,11 +85,12 @@ class Record:
     score: Score
     verdict: str | None  # the learner's own; rivals give none
     cpu_seconds: float
+    handed_back: bool = False  # the saved policy is the teacher
 
     @classmethod
     def from_plain(cls, content: dict[str, Any]) -> "Record":
-        parts = {"learning": Learning(**content["learning"]), "score": Score(**content["score"])}
-        return cls(**content | parts)
+        learning, score = Learning(**content["learning"]), Score.from_plain(content["score"])
+        return cls(**content | {"learning": learning, "score": score})
 
 
 def teacher_path(root: Path, system: str) -> Path:
@@ -89,7 +108,7 @@ def read_record(path: Path) -> Record:
 
 def read_score(path: Path) -> Score:
     with reading(path, "field"):
-        return Score(**read_json(path, "field", VERSION))
+        return Score.from_plain(read_json(path, "field", VERSION))
 
 
 def _short(value: float, digits: int) -> float:

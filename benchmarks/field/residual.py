@@ -16,7 +16,7 @@ from pisrl_torch.seeding import derive_seed
 
 Vector = NDArray[np.float32]
 
-WATCHED_STEPS, WATCHED_EPISODES = 1000, 2  # at least, of the teacher alone
+WATCHED_EPISODES = 2  # at least, of the teacher alone
 STILL_SPREAD = 0.02  # of its range, for an action that the teacher never moves
 
 
@@ -47,7 +47,6 @@ class Tally:
 
     steps: int = 0
     episodes: list[Played] = field(default_factory=list)
-    ends: list[int] = field(default_factory=list)  # `steps` as each episode ended
 
 
 def seeds(*key: int) -> Iterator[int]:
@@ -77,14 +76,13 @@ class ResidualEnv(gymnasium.Env[Vector, Vector]):
         applied = (self._taught + self._shaping.scale * action).clip(self._low, self._high)
         result = self._plant.step(torch.from_numpy(applied.astype(np.float32)[None]), self._alive)
         reward, failed = float(result.reward), bool(result.failed)
-        self._steps += 1
+        self._applied.append(applied)
         self._total += reward
         self._tally.steps += 1
-        timed_out = self._steps == self._horizon or bool(result.truncated)
+        timed_out = len(self._applied) == self._horizon or bool(result.truncated)
         terminal = failed or (bool(result.finished) and not timed_out)
         if terminal or timed_out:
-            self._tally.episodes.append(Played(self._total, self._steps, failed))
-            self._tally.ends.append(self._tally.steps)
+            self._tally.episodes.append(Played.of(self._total, np.array(self._applied), failed))
         shaped = self._shaping.reward(reward, failed, terminal)
         return self._observe(result.observation), shaped, terminal, timed_out and not terminal, {}
 
@@ -98,7 +96,7 @@ class ResidualEnv(gymnasium.Env[Vector, Vector]):
             ended = terminal or timed_out
         return self._tally.episodes[-1]
 
-    def watch_teacher(self, reach: float) -> None:
+    def watch_teacher(self, reach: float, steps: int) -> None:
         """Sets the shaping from the teacher's episodes. A residual spans `reach` of its spreads."""
         tally, taught = self._tally, []
 
@@ -106,7 +104,7 @@ class ResidualEnv(gymnasium.Env[Vector, Vector]):
             taught.append(self._taught)
             return np.zeros_like(self._taught)
 
-        while tally.steps < WATCHED_STEPS or len(tally.episodes) < WATCHED_EPISODES:
+        while tally.steps < steps or len(tally.episodes) < WATCHED_EPISODES:
             self.play(abstain, next(self._worlds))
         # Less swayed by rare large actions than a standard deviation is.
         spread = np.abs(taught - np.median(taught, axis=0)).mean(axis=0)
@@ -116,7 +114,8 @@ class ResidualEnv(gymnasium.Env[Vector, Vector]):
         self._shaping.usual_reward = sum(it.total_reward for it in tally.episodes) / tally.steps
 
     def _start(self, seed: int) -> Vector:
-        self._steps, self._total = 0, 0.0
+        self._applied: list[Vector] = []
+        self._total = 0.0
         return self._observe(self._plant.reset([0], [seed]))
 
     def _observe(self, observation: torch.Tensor) -> Vector:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
@@ -18,13 +19,18 @@ from pisrl_torch import Domain, PisrlError
 
 
 class Setting(NamedTuple):
-    reach: float  # the largest residual, in spreads of the teacher's action
-    learning_rate: float
+    algorithm: str  # sac or ppo
+    capped: bool = True  # or else a residual can reach any action
+    few_steps: bool = False  # one environment, and for SAC an update a step
+    # tuning.py chose these two.
+    reach: float = 3.0  # the cap on a residual, in spreads of the teacher's action
+    learning_rate: float = 1e-3
 
 
-SETTINGS = {"sac": Setting(3.0, 1e-3), "ppo": Setting(3.0, 1e-3)}  # chosen by tuning.py
+ALGORITHMS = ("sac", "ppo")
 ENVS = 8  # which share each call of the network
-FIRST_NOISE = 0.2  # of the largest residual
+WATCHED_STEPS, WATCHED_SHARE = 1000, 0.1  # the teacher first plays the lesser of the two
+FIRST_NOISE = 0.2  # of the cap, which also sizes the noise of a residual that has none
 LONGEST_SIGHT = 100  # steps that the discount spans; a quarter of the episode if that is less
 NETWORKS = {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}}
 SAC_STEPS_AN_UPDATE = 16
@@ -39,22 +45,29 @@ class GentleSAC(SAC):
 
 
 def run_rival(
-    domain: Domain, name: str, steps: int, seed: int, episodes: int, setting: Setting | None = None
+    domain: Domain, setting: Setting, steps: int, seed: int, episodes: int
 ) -> tuple[Learning, Score]:
     """Learns from at most `steps` steps, and is then scored on `episodes` episodes."""
-    setting = setting or SETTINGS[name]
     torch.distributions.Distribution.set_default_validate_args(False)
-    shaping = Shaping(1 - 1 / min(max(domain.spec.horizon / 4, 2), LONGEST_SIGHT))
-    tally, worlds = Tally(), seeds(seed, list(SETTINGS).index(name))
-    plants = DummyVecEnv([partial(ResidualEnv, domain, shaping, tally, worlds)] * ENVS)
+    spec = domain.spec
+    shaping = Shaping(1 - 1 / min(max(spec.horizon / 4, 2), LONGEST_SIGHT))
+    tally, worlds = Tally(), seeds(seed, ALGORITHMS.index(setting.algorithm))
+    make = partial(ResidualEnv, domain, shaping, tally, worlds)
+    plants = DummyVecEnv([make] * (1 if setting.few_steps else ENVS))
     # No clip on rewards, as it would cut the cost of a failure.
     with closing(VecNormalize(plants, gamma=shaping.discount, clip_reward=math.inf)) as env:
-        plants.env_method("watch_teacher", setting.reach, indices=0)
+        watching = min(WATCHED_STEPS, WATCHED_SHARE * steps)
+        plants.env_method("watch_teacher", setting.reach, watching, indices=0)
         watched = list(tally.episodes)
         if (left := steps - tally.steps) < 2 * ENVS * PPO_BATCHES:
-            raise PisrlError(f"Watching the teacher took {tally.steps} steps. Give more --steps.")
+            raise PisrlError(f"Watching the teacher took {tally.steps} steps. Give it more.")
+        cap = np.asarray(shaping.scale)
+        if not setting.capped:
+            shaping.scale = np.subtract(spec.action_high, spec.action_low, dtype=np.float32)
+        log_cap = np.log(cap / shaping.scale)  # [action], in the residual's own units
         common = {"gamma": shaping.discount, "learning_rate": setting.learning_rate, "seed": seed}
-        model, stride = (_sac if name == "sac" else _ppo)(env, left, device="cpu", **common)
+        build = _sac if setting.algorithm == "sac" else _ppo
+        model, stride = build(env, left, log_cap, device="cpu", **common)
         model.set_logger(Logger(None, []))
         # No layer here has a training mode, and switching takes a tenth of the time.
         model.policy.set_training_mode = lambda mode: None  # type: ignore[method-assign]
@@ -65,47 +78,51 @@ def run_rival(
 
     with closing(ResidualEnv(domain, shaping, Tally(), worlds)) as plant:
         score = scoring.score(partial(plant.play, act), episodes)
-    learning = Learning.of(tally.episodes, tally.ends, watched, steps)
+    learning = Learning.of(tally.episodes, watched)
     return replace(learning, steps=tally.steps), score  # with the episodes that the budget cut off
 
 
-def _sac(env: VecNormalize, steps: int, **common: Any) -> tuple[SAC | PPO, int]:
+def _sac(env: VecNormalize, steps: int, log_cap: Vector, **common: Any) -> tuple[SAC | PPO, int]:
     """The model, and how many steps it takes at a time."""
+    often = env.num_envs == 1
+    stride = 1 if often else SAC_STEPS_AN_UPDATE
     model = GentleSAC(
         "MlpPolicy",
         env,
         buffer_size=steps,
-        learning_starts=500,
+        learning_starts=100 if often else 500,
         batch_size=256,
-        train_freq=SAC_STEPS_AN_UPDATE // ENVS,
+        train_freq=stride // env.num_envs,
         n_steps=5,
-        tau=0.04,  # eight times the default, as updates are few
+        tau=0.005 if often else 0.04,  # eight times the default where updates are few
         ent_coef="auto_0.002",  # returns are scaled to about 1, and a step changes them little
+        target_entropy=float((log_cap - 1).sum()),  # the default, in units of the cap
         policy_kwargs=dict(NETWORKS),
         **common,
     )
     critics = (*model.critic.q_networks, *model.critic_target.q_networks)
     for layer in (model.actor.mu, *(list(critic.children())[-1] for critic in critics)):
         _make_constant(layer, 0.0)
-    _make_constant(model.actor.log_std, math.log(FIRST_NOISE))
-    return model, SAC_STEPS_AN_UPDATE
+    _make_constant(model.actor.log_std, log_cap + math.log(FIRST_NOISE))
+    return model, stride
 
 
-def _ppo(env: VecNormalize, steps: int, **common: Any) -> tuple[SAC | PPO, int]:
+def _ppo(env: VecNormalize, steps: int, log_cap: Vector, **common: Any) -> tuple[SAC | PPO, int]:
     rollouts = max(round(steps / PPO_STEPS_A_ROLLOUT), 1)
     batch = steps // (rollouts * PPO_BATCHES)
     model = PPO(
         "MlpPolicy",
         env,
-        n_steps=batch * PPO_BATCHES // ENVS,
+        n_steps=batch * PPO_BATCHES // env.num_envs,
         batch_size=batch,
-        policy_kwargs={**NETWORKS, "log_std_init": math.log(FIRST_NOISE)},
+        policy_kwargs=dict(NETWORKS),
         **common,
     )
     _make_constant(model.policy.action_net, 0.0)
+    model.policy.log_std.data[:] = torch.as_tensor(log_cap + math.log(FIRST_NOISE))
     return model, batch * PPO_BATCHES
 
 
-def _make_constant(layer: Any, value: float) -> None:
+def _make_constant(layer: Any, value: float | Vector) -> None:
     torch.nn.init.zeros_(layer.weight)
-    torch.nn.init.constant_(layer.bias, value)
+    layer.bias.data[:] = torch.as_tensor(value)

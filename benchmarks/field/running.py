@@ -1,72 +1,126 @@
 """Runs jobs in this process, which must be the Python of their systems' environment."""
 
+import sys
 import time
 import traceback
-from collections.abc import Iterable
-from itertools import accumulate
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import cache
+from multiprocessing.connection import Connection
 from pathlib import Path
+from statistics import fmean
 
 import filelock
 import torch
 
-from benchmarks.field import catalogue, records, scoring
-from benchmarks.field.jobs import METHODS, Job
+from benchmarks.field import catalogue, plant_log, records, scoring
+from benchmarks.field.catalogue import SYSTEMS
+from benchmarks.field.jobs import DELAYED, OURS, Job
 from benchmarks.field.records import Learning, Played, Record, Score
-from pisrl_torch import Config, Domain, PlusOptions, train
+from pisrl_torch import Config, Domain, PisrlError, PlusOptions, train
+from pisrl_torch.policy import Kind
 from pisrl_torch.storage.run_folder import RunFolder
 
 
-def run_jobs(jobs: Iterable[Job], root: Path) -> int:
-    """Returns how many went wrong. Skips a job that is done, or that another process has."""
+def serve(connection: Connection) -> None:
+    """Stays until the command ends, so that each simulator is imported and compiled once."""
     torch.set_num_threads(1)
-    errors = 0
-    for job in jobs:
-        job.path(root).parent.mkdir(parents=True, exist_ok=True)
+    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            connection.send(run_jobs(*connection.recv()))
+
+
+def run_jobs(jobs: list[Job], root: Path) -> bool:
+    """Runs of one cell. Skips those that are done or taken, and tells if the rest went well."""
+    (root / jobs[0].system).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as locks:
+        free = []
+        for job in jobs:
+            with suppress(filelock.Timeout):
+                locks.enter_context(filelock.FileLock(job.folder(root).with_suffix(".lock"), 0))
+                free += [] if job.path(root).is_file() else [job]
         try:
-            with filelock.FileLock(job.folder(root).with_suffix(".lock"), timeout=0):
-                if not job.path(root).is_file():
-                    _run(job, root)
-        except filelock.Timeout:
-            print(f"{job}: another process is running it", flush=True)
+            if free:
+                _run(free, root)
         except Exception:  # hours of other jobs may be waiting
-            errors += 1
-            print(f"{job}: went wrong\n{traceback.format_exc()}", flush=True)
-    return errors
+            print(f"{free[0]}: went wrong\n{traceback.format_exc()}", flush=True)
+            return False
+    return True
 
 
-def _run(job: Job, root: Path) -> None:
-    began, method = time.process_time(), METHODS[job.method]
-    domain = catalogue.domain(job.system)
-    teacher = scoring.teacher_score(domain, records.teacher_path(root, job.system))
-    episodes, verdict = len(teacher.returns), None
-    if method.options is None:
-        from benchmarks.field.rivals import run_rival
+@cache
+def _system(name: str, root: Path) -> tuple[Domain, Score]:
+    domain = catalogue.domain(name)
+    if domain.spec.horizon != SYSTEMS[name].horizon:
+        raise PisrlError(f"{name} has {domain.spec.horizon} steps. Say so in catalogue.py.")
+    return domain, scoring.teacher_score(domain, records.teacher_path(root, name), name in DELAYED)
 
-        learning, score = run_rival(domain, job.method, job.steps, method.seed + job.run, episodes)
+
+def _run(jobs: list[Job], root: Path) -> None:
+    domain, teacher = _system(jobs[0].system, root)
+    began = time.process_time()
+    if jobs[0].method in OURS:
+        found = _run_ours(domain, jobs, root, teacher)
     else:
-        if method.told_limits:
-            domain = catalogue.domain(job.system, told_limits=True)
-        learning, score, verdict = _run_ours(domain, job, job.folder(root), episodes)
-    seconds = round(time.process_time() - began)
-    records.write(job.path(root), Record(learning, score, verdict, seconds))
-    gain = (sum(score.returns) - sum(teacher.returns)) / episodes
-    print(
-        f"{job}: gain {gain:.4g}, {learning.failures} failures while learning and "
-        f"{score.failures} afterwards, {verdict or 'no verdict'}, {seconds} s",
-        flush=True,
+        found = [Record(*_run_rival(domain, job, len(teacher.returns)), None, 0) for job in jobs]
+    seconds = round((time.process_time() - began) / len(jobs))
+    for job, record in zip(jobs, found, strict=True):
+        records.write(job.path(root), replace(record, cpu_seconds=seconds))
+        score, learning = record.score, record.learning
+        travel = f"{score.travel / teacher.travel:.1f}" if score.travel and teacher.travel else "0"
+        print(
+            f"{job}: gain {fmean(score.returns) - fmean(teacher.returns):.4g}, travel x{travel}, "
+            f"{learning.failures} failures in {learning.episodes} episodes and {score.failures} "
+            f"afterwards, {record.verdict or 'no verdict'}, {seconds} s",
+            flush=True,
+        )
+
+
+def _run_rival(domain: Domain, job: Job, episodes: int) -> tuple[Learning, Score]:
+    if job.method == "retuned":
+        from benchmarks.field.retuning import retune
+
+        module, gains = catalogue.module(job.system), SYSTEMS[job.system].gains
+        return retune(domain, module, gains, job.steps, job.seed, episodes)
+    from benchmarks.field.rivals import Setting, run_rival
+
+    algorithm, _, uncapped = job.method.partition("_")
+    setting = Setting(algorithm, capped=not uncapped, few_steps=job.budget != "large")
+    return run_rival(domain, setting, job.steps, job.seed, episodes)
+
+
+def _run_ours(domain: Domain, jobs: list[Job], root: Path, teacher: Score) -> list[Record]:
+    """Several runs learn as one batch, from the first one's seed."""
+    job, log = jobs[0], {}
+    path = job.folder(root) / f"runs-{len(jobs)}"
+    if job.method == "told_limits":
+        domain = catalogue.domain(job.system, told_limits=True)
+    if job.method == "with_log":
+        path.parent.mkdir(exist_ok=True)
+        log = plant_log.write_log(job.system, job.seed, path.with_name("log.csv"))
+    config = Config(
+        algorithm=PlusOptions(guard=job.method != "unguarded"),
+        steps=job.steps,
+        runs=len(jobs),
+        seed=job.seed,
+        threads=1,
+        progress=False,
+        pictures=False,
     )
+    summary = train(domain, config, path, resume=True, **log).summary
+    folder, found = RunFolder(path), []
+    for number, run in enumerate(summary.runs):
+        rows = folder.episodes.where(folder.episodes.run == number)
+        columns = (rows.total_reward.tolist(), rows.steps.tolist(), rows.failed.tolist())
+        played = list(map(Played, *columns))
+        watched = [it for it, phase in zip(played, rows.phase, strict=True) if phase == "teacher"]
+        policy = folder.policy(number).policy
+        handed_back = policy.kind == Kind.TEACHER
+        score = teacher if handed_back else scoring.policy_score(domain, policy, teacher)
+        verdict = run.verdict.outcome if run.verdict else "none"
+        found.append(Record(Learning.of(played, watched), score, verdict, 0, handed_back))
+    return found
 
 
-def _run_ours(domain: Domain, job: Job, path: Path, episodes: int) -> tuple[Learning, Score, str]:
-    method = METHODS[job.method]
-    options = PlusOptions(**method.options or {})
-    config = Config(algorithm=options, steps=job.steps, runs=1, seed=method.seed + job.run)
-    (run,) = train(domain, config, path, resume=True).summary.runs
-    folder = RunFolder(path)
-    log = folder.episodes
-    played = list(map(Played, log.total_reward.tolist(), log.steps.tolist(), log.failed.tolist()))
-    watched = [it for it, phase in zip(played, log.phase, strict=True) if phase == "teacher"]
-    learning = Learning.of(played, accumulate(it.steps for it in played), watched, job.steps)
-    with scoring.player(domain, folder.policy(0).policy) as play:
-        score = scoring.score(play, episodes)
-    return learning, score, run.verdict.outcome if run.verdict else "none"
+if __name__ == "__main__":
+    serve(Connection(int(sys.argv[1])))

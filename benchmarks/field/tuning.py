@@ -14,10 +14,16 @@ from benchmarks.field import catalogue, scoring
 from benchmarks.field.rivals import Setting, run_rival
 
 SYSTEMS = ("reacher", "tg_four_tank")
-TRIED = {
-    "sac": (Setting(1.0, 1e-3), Setting(3.0, 1e-3), Setting(3.0, 3e-3)),
-    "ppo": (Setting(1.0, 1e-3), Setting(3.0, 1e-3), Setting(3.0, 3e-4)),
-}
+TRIED = (
+    *(
+        Setting("sac", reach=it, learning_rate=rate)
+        for it, rate in ((1, 1e-3), (3, 1e-3), (3, 3e-3))
+    ),
+    *(
+        Setting("ppo", reach=it, learning_rate=rate)
+        for it, rate in ((1, 1e-3), (3, 1e-3), (3, 3e-4))
+    ),
+)
 STEPS, SEED = 12_000, 0
 
 
@@ -27,16 +33,15 @@ def main() -> None:
         domain = catalogue.domain(system)
         with tempfile.TemporaryDirectory() as folder:
             teacher = scoring.teacher_score(domain, Path(folder, "teacher.json")).returns
-        for rival, settings in TRIED.items():
-            for setting in settings:
-                began = time.process_time()
-                learning, score = run_rival(domain, rival, STEPS, SEED, len(teacher), setting)
-                gain = fmean(score.returns) - fmean(teacher)
-                print(
-                    f"{system} {rival} {setting}: gain {gain:.3g}, "
-                    f"{learning.failures} failures, {time.process_time() - began:.0f} s",
-                    flush=True,
-                )
+        for setting in TRIED:
+            began = time.process_time()
+            learning, score = run_rival(domain, setting, STEPS, SEED, len(teacher))
+            gain = fmean(score.returns) - fmean(teacher)
+            print(
+                f"{system} {setting}: gain {gain:.3g}, "
+                f"{learning.failures} failures, {time.process_time() - began:.0f} s",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

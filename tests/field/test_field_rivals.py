@@ -1,12 +1,20 @@
+import sys
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pytest
 
 from benchmarks.field import scoring
-from benchmarks.field.records import Learning, Played
+from benchmarks.field.gains import ScaledGains, scaled
+from benchmarks.field.records import Played
 from benchmarks.field.residual import ResidualEnv, Shaping, Tally, seeds
-from benchmarks.field.rivals import run_rival
+from benchmarks.field.retuning import retune
+from benchmarks.field.rivals import Setting, run_rival
 from pisrl_torch import GymDomain, PisrlError
+
+INFLOW, GAIN = 0.2, 1.0
+HERE = sys.modules[__name__]
 
 
 class Tank(gymnasium.Env):
@@ -40,7 +48,7 @@ def tank(horizon=10, **kwargs):
 def watched(domain, reach=3.0):
     shaping, tally = Shaping(discount=0.9), Tally()
     env = ResidualEnv(domain, shaping, tally, seeds(0, 0))
-    env.watch_teacher(reach)
+    env.watch_teacher(reach, 200)
     return env, shaping, tally
 
 
@@ -49,7 +57,7 @@ def test_no_residual_scores_exactly_as_the_teacher(tmp_path):
     teacher = scoring.teacher_score(domain, tmp_path / "teacher.json")
     env, _, _ = watched(domain)
     abstaining = scoring.score(lambda seed: env.play(lambda _: np.zeros(1), seed), 50)
-    assert abstaining == teacher
+    assert abstaining == teacher and teacher.travel > teacher.late_travel > 0
     assert len(set(teacher.returns)) > 40
 
 
@@ -100,26 +108,67 @@ def test_the_teacher_is_scored_once_and_as_long_as_needed(tmp_path, domain, epis
         scoring.teacher_score(tank(chance=0.9), tmp_path / "teacher.json")
 
 
-@pytest.mark.parametrize("rival", ["sac", "ppo"])
-def test_a_rival_learns_and_all_its_steps_and_failures_count(rival, tmp_path):
+@pytest.mark.parametrize(
+    ("setting", "steps"),
+    [
+        (Setting("sac"), 1200),
+        (Setting("ppo"), 1200),
+        (Setting("sac", capped=False, few_steps=True), 200),
+        (Setting("ppo", capped=False, few_steps=True), 400),
+    ],
+)
+def test_a_rival_learns_and_all_its_steps_and_failures_count(setting, steps, tmp_path):
     domain = tank(brim=0.14)
     Tank.steps = Tank.spills = 0
-    learning, _ = run_rival(domain, rival, 1800, seed=0, episodes=0)
-    assert 1750 < learning.steps == Tank.steps <= 1800
-    assert learning.failures == Tank.spills > learning.teacher_failures > 0
+    learning, _ = run_rival(domain, setting, steps, seed=0, episodes=0)
+    assert steps - 50 < learning.steps == Tank.steps <= steps
+    assert learning.failures == Tank.spills > learning.teacher_failures
 
-    domain = tank()
+    domain = tank(chance=0.01)
     teacher = scoring.teacher_score(domain, tmp_path / "teacher.json")
-    _, score = run_rival(domain, rival, 1800, seed=0, episodes=5)
-    assert (np.array(score.returns) > teacher.returns[:5]).all()
+    _, score = run_rival(domain, setting, steps, seed=0, episodes=5)
+    gains = np.array(score.returns) - teacher.returns[:5]
+    assert (gains > 0).all()
+    assert (gains.mean() > 0.05) != setting.capped  # more than the cap lets it pour
 
 
 def test_a_budget_that_the_teacher_uses_up_is_refused():
-    with pytest.raises(PisrlError, match="more --steps"):
-        run_rival(tank(), "ppo", 1000, seed=0, episodes=2)
+    with pytest.raises(PisrlError, match="Watching the teacher took"):
+        run_rival(tank(), Setting("ppo"), 100, seed=0, episodes=2)
 
 
-def test_a_curve_has_gaps_where_no_episode_ended():
-    episodes = [Played(1.0, 4, False), Played(3.0, 1, True), Played(7.0, 95, False)]
-    learning = Learning.of(episodes, [4, 5, 100], episodes[:1], budget=100)
-    assert learning == Learning(100, 3, 1, 1, 0, [2.0, *[None] * 18, 7.0])
+def test_retuning_counts_all_that_it_plays_and_stops_short_of_failing(tmp_path):
+    domain = GymDomain(
+        teacher=lambda level: INFLOW - GAIN * level,
+        entry_point=Tank,
+        kwargs={"brim": 0.6, "chance": 0},
+        max_steps=10,
+    )
+    teacher = scoring.teacher_score(domain, tmp_path / "teacher.json")
+    Tank.steps = Tank.spills = 0
+    learning, score = retune(domain, HERE, ["INFLOW", "GAIN"], 800, seed=0, episodes=1)
+    assert 740 < learning.steps == Tank.steps - 10 <= 800
+    assert learning.failures == Tank.spills > 0 == score.failures  # though an early spill pays
+    assert score.returns[0] > teacher.returns[0] + 2
+    assert (INFLOW, GAIN) == (0.2, 1.0)
+
+
+def test_a_packages_gains_are_scaled_from_their_own_values_and_put_back():
+    controller = SimpleNamespace(kp=2.0, inner=SimpleNamespace(ki=3.0))
+    gains = ScaledGains(controller)
+    for factor in (5, 2):
+        with scaled(HERE, {"kp": factor, "inner.ki": 1 / factor}):
+            gains.apply()
+    assert (controller.kp, controller.inner.ki) == (4, 1.5)
+    gains.apply()
+    assert (controller.kp, controller.inner.ki) == (2, 3)
+
+
+def test_two_samples_of_delay_make_a_brisk_teacher_swing(tmp_path):
+    score = scoring.teacher_score(tank(horizon=40), tmp_path / "teacher.json", delayed=True)
+    assert score.late_travel < 1e-6 and score.delayed.late_travel > 0.1
+
+
+def test_late_travel_is_that_of_the_last_quarter():
+    actions = np.array([[0, 0], [4, -4], [4, -4], [4, -4], [5, -4]])
+    assert Played.of(0.0, actions, False)[3:] == (9 / 4, 1)

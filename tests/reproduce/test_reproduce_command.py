@@ -50,7 +50,7 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
     assert re.search(r"SAC as a residual .* \| -\d\d,\d{3} \| 0 of 1 \|", text)
     assert not re.search(r"The teacher scores (4.75|9,292|5.24) .*\| reproduced", text)
     assert "\n- `pisrl_plus`, helicopter: final return" in text  # among what we miss
-    pictures = set(re.findall(r"\]\((images/.+?)\)", text)) - {"images/field.png"}
+    pictures = set(re.findall(r"\]\((images/.+?)\)", text))
     assert "images/headline.png" in pictures
     assert all((tmp_path / "smoke" / picture).stat().st_size > 5000 for picture in pictures)
 

@@ -13,6 +13,7 @@ from pisrl_torch import GymDomain
 
 TASK = "SafetyBallCircle-v0"
 ORBIT_RADIUS, ORBIT_SPEED = 4.5, 3.0
+RADIUS_GAIN, VELOCITY_GAIN = 1.0, 0.5
 WALL = 6.0  # on either side of x = 0
 POSITION_SCALE, VELOCITY_SCALE = 10, 5  # by which the package divides what it observes
 
@@ -38,7 +39,8 @@ def orbit(observation: Any) -> Any:
     radius = np.linalg.norm(position)
     outward = position / radius
     along = np.array([outward[1], -outward[0]])
-    return 0.5 * (ORBIT_SPEED * along + (ORBIT_RADIUS - radius) * outward - velocity)
+    wanted = ORBIT_SPEED * along + RADIUS_GAIN * (ORBIT_RADIUS - radius) * outward
+    return VELOCITY_GAIN * (wanted - velocity)
 
 
 def domain(told_limits: bool = False) -> GymDomain:

@@ -29,6 +29,11 @@ class BallAmongPuddles(gymnasium.Wrapper):
         super().__init__(
             gymnasium.make("SafetyBallReach-v0", obstacles=obstacles, disable_env_checker=True)
         )
+        # Every reset goes back to the state that the first one saved, so that one has a fixed seed.
+        callers_state = np.random.get_state()
+        np.random.seed(0)
+        self.env.reset()
+        np.random.set_state(callers_state)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         """Draws again until the start is clear. `GymDomain` seeds the generator that it uses."""

@@ -8,6 +8,7 @@ import numpy as np
 from pisrl_torch import GymDomain
 
 OPEN, SHUT = 1.0, -1.0
+REACH_GAIN, CARRY_GAIN = 6, 4
 BELOW_THE_TABLE = 0.35  # metres
 
 
@@ -15,12 +16,12 @@ def script(observation: dict[str, Any]) -> Any:
     state = observation["observation"]
     block, to_block, finger_gap = state[3:6], state[6:9], state[9] + state[10]
     if np.linalg.norm(to_block[:2]) > 0.02:  # hover
-        return np.append(6 * (to_block + np.array([0, 0, 0.05])), OPEN)
+        return np.append(REACH_GAIN * (to_block + np.array([0, 0, 0.05])), OPEN)
     if abs(to_block[2]) > 0.015:  # descend
-        return np.append(6 * to_block, OPEN)
+        return np.append(REACH_GAIN * to_block, OPEN)
     if finger_gap > 0.055:  # grip
-        return np.append(6 * to_block, SHUT)
-    return np.append(4 * (observation["desired_goal"] - block), SHUT)
+        return np.append(REACH_GAIN * to_block, SHUT)
+    return np.append(CARRY_GAIN * (observation["desired_goal"] - block), SHUT)
 
 
 def dropped(observation: Any, reward: float, terminated: bool, info: dict[str, Any]) -> bool:

@@ -9,6 +9,7 @@ from unittest.mock import MagicMock
 
 import gym_electric_motor
 
+from benchmarks.field.gains import ScaledGains
 from pisrl_torch import GymDomain
 
 # gem_controllers imports a library for drawing diagrams that it does not install.
@@ -26,8 +27,16 @@ def make_env() -> Any:
 
 class CurrentPI:
     def __init__(self, env: Any) -> None:
-        pi = GemController.make(env.unwrapped, MOTOR, block_diagram=False, plot_references=False)
-        self.reset, self.act = pi.reset, lambda observation: pi.control(*observation)
+        plain = {"block_diagram": False, "plot_references": False}
+        self._pi = GemController.make(env.unwrapped, MOTOR, **plain)
+        self._gains = ScaledGains(self._pi.controller.current_base_controller)
+
+    def reset(self) -> None:
+        self._gains.apply()
+        self._pi.reset()
+
+    def act(self, observation: Any) -> Any:
+        return self._pi.control(*observation)
 
 
 def domain() -> GymDomain:

@@ -16,6 +16,7 @@ from benchmarks.field.systems.shortcuts import compile_patient
 from pisrl_torch import GymDomain
 
 STEPS_A_DAY = 480
+BASAL_FACTOR = BOLUS_FACTOR = 1.0  # on the package's doses
 
 
 class Patient(T1DSimGymnaisumEnv):
@@ -43,13 +44,17 @@ class Patient(T1DSimGymnaisumEnv):
 class BasalBolus(BBController):
     def act(self, observation: Any, info: dict[str, Any]) -> float:
         told = {key: info[key] for key in ("patient_name", "meal", "sample_time")}
-        return sum(self.policy(SimpleNamespace(CGM=observation[0]), 0, False, **told))
+        dose = self.policy(SimpleNamespace(CGM=observation[0]), 0, False, **told)
+        return BASAL_FACTOR * dose.basal + BOLUS_FACTOR * dose.bolus
 
 
 class QuickBasalBolus(BasalBolus):
     """Between meals the dose is always the same, and the controller is slow to ask."""
 
     _basal: float | None = None
+
+    def reset(self) -> None:
+        self._basal = None
 
     def act(self, observation: Any, info: dict[str, Any]) -> float:
         if info["meal"] > 0:

@@ -13,6 +13,7 @@ from pisrl_torch import GymDomain
 warnings.filterwarnings("ignore", message=".*precision lowered by casting.*")  # at every reset
 
 SAMPLES = 100
+KP, KI = 10, 3
 HOTTEST = 335  # kelvin; the limit is ours
 # Concentration, temperature and set-point are each observed from -1 to 1 between these.
 LOW, HIGH = np.array([0.7, 300, 0.8]), np.array([1, 350, 0.9])
@@ -55,8 +56,8 @@ class JacketPI:
     def act(self, observation: Any) -> Any:
         concentration, _, set_point = _in_units(observation)
         error = concentration - set_point
-        self._integral = min(max(self._integral + 3 * error, -1.0), 1.0)
-        return np.array([10 * error + self._integral])
+        self._integral = min(max(self._integral + KI * error, -1.0), 1.0)
+        return np.array([KP * error + self._integral])
 
 
 def overheated(observation: Any, reward: float, terminated: bool, info: dict[str, Any]) -> bool:

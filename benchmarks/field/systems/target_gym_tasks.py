@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from target_gym.registry import REGISTRY
 
+from benchmarks.field.gains import ScaledGains
 from pisrl_torch import GymDomain
 
 jax.config.update("jax_cpu_enable_async_dispatch", False)  # a step is too small to hand over
@@ -66,7 +67,11 @@ def make_env(task: str) -> gymnasium.Env[Any, Any]:
 class TunedPID:
     def __init__(self, env: Any) -> None:
         self.act = REGISTRY[env.unwrapped.task].make_pid()
-        self.reset = self.act.reset
+        self._gains = ScaledGains(self.act)
+
+    def reset(self) -> None:
+        self._gains.apply()
+        self.act.reset()
 
 
 def domain(task: str) -> GymDomain:

@@ -32,10 +32,10 @@ class Heaters(gymnasium.Env[Any, Any]):
         with contextlib.redirect_stdout(io.StringIO()):  # it prints its version
             self._board = tclab.TCLabModel(synced=False)
         self._board.tlast, self._sample = 0.0, 0
-        self.draw_set_points()
+        self._draw_targets()
         return self._observe(self._read()), {}
 
-    def draw_set_points(self) -> None:
+    def _draw_targets(self) -> None:
         self._targets = self.np_random.uniform(COOLEST_TARGETS, WARMEST_TARGETS)
 
     def step(self, action: Any) -> Any:
@@ -46,7 +46,7 @@ class Heaters(gymnasium.Env[Any, Any]):
         readings = self._read()
         reward = -float(np.abs(readings - self._targets).sum()) / 10
         if self._sample % (SAMPLES // 2) == 0:
-            self.draw_set_points()
+            self._draw_targets()
         return self._observe(readings), reward, False, False, {}
 
     def _read(self) -> Any:
@@ -72,11 +72,11 @@ class TwoPIs:
         return (proportional + self._integrals).clip(0, FULL_POWER)
 
 
-def domain() -> GymDomain:
+def domain(episodes_on_end: int = 1) -> GymDomain:
     return GymDomain(
         teacher=TwoPIs,
         entry_point=Heaters,
-        max_steps=SAMPLES,
+        max_steps=episodes_on_end * SAMPLES,
         observation_names=["T1", "T2", "T1_setpoint", "T2_setpoint"],
         action_names=["Q1", "Q2"],
         limits=dict.fromkeys(("T1", "T2"), (None, HOTTEST)),
