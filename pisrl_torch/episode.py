@@ -63,3 +63,8 @@ class Episode:
     def teacher_steps(self) -> int:
         """Steps on which the teacher had the greater say."""
         return int((self.trust < 0.5).count_nonzero())
+
+    @cached_property
+    def policy_acted(self) -> bool:
+        """Then a failure is the policy's, even if the teacher had long taken over."""
+        return bool(self.trust.any())

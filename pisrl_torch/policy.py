@@ -7,6 +7,7 @@ from enum import IntEnum
 from torch import Tensor
 
 from pisrl_torch.cases import CaseBase
+from pisrl_torch.guard.watch import Watch
 from pisrl_torch.network import DeepNetwork, Network
 from pisrl_torch.state import saved_as
 
@@ -36,7 +37,7 @@ class Bounds:
 @saved_as(
     "policy",
     "kind cases theta fade slope network",
-    added={"deep": None, "fences": None, "bounds": None},
+    added={"deep": None, "fences": None, "bounds": None, "watch": None},
 )
 @dataclass(frozen=True)
 class Policy:
@@ -53,6 +54,9 @@ class Policy:
 
     A DEEP_CORRECTION is a CORRECTION that adds deep(state, teacher's action). With `fences`, the
     trust of either is also multiplied by the least of [state, 1] @ fences, held within 0 and 1.
+
+    With `watch`, the guard also remembers and judges the steps so far (`guard.step`). It may lower
+    the trust and hold the proposal in, and it adds an offset to an integrating teacher's action.
 
     With `bounds`, the action is held near the teacher's before the clip, at any trust. So after
     a hand-over a correction dies away at its rate.
@@ -72,6 +76,7 @@ class Policy:
     deep: DeepNetwork | None = None
     fences: Tensor | None = None  # [observation + 1, fences] float32
     bounds: Bounds | None = None
+    watch: Watch | None = None
 
     @property
     def reach(self) -> float:

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard import forms
+from pisrl_torch.guard.watch import Reason
 from pisrl_torch.kinds import bounds, trust
 from pisrl_torch.kinds.forms import Piece
 from pisrl_torch.kinds.table import KINDS
@@ -19,12 +21,21 @@ from pisrl_torch.policy import Policy
 from pisrl_torch.storage.disk import write_atomically
 from pisrl_torch.storage.policy_file import PolicyFile
 
-VERSION = 1  # of the header's types and functions
+VERSION = 2  # of the header's types and functions
 PREFIX = "pisrl"
 MOST_BYTES = 8_000_000  # of constants: past any microcontroller's flash, and slow to compile
 WIDTH = 100
 
 TEMPLATE = Path(__file__).with_name("policy.h.in")
+
+NO_WATCH = """\
+    out_trust[0] = lost[0] > 0 || asked[0] > 0 ? 0 : trust[0];
+    out_reason[0] = out_trust[0] > 0 ? PISRL_REASON_NONE : PISRL_REASON_UNKNOWN_STATE;
+    if (asked[0] > 0) out_reason[0] = PISRL_REASON_ASKED;
+    if (lost[0] > 0) out_reason[0] = PISRL_REASON_LOST_READING;
+    for (int j = 0; j < PISRL_ACTIONS; j++)
+        out_fallback[j] = taught[j], out_floor[j] = -INFINITY, out_ceiling[j] = INFINITY;
+"""
 
 
 def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX) -> int:
@@ -52,6 +63,7 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX) -> int:
     blanks = {name: piece.text.strip("\n") for name, piece in pieces.items()}
     blanks |= {
         "macros": "\n".join(macros),
+        "reasons": "\n".join(f"    PISRL_REASON_{it.name} = {it.value}," for it in Reason),
         "tables": "\n\n".join(map(_table, *zip(*tables.items(), strict=True))),
     }
     code = Template(TEMPLATE.read_text()).safe_substitute(
@@ -65,6 +77,7 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX) -> int:
     code = code.replace("$digest", f"{zlib.crc32(code.encode()):08X}")
     names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
     code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
+    code = code.replace("$single", "PISRL_SINGLE")  # holds for every policy, whatever its prefix
     about = "\n".join(f" * {line}".rstrip() for line in _about(file))
     write_atomically(path.expanduser(), code.replace("$about", about).encode("ascii"))
     return size
@@ -78,6 +91,8 @@ def _pieces(policy: Policy) -> dict[str, Piece]:
         "propose": Piece("    for (int j = 0; j < PISRL_ACTIONS; j++) output[j] = 0;"),
         "proposal": Piece("output[j] + taught[j]" if corrects else "output[j]"),
         "hold": bounds.in_c(policy.bounds),
+        "memory": Piece(forms.c_memory(policy.watch) if policy.watch else "    char nothing;"),
+        "guard": forms.in_c(policy.watch) if policy.watch else Piece(NO_WATCH),
     }
     if proposer is not None and (policy.cases or not guarded):
         pieces["trust"] = trust.in_c(policy, corrects) if guarded else Piece("    return 1;")

@@ -1,28 +1,44 @@
-"""The engines' own action rule on a batch of unrelated states."""
+"""The engines' own action rule on a batch of loops, one step at a time."""
 
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
 from pisrl_torch.compiling import compile_cached
 from pisrl_torch.domains.base import Spec
-from pisrl_torch.engines.compiled_action import SOURCES, Record, Rule, decide, make_record
+from pisrl_torch.engines.compiled_action import NONE, SOURCES, Record, Rule, decide, make_record
 from pisrl_torch.engines.player import Player
 from pisrl_torch.episode import Plan
 from pisrl_torch.policy import Policy
 from pisrl_torch.search.tree import Array, Tree, nearest
 
 
-def _decide_all(rule: Rule, tree: Tree, record: Record, corrections: Array) -> None:
+class Memory(NamedTuple):
+    """What each row keeps from one step to the next. It is all zeros at a start."""
+
+    corrections: Array  # [batch, action] float32
+    guard: Array  # [batch, the size of the guard's memory] float64
+
+
+def _decide_all(
+    rule: Rule, tree: Tree, record: Record, corrections: Array, memory: Array, reasons: Array
+) -> None:
     for row in range(len(record.actions)):
         for j in range(len(rule.correction)):
             rule.correction[j] = corrections[row, j]
-        decide(rule, tree, record, row, False)
+        for i in range(len(rule.guard.memory)):
+            rule.guard.memory[i] = memory[row, i]
+        reasons[row] = decide(rule, tree, record, row, reasons[row])
+        for j in range(len(rule.correction)):
+            corrections[row, j] = rule.correction[j]
+        for i in range(len(rule.guard.memory)):
+            memory[row, i] = rule.guard.memory[i]
         # The rule looks no further than its reach, but a user wants to know how far it is.
         if len(rule.key_scale) and record.cases[row] < 0:
             for i in range(len(rule.key)):
                 rule.key[i] = record.observations[row, i] * rule.key_scale[i]
-            record.distances[row] = nearest(tree, rule.key, np.inf, -1)[1]
+            record.distances[row] = nearest(tree, rule.key, np.inf, record.cases[row])[1]
 
 
 _compiled_decide_all = compile_cached(_decide_all, *SOURCES, allocates=False)
@@ -33,18 +49,27 @@ class Decider:
         self._spec = spec
         self._rule, self._tree, _ = Player(spec).begin(Plan(policy))
         self._lock = threading.Lock()  # the rule and the tree hold scratch space
+        self(np.zeros((1, spec.observation_size)), 0.0)  # compiles now, not in a control loop
+
+    def fresh_memory(self, rows: int) -> Memory:
+        corrections = np.zeros((rows, self._spec.action_size), np.float32)
+        return Memory(corrections, np.zeros((rows, len(self._rule.guard.memory))))
 
     def __call__(
-        self, observations: Array, taught: Array | float, corrections: Array | None = None
-    ) -> Record:
-        """A row of the record for each of `observations` [batch, observation].
+        self,
+        observations: Array,
+        taught: Array | float,
+        memory: Memory | None = None,
+        hand_over: Array | int = NONE,
+    ) -> tuple[Record, Array]:
+        """A row of the record, and a `Reason`, for each of `observations` [batch, observation].
 
-        `corrections` [batch, action] float32 are those of the step before, if there was one.
+        `memory` is changed in place. `hand_over` [batch] is as for `decide`.
         """
-        record = make_record(self._spec, len(observations))
+        rows = len(observations)
+        record, reasons = make_record(self._spec, rows), np.empty(rows, np.int64)
         record.observations[:-1], record.teacher_actions[:] = observations, taught
-        if corrections is None:
-            corrections = np.zeros_like(record.actions)
+        reasons[:], memory = hand_over, memory or self.fresh_memory(rows)
         with self._lock:
-            _compiled_decide_all(self._rule, self._tree, record, corrections)
-        return record
+            _compiled_decide_all(self._rule, self._tree, record, *memory, reasons)
+        return record, reasons

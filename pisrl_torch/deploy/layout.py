@@ -31,10 +31,14 @@ def as_numbers(value: Any, what: str) -> np.ndarray:
     return array
 
 
+def in_float32(rows: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return rows.astype(np.float32)
+
+
 def finite_rows(rows: np.ndarray, what: str) -> np.ndarray:
     """`rows` [batch, values] in float32."""
-    with np.errstate(over="ignore"):
-        rows = rows.astype(np.float32)
+    rows = in_float32(rows)
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise PisrlError(
@@ -79,11 +83,11 @@ class Layout:
                 "The policy's shapes do not fit it. Use a file that pisrl_torch wrote."
             )
 
-    def read(self, observation: Any, info: Any = None) -> Batch:
+    def read(self, observation: Any, info: Any = None, finite: bool = True) -> Batch:
         """Takes the environment's own form or its flat values, with or without a batch axis.
 
         `info` is the latest one, or a list with one for each row. Flat values that already end
-        with the observed values of info need none.
+        with the observed values of info need none. Unless `finite`, a value may be NaN or infinite.
         """
         parts, shapes, appended = self._parts(observation), self._shapes, None
         if not self._by_key(observation):
@@ -101,8 +105,13 @@ class Layout:
         infos = None if info is None else _one_for_each(info, len(parts[0]))
         if self._info:
             flat.append(self._from_info(infos) if appended is None else np.atleast_2d(appended))
-        rows = finite_rows(np.concatenate(flat, axis=1), "The observation")
-        return Batch(rows, parts, single, infos)
+        rows = np.concatenate(flat, axis=1)
+        return Batch(
+            finite_rows(rows, "The observation") if finite else in_float32(rows),
+            parts,
+            single,
+            infos,
+        )
 
     def own_form(self, batch: Batch, row: int) -> Any:
         """One observation, as the environment would have given it."""

@@ -1,5 +1,6 @@
 """A saved policy, ready to act."""
 
+import copy
 import math
 import warnings
 from pathlib import Path
@@ -9,18 +10,23 @@ import numpy as np
 import torch
 
 from pisrl_torch.deploy import c_export
-from pisrl_torch.deploy.decider import Decider
+from pisrl_torch.deploy.decider import Decider, Memory
 from pisrl_torch.deploy.layout import Batch, Layout, as_numbers, finite_rows
 from pisrl_torch.deploy.sources import policy_paths
 from pisrl_torch.domains.base import Domain
 from pisrl_torch.domains.equations import EquationDomain
+from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.watch import Reason
 from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.kinds.table import KINDS, always_needs_teacher
 from pisrl_torch.policy import Kind
 from pisrl_torch.storage.policy_file import PolicyFile, read_policy
 from pisrl_torch.teachers.calling import Teacher, find_teacher
 from pisrl_torch.user_code import references
+
+ACTORS = np.array(["teacher", "both", "policy"])
+REASONS = np.array([reason.word for reason in Reason])
 
 
 class TeacherNeeded(PisrlError):
@@ -35,13 +41,20 @@ class Assessment(NamedTuple):
     needs_teacher: Any
 
 
-class Decision(NamedTuple):
-    """Plain values for one observation, or arrays [batch]. See `Assessment`."""
-
+class _Answer(NamedTuple):
     action: np.ndarray
     distance: Any
     risk: Any
     actor: Any  # "policy" at risk 0, "teacher" where it acts alone, and otherwise "both"
+
+
+class Decision(_Answer):
+    """Plain values for one observation, or arrays [batch]. See `Assessment`.
+
+    It unpacks as (action, distance, risk, actor).
+    """
+
+    reason: Any = ""  # why the teacher has the say, as a `Reason`'s word
 
 
 class LoadedPolicy:
@@ -63,11 +76,12 @@ class LoadedPolicy:
         if teacher is not None:
             self._teacher = Teacher(_teacher_of(self._source), self._layout.action_shape)
         self._batch_size: int | None = None  # that the teacher was reset for
-        self._corrections: np.ndarray | None = None  # [batch, action], under a bound on the rate
+        self._has_rate = self.bounds is not None and self.bounds.has_rate
+        self._memory: Memory | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Making it anew imports a teacher that was named, before that teacher's state is read."""
-        state: dict[str, Any] = {"_corrections": self._corrections}
+        state: dict[str, Any] = {"_memory": copy.deepcopy(self._memory)}
         if self._teacher is not None and self._teacher.stateful:
             state |= {"_teacher": self._teacher, "_batch_size": self._batch_size}
         return type(self), (self._file, self._source), state
@@ -77,53 +91,84 @@ class LoadedPolicy:
     ) -> np.ndarray:
         return self.act(observation, teacher_action, info).action
 
-    def act(self, observation: Any, teacher_action: Any = None, info: Any = None) -> Decision:
+    def act(
+        self,
+        observation: Any,
+        teacher_action: Any = None,
+        info: Any = None,
+        *,
+        hand_over: Any = False,
+    ) -> Decision:
         """Act on one observation or a batch. `teacher_action` stands in for an attached teacher.
 
         `info` is the environment's, or a list with one for each row, where the policy or its
         teacher reads it. Raises `TeacherNeeded` where the teacher has a part and there is neither.
+
+        `hand_over` gives this step to the teacher, in all rows or in those where it is true. Only
+        there may an observed value be NaN or infinite, which counts as a lost sensor.
         """
-        batch = self._layout.read(observation, info)
-        if self._corrections is not None and len(self._corrections) != len(batch.rows):
-            raise PisrlError(
-                f"This policy bounds its correction's rate, so it remembers the last step of "
-                f"{len(self._corrections)} rows, but this batch has {len(batch.rows)}. Call "
-                "reset() before the batch changes."
-            )
+        batch = self._layout.read(observation, info, finite=hand_over is False)
+        rows, causes = (batch.rows, NONE) if hand_over is False else _handed_over(batch, hand_over)
+        memory = self._memory_for(len(rows))
         taught = self._taught(batch, teacher_action)
-        record = self._decide(batch.rows, 0.0 if taught is None else taught, self._corrections)
-        if taught is None and (needed := self._needs_teacher(record.trust)).any():
-            row = int(needed.argmax())
-            raise self._teacher_needed(None if batch.single else row, record.distances[row])
+        if taught is None:
+            self._check_teacher_is_spared(batch, self._decide(rows, 0.0, None, causes)[0])
+        record, reasons = self._decide(rows, 0.0 if taught is None else taught, memory, causes)
+        self._memory = memory
+        if self._teacher is not None:
+            self._teacher.note_applied(record.actions)
         helped = record.trust > 0
-        if self.bounds is not None and self.bounds.has_rate and len(batch.rows):
-            self._corrections = record.actions - record.teacher_actions
-            helped |= self._corrections.any(axis=1)
+        if memory is not None:
+            helped |= memory.corrections.any(axis=1)
         actions = record.actions.reshape(-1, *self._layout.action_shape)
-        actor = np.where(record.trust == 1, "policy", np.where(helped, "both", "teacher"))
-        rest = _per_observation(batch, record.distances, 1 - record.trust, actor)
-        return Decision(actions[0, ...] if batch.single else actions, *rest)
+        actor = ACTORS[helped + (record.trust == 1).astype(int)]
+        columns = (record.distances, 1 - record.trust, actor, REASONS[reasons])
+        *rest, reason = _per_observation(batch, *columns)
+        decision = Decision(actions[0, ...] if batch.single else actions, *rest)
+        decision.reason = reason
+        return decision
 
     def assess(self, observation: Any, info: Any = None) -> Assessment:
-        """How far one observation or a batch lies from the known space. No teacher is asked."""
+        """How far one observation or a batch lies from the known space. No teacher is asked, and
+        the steps so far play no part."""
         batch = self._layout.read(observation, info)
-        record = self._decide(batch.rows, 0.0)
+        record, _ = self._decide(batch.rows, 0.0)
         needed = self._needs_teacher(record.trust)
         return Assessment(*_per_observation(batch, record.distances, 1 - record.trust, needed))
 
     def reset(self) -> None:
-        """Start an episode. This matters to a teacher with state, and under a bound on the rate."""
-        self._batch_size = self._corrections = None
+        """Start an episode. The guard, a bound on the rate and the teacher forget the last one."""
+        self._batch_size = self._memory = None
 
-    def export_onnx(self, path: str | Path) -> None:
-        """Write a model from (observation, teacher_action) to (action, risk, distance)."""
+    def export_onnx(self, path: str | Path, stateful: bool = False) -> None:
+        """Write a model from (observation, teacher_action) to (action, risk, distance).
+
+        A `stateful` one has the whole guard, for which it passes a memory from step to step.
+        """
         from pisrl_torch.deploy.onnx_export import export_onnx
 
-        export_onnx(self._file, Path(path))
+        export_onnx(self._file, Path(path), stateful)
 
     def export_c(self, path: str | Path, prefix: str = c_export.PREFIX) -> None:
         """Write one C99 header, whose names all begin with `prefix`."""
         c_export.export_c(self._file, Path(path), prefix)
+
+    def _memory_for(self, rows: int) -> Memory | None:
+        """A batch of another size starts anew, unless that would break a bound on the rate."""
+        if not (self._has_rate or self._file.policy.watch):
+            return None
+        held = 0 if self._memory is None else len(self._memory.corrections)
+        if held and held != rows and self._has_rate:
+            raise PisrlError(
+                f"This policy bounds its correction's rate, so it remembers the last step of "
+                f"{held} rows, but this batch has {rows}. Call reset() before the batch changes."
+            )
+        return self._memory if held == rows else self._decide.fresh_memory(rows)
+
+    def _check_teacher_is_spared(self, batch: Batch, record: Record) -> None:
+        if (needed := self._needs_teacher(record.trust)).any():
+            row = int(needed.argmax())
+            raise self._teacher_needed(None if batch.single else row, record.distances[row])
 
     def _needs_teacher(self, trust: np.ndarray) -> np.ndarray:
         return (trust < 1) | always_needs_teacher(self._file.policy)
@@ -160,6 +205,10 @@ class LoadedPolicy:
             why = "This policy leaves every action to the teacher."
         elif KINDS[self._file.policy.kind].corrects:
             why = "This policy corrects the teacher's action, so it needs that action."
+        elif self._file.policy.watch is not None:
+            why = "This policy's guard follows the teacher's action, so it needs that action."
+        elif distance < self.theta and self.bounds is None:
+            why = "A hand-over was asked for."
         elif self.bounds is not None:
             why = "This policy is bounded to stay near the teacher's action, so it needs that one."
         else:
@@ -173,9 +222,10 @@ class LoadedPolicy:
         )
 
 
-def load_policy(path: str | Path, teacher: Any = None, *, run: int = 0) -> LoadedPolicy:
+def load_policy(path: str | Path, teacher: Any = None, *, run: int | None = None) -> LoadedPolicy:
     """The policy in a file, or that of `run` in an output folder. No code in the file is run.
 
+    A folder with no `run` gives the run that its job says to deploy.
     `teacher` is anything that `GymDomain` takes as one, or a domain whose teacher to use.
     """
     file = read_policy(policy_paths(Path(path), run)[0])
@@ -189,6 +239,19 @@ def load_policy(path: str | Path, teacher: Any = None, *, run: int = 0) -> Loade
     if learned and (warning := file.warning(path)):
         warnings.warn(warning, stacklevel=2)
     return LoadedPolicy(file, teacher)
+
+
+def _handed_over(batch: Batch, hand_over: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with zeros for what is lost, and each row's cause for `decide`."""
+    asked = np.asarray(hand_over)
+    if asked.dtype.kind not in "biu" or asked.shape not in ((), (len(batch.rows),)):
+        raise PisrlError(
+            f"hand_over must be True, False, or one of them for each of the {len(batch.rows)} "
+            f"rows, but is {hand_over!r:.80}."
+        )
+    asked, present = np.broadcast_to(asked != 0, len(batch.rows)), np.isfinite(batch.rows)
+    rows = finite_rows(np.where(asked[:, None] & ~present, 0, batch.rows), "The observation")
+    return rows, np.where(present.all(1), asked * ASKED, LOST)
 
 
 def _per_observation(batch: Batch, *columns: np.ndarray) -> list[Any]:

@@ -1,12 +1,15 @@
 """The action rule of `Policy` as an ONNX graph, in the same precision at every stage."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard import forms
+from pisrl_torch.guard.watch import Reason
 from pisrl_torch.kinds import bounds, trust
 from pisrl_torch.kinds.forms import Piece
 from pisrl_torch.kinds.table import KINDS, always_needs_teacher
@@ -14,7 +17,7 @@ from pisrl_torch.policy import Policy
 from pisrl_torch.storage.disk import write_atomically
 from pisrl_torch.storage.policy_file import PolicyFile
 
-VERSION = 1  # of the model's inputs and outputs
+VERSION, STATEFUL_VERSION = 1, 2  # of the model's inputs and outputs
 
 # Cast names float32 as 1 and float64 as 11.
 MODEL = """
@@ -28,15 +31,24 @@ policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_acti
     taught = Cast <to = 11> (given)
     batch_size = Shape <end = 1> (observation)
     column = Concat <axis = 0> (batch_size, second_axis)
+    all_inputs = Concat <axis = 1> (observation, teacher_action)
+    input_sizes = Abs (all_inputs)
+    is_finite = Less (input_sizes, narrow_infinity)
+    finite = Cast <to = 11> (is_finite)
+    sighted = ReduceMin <axes = [1]> (finite)
+    lost = Sub (one, sighted)
+    is_lost = Greater (lost, zero)
     {body}
-    doubt = Sub (one, trust)
-    own_part = Mul (trust, proposal)
-    taught_part = Mul (doubt, taught)
+    known = Where (is_lost, zero, trust)
+    {guarding}
+    doubt = Sub (one, guard_trust)
+    own_part = Mul (guard_trust, allowed)
+    taught_part = Mul (doubt, guard_fallback)
     blend = Add (own_part, taught_part)
-    trusted = Greater (trust, zero)
-    helped = Less (trust, one)
-    shared = Where (helped, blend, proposal)
-    chosen = Where (trusted, shared, taught)
+    trusted = Greater (guard_trust, zero)
+    helped = Less (guard_trust, one)
+    shared = Where (helped, blend, allowed)
+    chosen = Where (trusted, shared, guard_fallback)
     {holding}
     rounded = Cast <to = 1> (held)
     rounded_above = Max (rounded, low)
@@ -49,23 +61,69 @@ policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_acti
 }}
 """
 
+# A NaN from the teacher passes into that step's action, but must not be remembered.
+CORRECTION = """
+    difference = Sub (action, given)
+    is_nan = IsNaN (difference)
+    correction = Where (is_nan, narrow_zero, difference)
+"""
 
-def export_onnx(file: PolicyFile, path: Path) -> None:
+NO_WATCH = """
+    guard_trust = Identity (known)
+    guard_fallback = Identity (taught)
+    allowed = Identity (proposal)
+"""
+
+WATCH = """
+    asked = Expand (zero, column)
+    {step}
+    allowed_above = Max (proposal, guard_floor)
+    allowed = Min (allowed_above, guard_ceiling)
+"""
+
+# The memory is the last correction, and then the guard's own.
+RECALL = """
+    wide_correction, guard_memory = Split <axis = 1> (memory, memory_sizes)
+    last_correction = Cast <to = 1> (wide_correction)
+"""
+
+KEEP = """
+    kept_correction = Cast <to = 11> (correction)
+    next_memory = Concat <axis = 1> (kept_correction, guard_kept)
+    reasons = Squeeze (guard_reason, second_axis)
+    reason = Cast <to = 6> (reasons)
+"""
+
+WATCH_INPUTS = {"seen": "state", "taught": "taught", "correction": "wide_correction"}
+WATCH_INPUTS |= {"trust": "known", "lost": "lost", "asked": "asked"}
+
+
+def export_onnx(file: PolicyFile, path: Path, stateful: bool = False) -> None:
     try:
         import onnx
     except ImportError as error:
         raise PisrlError("Export needs the onnx package: pip install onnx") from error
     policy, spec = file.policy, file.spec
+    if stateful and policy.watch is None:
+        raise PisrlError(
+            "This policy has no guard that watches behaviour, so it has no stateful model. Export "
+            "it without stateful."
+        )
+    if policy.watch is not None and not stateful:
+        warnings.warn(
+            f"The model in {path} has no memory, so its guard checks position alone. It hands "
+            "over without regard to the teacher's integrator, and notices no stuck reading, swing "
+            "or changed plant. For a control loop, export with stateful=True (--stateful).",
+            stacklevel=3,
+        )
     pieces, holding = _pieces(policy), bounds.in_onnx(policy.bounds)
     blanks = {"body": "\n".join(piece.text for piece in pieces), "holding": holding.text}
-    blanks |= {"more_in": "", "more_out": "", "ending": ""}
-    if policy.bounds is not None and policy.bounds.has_rate:
-        blanks["more_in"] = f", float[batch, {spec.action_size}] last_correction"
-        blanks["more_out"] = f", float[batch, {spec.action_size}] correction"
-        blanks["ending"] = "correction = Sub (action, given)"
+    memory, constants = _memory(policy, spec.action_size, stateful)
     sizes = {"inputs": spec.observation_size, "outputs": spec.action_size}
-    model = onnx.parser.parse_model(MODEL.format(version=VERSION, **blanks, **sizes))
-    constants: dict[str, Any] = {"zero": 0.0, "one": 1.0, "second_axis": [1]}
+    version = STATEFUL_VERSION if stateful else VERSION
+    model = onnx.parser.parse_model(MODEL.format(version=version, **blanks, **memory, **sizes))
+    constants |= {"zero": 0.0, "one": 1.0, "second_axis": [1]}
+    constants["narrow_infinity"] = np.float32(np.inf)
     constants["low"], constants["high"] = np.array([spec.action_low, spec.action_high], np.float32)
     for _, own in (*pieces, holding):
         constants |= own
@@ -85,10 +143,30 @@ def export_onnx(file: PolicyFile, path: Path) -> None:
             "layout": json.dumps(file.origin.get("layout")),
             "observation_names": json.dumps(spec.observation_names),
             "action_names": json.dumps(spec.action_names),
+            "reasons": json.dumps([reason.word for reason in Reason]),
             "verdict": json.dumps(file.origin.get("verdict")),
         },
     )
     write_atomically(path.expanduser(), model.SerializeToString())
+
+
+def _memory(policy: Policy, actions: int, stateful: bool) -> tuple[dict[str, str], dict[str, Any]]:
+    """The blanks and constants that depend on what passes from one step to the next."""
+    blanks = {"more_in": "", "more_out": "", "guarding": NO_WATCH, "ending": ""}
+    constants: dict[str, Any] = {"narrow_zero": np.float32(0)}
+    if stateful and policy.watch is not None:
+        step = forms.in_onnx(policy.watch, WATCH_INPUTS)
+        sizes = [actions, forms.program_of(policy.watch).memory_size]
+        memory = f"double[batch, {sum(sizes)}]"
+        blanks["more_in"] = f", {memory} memory"
+        blanks["more_out"] = f", int32[batch] reason, {memory} next_memory"
+        blanks |= {"guarding": RECALL + WATCH.format(step=step.text), "ending": CORRECTION + KEEP}
+        return blanks, constants | {"memory_sizes": sizes, **step.constants}
+    if policy.bounds is not None and policy.bounds.has_rate:
+        blanks["more_in"] = f", float[batch, {actions}] last_correction"
+        blanks["more_out"] = f", float[batch, {actions}] correction"
+        return blanks | {"ending": CORRECTION}, constants
+    return blanks, {}
 
 
 def _pieces(policy: Policy) -> list[Piece]:

@@ -70,7 +70,7 @@ class BatchActor(Actor):
         decision = self._decide(
             self._rules, observation, taught, candidates, noise, self._correction
         )
-        if self._rules.bounds is not None:
+        if self._rules.bounds is not None or self._rules.guard is not None:
             self._correction = decision.actions - decision.teacher_actions
         if table is not None and self._grows is not None:
             self._grow(table, step, observation, decision, self._grows & (decision.cases < 0))

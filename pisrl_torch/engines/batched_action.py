@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Plan
+from pisrl_torch.guard.forms import InTorch
 from pisrl_torch.kinds import bounds
 from pisrl_torch.kinds.forms import Situation, Stacks, stack_padded
 from pisrl_torch.kinds.table import KINDS, PROPOSERS
@@ -49,6 +50,7 @@ class Rules(NamedTuple):
     groups: tuple[Group, ...]
     fences: Tensor | None  # [batch, observation + 1, fences] float64
     bounds: Tensor | None  # [batch, (size, rate), action] float64
+    guard: InTorch | None  # which remembers, so these rules serve one episode
 
 
 class Decision(NamedTuple):
@@ -123,6 +125,7 @@ def make_rules(plans: Sequence[Plan], spec: Spec, device: torch.device) -> Rules
     theta, reach = torch.tensor(radii, dtype=torch.float64).to(device).unbind(1)
     low, high = torch.tensor([spec.action_low, spec.action_high]).float().to(device)
     traits, fences = [KINDS[policy.kind] for policy in policies], stack_fences(policies)
+    watches = [policy.watch for policy in policies]
     corrects = torch.tensor([own.corrects for own in traits])
     return Rules(
         low=low,
@@ -135,6 +138,7 @@ def make_rules(plans: Sequence[Plan], spec: Spec, device: torch.device) -> Rules
         groups=_make_groups(policies, device),
         fences=None if fences is None else fences.to(device),
         bounds=_stack_bounds(policies, spec, device),
+        guard=InTorch(watches, device) if any(watches) else None,
     )
 
 
@@ -180,8 +184,13 @@ def decide(
         proposal = proposal + teacher * rules.corrects[:, None]
     if noise is not None:
         proposal = proposal + noise
-    share = trust[:, None]
-    action = (share * proposal + (1 - share) * teacher).where(share != 0, teacher)
+    share, fallback = trust[:, None], teacher
+    if (guard := rules.guard) is not None:
+        said = guard(seen=state, taught=teacher, correction=correction.double(), trust=share)
+        share = said["trust"].where(guard.members, share)
+        fallback, trust = said["fallback"].where(guard.members, teacher), share[:, 0]
+        proposal = proposal.clamp(said["floor"], said["ceiling"]).where(guard.members, proposal)
+    action = (share * proposal + (1 - share) * fallback).where(share != 0, fallback)
     if rules.bounds is not None:
         action = bounds.in_torch(action, teacher, correction.double(), *rules.bounds.unbind(1))
     return Decision(

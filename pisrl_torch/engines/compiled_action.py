@@ -1,6 +1,6 @@
 """How compiled code chooses the action of a `Policy`, one state at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,10 @@ from pisrl_torch import network, policy
 from pisrl_torch.compiling import inlined_kernel
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Plan
+from pisrl_torch.guard import machine, program, watch
+from pisrl_torch.guard.forms import in_numba
+from pisrl_torch.guard.machine import NO_MACHINE, Machine, run
+from pisrl_torch.guard.watch import Reason
 from pisrl_torch.kinds import bounds, forms, table
 from pisrl_torch.kinds.bounds import held
 from pisrl_torch.kinds.forms import NO_WEIGHTS, Packed
@@ -19,6 +23,9 @@ from pisrl_torch.search.tree import Array, Tree, nearest
 from pisrl_torch.search.tree_edit import insert
 
 LOW, HIGH, SIZE, RATE = range(4)  # rows of `Rule.bounds`
+NONE, UNKNOWN, ASKED, LOST = map(
+    int, (Reason.NONE, Reason.UNKNOWN_STATE, Reason.ASKED, Reason.LOST_READING)
+)
 NO_VECTOR, NO_MATRIX = np.empty(0, np.float32), np.empty((0, 0), np.float32)
 
 
@@ -39,6 +46,7 @@ class Rule(NamedTuple):
     dangers: Array  # [cases]
     fences: Array  # [observation + 1, fences]
     weights: Packed
+    guard: Machine
     correction: Array  # [action] float32: the last step's
     key: Array  # [observation] scratch
     output: Array  # scratch: whole strips of actions
@@ -75,6 +83,7 @@ def make_rule(plan: Plan, spec: Spec) -> Rule:
         dangers=NO_VECTOR if cases is None else cases.dangers.numpy(),
         fences=NO_MATRIX if played.fences is None else played.fences.contiguous().numpy(),
         weights=NO_WEIGHTS if traits.proposer is None else traits.proposer.packed(played),
+        guard=NO_MACHINE if played.watch is None else in_numba(played.watch),
         correction=np.zeros(spec.action_size, np.float32),
         key=np.empty(spec.observation_size, np.float32),
         output=np.zeros(spec.action_size + LANES),
@@ -94,10 +103,10 @@ def make_record(spec: Spec, steps: int) -> Record:
 
 
 @inlined_kernel
-def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: bool) -> None:
+def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) -> int:
     """Fill in step `step` of `record`, which holds that step's observation and teacher's action.
 
-    With `hand_over` the trust is 0, whatever the state.
+    `hand_over` is NONE, or else ASKED or LOST for a trust of 0. The result is a `Reason` too.
     """
     state, taught, limits = record.observations[step], record.teacher_actions[step], rule.bounds
     for j in range(len(taught)):
@@ -113,10 +122,16 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: bool) -
             if rule.corrects:
                 danger = rule.dangers[case]
                 trust = graded(danger, distance, rule.theta, rule.reach, rule.fences, state)
-        elif rule.grow:
-            insert(tree, rule.key, len(rule.states) + step)
-    if hand_over:
+    reason, actions, guarded = hand_over, len(taught), rule.output[:0]
+    if len(rule.guard.code):
+        lost, asked = hand_over == LOST, hand_over == ASKED
+        run(rule.guard, state, taught, rule.correction, trust, lost, asked)
+        guarded = rule.guard.cells[-2 - 3 * actions :]
+        trust, reason = guarded[0], int(guarded[1])
+    elif hand_over:
         trust = 0.0
+    elif trust == 0.0:
+        reason = UNKNOWN
     record.cases[step], record.distances[step], record.trust[step] = case, distance, trust
     if trust != 0.0:
         origin, stored = state, taught
@@ -126,22 +141,45 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: bool) -
         elif case >= 0:
             origin, stored = rule.states[case], rule.actions[case]
         propose(rule.kind, rule.weights, state, taught, origin, stored, rule.output)
-    for j in range(len(taught)):
-        action = teacher = np.float64(taught[j])
+    for j in range(actions):
+        teacher = np.float64(taught[j])
+        action = fallback = guarded[2 + j] if len(guarded) else teacher
         if trust != 0.0:
             action = rule.output[j]
             if rule.corrects:
                 action += teacher
             if len(rule.noise):
                 action += rule.noise[step, j]
+            if len(guarded):
+                action = min(max(action, guarded[2 + actions + j]), guarded[2 + 2 * actions + j])
             if trust < 1.0:
-                action = trust * action + (1.0 - trust) * teacher
+                action = trust * action + (1.0 - trust) * fallback
         if len(limits) > SIZE:
             last = np.float64(rule.correction[j])
             action = held(action, teacher, last, limits[SIZE, j], limits[RATE, j])  # type: ignore[assignment]
         record.actions[step, j] = min(max(action, limits[LOW, j]), limits[HIGH, j])
         rule.correction[j] = record.actions[step, j] - taught[j]
+    return reason
+
+
+@inlined_kernel
+def grow(rule: Rule, tree: Tree, record: Record, step: int) -> None:
+    """Follows `decide` under a plan that grows. It is apart, as it takes long to compile."""
+    if rule.grow and len(rule.key_scale) and record.cases[step] < 0:
+        insert(tree, rule.key, len(rule.states) + step)
 
 
 # All that `decide` compiles in, for `compile_cached`.
-SOURCES = (decide, policy, network, forms, table, graded, bounds, *PROPOSERS, *tree_index.SOURCES)
+SOURCES: tuple[Any, ...] = (
+    decide,
+    policy,
+    network,
+    forms,
+    table,
+    graded,
+    bounds,
+    machine,
+    program,
+    watch,
+)
+SOURCES += (*PROPOSERS, *tree_index.SOURCES)

@@ -9,7 +9,7 @@ from pisrl_torch.compiling import compile_cached
 from pisrl_torch.domains import scalar
 from pisrl_torch.domains.equations import EquationDomain, Equations
 from pisrl_torch.engines.base import Engine
-from pisrl_torch.engines.compiled_action import SOURCES, Record, Rule, decide
+from pisrl_torch.engines.compiled_action import NONE, SOURCES, Record, Rule, decide, grow
 from pisrl_torch.engines.player import Player
 from pisrl_torch.episode import Episode, Request
 from pisrl_torch.search.tree import Array, Tree
@@ -41,7 +41,8 @@ def _compile(equations: Equations) -> Callable[..., tuple[int, bool, bool]]:
                 return step, failed, failed or finished
             for i, value in enumerate(teacher(seen)):
                 record.teacher_actions[step, i] = value
-            decide(rule, tree, record, step, False)
+            decide(rule, tree, record, step, NONE)
+            grow(rule, tree, record, step)
             for i in range(record.actions.shape[1]):
                 action[i] = record.actions[step, i]
             for i in range(len(noise_std)):

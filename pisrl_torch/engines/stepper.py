@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pisrl_torch.domains.base import Spec
-from pisrl_torch.engines.compiled_action import Record, Rule
+from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record, Rule
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.seats import Seats
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.policy import Bounds
+from pisrl_torch.guard.watch import Reason
+from pisrl_torch.policy import TEACHER
 from pisrl_torch.search.tree import Array
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -31,7 +32,8 @@ class Stepper:
         self._taught = np.zeros((1, spec.action_size), np.float32)
         self._alive = np.ones(1, np.bool_)
         self._lost = np.zeros((spec.horizon + 1, spec.observation_size), np.bool_)
-        self._bounds: Bounds | None = None
+        self._policy = TEACHER  # the last one played, with what it took over from those before
+        self._reason = NONE
         self._rule: Rule
         self._record: Record
         self._open = False
@@ -40,15 +42,21 @@ class Stepper:
     def begin(self, plan: Plan, seamless: bool = False) -> None:
         """An episode that has not ended is dropped.
 
-        `seamless` makes a rate bound go on from the last correction, even if the teacher is next.
+        `seamless` makes a rate bound and the guard go on where they were, even if the teacher is
+        next. So a displaced teacher takes its turn as it takes over in any hand-over.
         """
-        last = self._rule.correction if seamless and self._bounds else 0.0
-        if seamless and self._bounds and plan.policy.bounds is None:
-            plan = replace(plan, policy=replace(plan.policy, bounds=self._bounds))
+        old, new = self._policy if seamless else TEACHER, plan.policy
+        last = self._rule if old.bounds or old.watch else None
+        if last is not None:
+            new = replace(new, bounds=new.bounds or old.bounds, watch=new.watch or old.watch)
+            plan = replace(plan, policy=new)
         if self._open:
             self._player.end(self._rule, self._record, self.steps, False, False)
         self._rule, _, self._record = seat = self._player.begin(plan)
-        self._rule.correction[:], self._bounds = last, plan.policy.bounds
+        self._policy = new
+        if last is not None:
+            self._rule.correction[:] = last.correction
+            self._rule.guard.memory[: len(last.guard.memory)] = last.guard.memory
         self._seats = Seats([seat])
         self._see(self._seen[0])  # this and an idle call spare the first step a cold start
         self._seats.act(0, self._seen, self._taught, ~self._alive)
@@ -62,11 +70,16 @@ class Stepper:
         """
         if not self._open or self.steps == self._spec.horizon:
             raise RuntimeError("No episode is open, or it has reached the horizon.")
-        blind = self._see(observation)
+        cause = LOST if self._see(observation) else ASKED if hand_over else NONE
         self._taught[0] = taught
-        self._seats.act(self.steps, self._seen, self._taught, self._alive, bool(hand_over or blind))
+        self._reason = self._seats.act(self.steps, self._seen, self._taught, self._alive, cause)
         self.steps += 1
         return self._seats.actions[0].copy()
+
+    @property
+    def reason(self) -> Reason:
+        """Why the teacher had the say in the last step."""
+        return Reason(self._reason)
 
     @property
     def last_action(self) -> Array:

@@ -58,4 +58,4 @@ def propose(
 def always_needs_teacher(policy: Policy) -> bool:
     """Otherwise the teacher's action matters only where the trust is below 1."""
     traits = KINDS[policy.kind]
-    return traits.proposer is None or traits.corrects or policy.bounds is not None
+    return traits.proposer is None or traits.corrects or bool(policy.bounds or policy.watch)

@@ -18,6 +18,7 @@ from pisrl_torch.domains.base import Spec
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.episode import Episode
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.watch import ALARMS, Reason
 from pisrl_torch.live.journal import Entry
 from pisrl_torch.live.ledger import ARRAYS, Ledger, say
 from pisrl_torch.live.pauses import Pauses
@@ -38,7 +39,8 @@ class LiveJob:
     folder: a new one, or that of a job to go on with.
     config: unless it names an algorithm, `pisrl_plus`, by default with 50,000 steps. A job that
         goes on keeps the settings that are left at their defaults, and a larger `steps` extends it.
-    continuous: the plant runs on between episodes, so `max_correction_rate` holds across them.
+    continuous: the plant runs on between episodes, so the guard and `max_correction_rate` go on
+        across them.
     start_from: a policy file to start from.
     demos, trust_demos and the demo_* columns: a log of the plant, as `train` takes one.
 
@@ -78,6 +80,7 @@ class LiveJob:
         self._stepper = Stepper(spec)
         self._reward_due: bool
         self._pauses = Pauses()
+        self._warned: set[Reason] = set()
         self._unwritten: Entry | None = None  # an episode of which some file is still to be written
         self._in_journal = False  # whether its own file is written
         self._refusal: str | None = None  # why no call can be served
@@ -104,6 +107,11 @@ class LiveJob:
         return self._ledger.phase
 
     @property
+    def reason(self) -> str:
+        """Why the teacher had the say in the last `act`, as in docs/guard.md; else empty."""
+        return self._stepper.reason.word
+
+    @property
     def expected_pause(self) -> float:
         """Roughly the seconds that `end_episode` takes if it is called now.
 
@@ -121,8 +129,13 @@ class LiveJob:
             raise PisrlError("The job has no result yet. Play episodes until job.finished.")
         return self._ledger.result
 
-    def act(self, observation: ArrayLike, teacher_action: ArrayLike) -> NDArray[np.float32]:
-        """The action to apply. An observed value that is not finite hands over to the teacher."""
+    def act(
+        self, observation: ArrayLike, teacher_action: ArrayLike, *, hand_over: bool = False
+    ) -> NDArray[np.float32]:
+        """The action to apply. `hand_over`, or a value that is not finite, is the teacher's step.
+
+        The first time that the guard raises each of its alarms, it warns.
+        """
         stepper = self._stepper
         self._check_usable()
         if self._learning and self._reward_due:
@@ -137,9 +150,12 @@ class LiveJob:
             stepper.rewind()
         if not stepper.steps:
             self._began = time.perf_counter()
-        action = stepper.act(seen, taught)
+        action = stepper.act(seen, taught, hand_over)
         stepper.reward(math.nan)  # until it is recorded
         self._reward_due = True
+        if (reason := stepper.reason) in ALARMS and reason not in self._warned:
+            self._warned.add(reason)
+            warnings.warn(f"The teacher has taken over: {ALARMS[reason]}", stacklevel=2)
         return action
 
     def record(self, reward: float, applied: ArrayLike | None = None) -> None:

@@ -11,14 +11,17 @@ from torch import Tensor
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard import watch
 from pisrl_torch.kinds.table import KINDS, PROPOSERS
 from pisrl_torch.policy import Bounds, Kind, Policy
 from pisrl_torch.storage.files import read_container, write_container
 
-VERSION = 2  # version 1 had no deep network, fences, bounds, limits or names
+VERSION = 3  # 2 had no watch or units, and 1 no deep network, fences, bounds, limits or names
 CASE_COLUMNS = ("states", "actions", "values", "uses", "dangers")
 NETWORKS = {part: form for proposer in PROPOSERS for part, form in proposer.NETWORKS.items()}
+GROUPS = NETWORKS | {"watch": watch.Watch}  # the fields that are dataclasses of tensors
 MATRICES = ("slope", "fences")
+LABELS = ("observation_names", "action_names", "observation_units", "action_units")
 
 
 class PolicyFile(NamedTuple):
@@ -90,9 +93,9 @@ def tensors_of(policy: Policy) -> dict[str, Tensor]:
     if policy.cases is not None:
         tensors["cases.scale"] = policy.cases.scale
         tensors |= {f"cases.{name}": policy.cases[name] for name in CASE_COLUMNS}
-    for part in NETWORKS:
-        if (network := getattr(policy, part)) is not None:
-            tensors |= {f"{part}.{name}": tensor for name, tensor in vars(network).items()}
+    for part in GROUPS:
+        if (group := getattr(policy, part)) is not None:
+            tensors |= {f"{part}.{name}": tensor for name, tensor in vars(group).items()}
     return {name: tensor.detach() for name, tensor in tensors.items() if tensor is not None}
 
 
@@ -103,8 +106,7 @@ def _read_spec(saved: dict[str, Any]) -> Spec:
         _from_json(saved["action_high"], math.inf),
         int(saved["horizon"]),
         tuple((int(position), low, high) for position, low, high in saved.get("limits", ())),
-        tuple(map(str, saved.get("observation_names", ()))),
-        tuple(map(str, saved.get("action_names", ()))),
+        **{key: tuple(map(str, saved.get(key, ()))) for key in LABELS},
     )
 
 
@@ -113,8 +115,8 @@ def _read_parts(header: dict[str, Any], tensors: dict[str, Tensor], spec: Spec) 
     if "cases.scale" in tensors:
         parts["cases"] = CaseBase(tensors["cases.scale"], spec.action_size)
         parts["cases"].add(**{name: tensors[f"cases.{name}"] for name in CASE_COLUMNS})
-    for part, form in NETWORKS.items():
-        if f"{part}.centre" in tensors:
+    for part, form in GROUPS.items():
+        if any(name.startswith(f"{part}.") for name in tensors):
             parts[part] = form(**{f.name: tensors[f"{part}.{f.name}"] for f in fields(form)})
     if (bounds := header.get("bounds")) is not None:
         parts["bounds"] = Bounds(*(_from_json(bounds[f.name], math.inf) for f in fields(Bounds)))
@@ -141,5 +143,10 @@ def check_parts(policy: Policy, spec: Spec) -> None:
         expected.append((policy.cases.scale, (inputs,)))
     if policy.fences is not None:
         expected.append((policy.fences, (inputs + 1, policy.fences.shape[-1])))
+    if policy.watch is not None:
+        for name, shape in watch.shapes(inputs, outputs).items():
+            expected.append((getattr(policy.watch, name), shape))
+        if not all(tensor.isfinite().all() for tensor in vars(policy.watch).values()):
+            raise ValueError("the guard's constants")
     if any(tuple(tensor.shape) != shape for tensor, shape in expected):
         raise ValueError("tensor shapes")

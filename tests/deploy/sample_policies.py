@@ -8,6 +8,7 @@ import torch
 
 from pisrl_torch.cases import CaseBase
 from pisrl_torch.domains.base import Spec
+from pisrl_torch.guard.watch import Watch, shapes
 from pisrl_torch.network import DeepNetwork, Network
 from pisrl_torch.policy import TEACHER, Bounds, Kind, Policy
 from pisrl_torch.storage.policy_file import write_policy
@@ -53,7 +54,33 @@ def policies(actions=2):
         "sized cases": replace(plain["cases"], bounds=size),
         "slow network": replace(plain["network"], bounds=rate),
         "slow deep": replace(plain["deep"], bounds=rate),
+        "watched": replace(plain["deep"], theta=1.0, watch=_watch(normal, actions)),
+        "slow watched": replace(plain["network"], bounds=rate, watch=_watch(normal, actions)),
     }
+
+
+def _watch(normal, actions):
+    """Limits at which random readings raise an alarm now and then."""
+    values = {
+        "pace": 0.2,
+        "span": 2,
+        "teacher_low": -1.9,
+        "teacher_high": 1.9,
+        "most_offset": 0.3,
+        "jump": 4,
+    }
+    values |= {
+        "most_repeats": 2,
+        "most_owed": 1,
+        "plant_weights": 1,
+        "teacher_weights": 1,
+        "dead_band": 1,
+    }
+    values |= {"most_misfit": 1.0, "most_surprise": 0.9, "most_swings": 4, "window": 8}
+    sizes = shapes(3, actions)
+    parts = {name: torch.full(size, float(values.get(name, 0))) for name, size in sizes.items()}
+    models = {name: normal(*sizes[name]) / 10 for name in ("plant_model", "teacher_model")}
+    return Watch(**parts | models)
 
 
 def saved(folder, policy, spec=SPEC, run=0, **origin):

@@ -23,6 +23,7 @@ from pisrl_torch.policy import Kind
 pytestmark = pytest.mark.filterwarnings("ignore:.*no known space")
 
 SEEN, TAUGHT = (np.random.default_rng(n).standard_normal((200, n), np.float32) for n in (3, 2))
+SEEN[50:56, 1] = SEEN[50, 1]  # a stuck reading
 
 
 @cache
@@ -44,11 +45,18 @@ def in_torch(name, loaded, folder):
 
 def in_onnx(name, loaded, folder):
     onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
-    loaded.export_onnx(folder / "policy.onnx")
+    loaded.export_onnx(folder / "policy.onnx", stateful="watched" in name)
     onnx.checker.check_model(folder / "policy.onnx", full_check=True)
     options = runtime.SessionOptions()
     options.intra_op_num_threads = 1
     session = runtime.InferenceSession(folder / "policy.onnx", options)
+    if "watched" in name:
+        steps, memory = [], np.zeros((1, session.get_inputs()[2].shape[1]))
+        for seen, taught in zip(SEEN[:, None], TAUGHT[:, None], strict=True):
+            inputs = {"observation": seen, "teacher_action": taught, "memory": memory}
+            action, risk, _, _, memory = session.run(None, inputs)
+            steps.append((action[0], risk[0]))
+        return zip(*steps, strict=True)
     if loaded.bounds is None or not loaded.bounds.has_rate:
         action, risk, distance = session.run(None, {"observation": SEEN, "teacher_action": TAUGHT})
         np.testing.assert_array_equal(distance, loaded.assess(SEEN).distance)

@@ -62,7 +62,7 @@ def test_it_repeats_an_episodes_actions_exactly(name, teacher, tmp_path):
     for _ in range(2):
         loaded.reset()
         np.testing.assert_array_equal([loaded(s) for s in episode.states.numpy()], episode.actions)
-    if policy.bounds is not None and policy.bounds.has_rate:
+    if policy.watch or (policy.bounds and policy.bounds.has_rate):
         return
     batch = loaded.act(episode.states, episode.teacher_actions)
     np.testing.assert_array_equal(batch.action, episode.actions)

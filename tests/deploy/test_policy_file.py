@@ -29,7 +29,7 @@ def test_a_policy_and_its_spec_come_back_whole(name, tmp_path):
     assert vars(spec) == vars(FULL_SPEC)
     assert b"Infinity" not in path.read_bytes(), "other languages' JSON readers refuse it"
     for part, value in vars(policy).items():
-        if part in ("network", "deep") and value is not None:
+        if part in ("network", "deep", "watch") and value is not None:
             torch.testing.assert_close(vars(getattr(found, part)), vars(value), rtol=0, atol=0)
         elif part == "cases" and value is not None:
             assert torch.equal(found.cases.states, value.states)

@@ -1,0 +1,219 @@
+"""The guard's step in its four forms, each made from the program in `step.py`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.guard.machine import Machine
+from pisrl_torch.guard.program import Op, Program, Value
+from pisrl_torch.guard.step import program
+from pisrl_torch.guard.watch import Watch
+from pisrl_torch.kinds.forms import Piece
+from pisrl_torch.search.tree import Array
+
+
+def program_of(watch: Watch) -> Program:
+    return program(len(watch.jump), len(watch.pace))
+
+
+class _Listing(NamedTuple):
+    machine: Machine  # without its tables' values
+    tables: dict[str, slice]  # of its cells
+
+
+def in_numba(watch: Watch) -> Machine:
+    """At the start of an episode."""
+    machine, tables = _listing(len(watch.jump), len(watch.pace))
+    cells = machine.cells.copy()
+    for name, place in tables.items():
+        cells[place] = getattr(watch, name).numpy().ravel()
+    return machine._replace(cells=cells, memory=np.zeros_like(machine.memory))
+
+
+@cache
+def _listing(observations: int, actions: int) -> _Listing:
+    step = program(observations, actions)
+    # The order of the cells is the one that `machine.run` counts on.
+    answer = Value(Op.JOIN, sum(it.size for it in step.outputs.values()), (*step.outputs.values(),))
+    kept = Value(Op.JOIN, step.memory_size, (*step.kept.values(),))
+    values = (*step.inputs.values(), *step.memory.values(), *step.in_order(), kept, answer)
+    starts, cells, tables, code = {}, list[float](), {}, []
+    for value in dict.fromkeys(values):
+        starts[value] = start = len(cells)
+        cells += [value.number] * value.size
+        if value.op == Op.TABLE:
+            tables[value.name] = slice(start, len(cells))
+        elif value.op == Op.JOIN:
+            for part in value.operands:
+                code.append((value.op, start, part.size, starts[part], 1, 0, 0, 0, 0))
+                start += part.size
+        elif value.operands:
+            whole = value.op in (Op.LARGEST, Op.PRODUCT)
+            pairs = [(starts[it], it.size if whole else it.size > 1) for it in value.operands]
+            code.append((value.op, start, value.size, *sum(pairs, ()), *[0, 0] * (3 - len(pairs))))
+    machine = Machine(np.array(code, np.uint64), np.array(cells), np.zeros(step.memory_size))
+    return _Listing(machine, tables)
+
+
+def memory_by_name(watch: Watch, memory: Array) -> dict[str, Array]:
+    """The parts of `memory` [..., size]."""
+    parts = program_of(watch).memory
+    ends = np.cumsum([value.size for value in parts.values()])
+    return dict(zip(parts, np.split(memory, ends[:-1], axis=-1), strict=True))
+
+
+TORCH = {
+    Op.ADD: torch.add,
+    Op.SUB: torch.sub,
+    Op.MUL: torch.mul,
+    Op.DIV: torch.div,
+    Op.MIN: torch.minimum,
+    Op.MAX: torch.maximum,
+    Op.ABS: torch.abs,
+    Op.LESS: lambda first, second: (first < second).double(),
+    Op.WHERE: lambda condition, chosen, otherwise: chosen.where(condition > 0, otherwise),
+    Op.LARGEST: lambda values: values.amax(1, keepdim=True),
+    Op.JOIN: lambda *parts: torch.cat(parts, dim=1),
+    Op.PRODUCT: lambda values, table: (values[:, :, None] * table).sum(1),
+}
+
+
+class InTorch:
+    """The watches of a batch through one episode. A row without one gets nonsense."""
+
+    def __init__(self, watches: Sequence[Watch | None], device: torch.device) -> None:
+        some = next(watch for watch in watches if watch is not None)
+        self._step, batch = program_of(some), len(watches)
+        self.members = torch.tensor([[watch is not None] for watch in watches]).to(device)
+        self._order = [value for value in self._step.in_order() if value.operands]
+        self._values: dict[Value, Tensor] = {}
+        for value in self._step.in_order():
+            if value.op == Op.TABLE:
+                tables = [getattr(watch or some, value.name) for watch in watches]
+                self._values[value] = torch.stack(tables).double().to(device)
+            elif not value.operands:
+                filled = torch.full((batch, value.size), value.number, dtype=torch.float64)
+                self._values[value] = filled.to(device)
+
+    def __call__(self, **inputs: Tensor) -> dict[str, Tensor]:
+        """Each is float64 [batch, size]. An input that is left out is 0."""
+        step, values = self._step, self._values
+        values.update({step.inputs[name]: tensor for name, tensor in inputs.items()})
+        for value in self._order:
+            values[value] = TORCH[value.op](*(values[it] for it in value.operands))  # type: ignore[operator]
+        outputs = {name: values[value] for name, value in step.outputs.items()}
+        values.update({step.memory[name]: values[value] for name, value in step.kept.items()})
+        return outputs
+
+
+ONNX = {
+    Op.ADD: "{out} = Add ({0}, {1})",
+    Op.SUB: "{out} = Sub ({0}, {1})",
+    Op.MUL: "{out} = Mul ({0}, {1})",
+    Op.DIV: "{out} = Div ({0}, {1})",
+    Op.MIN: "{out} = Min ({0}, {1})",
+    Op.MAX: "{out} = Max ({0}, {1})",
+    Op.ABS: "{out} = Abs ({0})",
+    Op.LESS: "{out}_is = Less ({0}, {1}) {out} = Cast <to = 11> ({out}_is)",
+    Op.WHERE: "{out}_is = Greater ({0}, zero) {out} = Where ({out}_is, {1}, {2})",
+    Op.LARGEST: "{out} = ReduceMax <axes = [1]> ({0})",
+    Op.JOIN: "{out} = Concat <axis = 1> ({all})",
+    Op.PRODUCT: "{out} = MatMul ({0}, {1})",
+    Op.NUMBER: "{out} = Expand ({out}_number, column)",
+}
+
+
+def in_onnx(watch: Watch, inputs: Mapping[str, str]) -> Piece:
+    """From `inputs` and `guard_memory` to `guard_kept`, and `guard_` with each output's name."""
+    step = program_of(watch)
+    names = {value: inputs[name] for name, value in step.inputs.items()}
+    names |= {value: f"guard_old_{name}" for name, value in step.memory.items()}
+    constants: dict[str, Any] = {"guard_sizes": [value.size for value in step.memory.values()]}
+    parts = ", ".join(names[value] for value in step.memory.values())
+    lines = [f"{parts} = Split <axis = 1> (guard_memory, guard_sizes)"]
+    for number, value in enumerate(step.in_order()):
+        if value.op == Op.INPUT:
+            continue
+        names[value] = out = f"guard_{value.name or number}"
+        if value.op == Op.TABLE:
+            constants[out] = np.atleast_2d(getattr(watch, value.name).double().numpy())
+            continue
+        if value.op == Op.NUMBER:
+            constants[f"{out}_number"] = value.number
+        operands = [names[it] for it in value.operands]
+        lines.append(ONNX[value.op].format(*operands, out=out, all=", ".join(operands)))
+    lines += [f"guard_{name} = Identity ({names[it]})" for name, it in step.outputs.items()]
+    kept = ", ".join(names[value] for value in step.kept.values())
+    return Piece("\n".join([*lines, f"guard_kept = Concat <axis = 1> ({kept})"]), constants)
+
+
+C = {
+    Op.ADD: "({0} + {1})",
+    Op.SUB: "({0} - {1})",
+    Op.MUL: "({0} * {1})",
+    Op.DIV: "({0} / {1})",
+    Op.MIN: "pisrl_min({0}, {1})",
+    Op.MAX: "pisrl_max({0}, {1})",
+    Op.ABS: "PISRL_ABS({0})",
+    Op.LESS: "(pisrl_real)({0} < {1})",
+    Op.WHERE: "({0} > 0 ? {1} : {2})",
+}
+
+
+def c_memory(watch: Watch) -> str:
+    """The members of a struct."""
+    members = program_of(watch).memory.items()
+    return "\n".join(f"    pisrl_real {name}[{value.size}];" for name, value in members)
+
+
+def in_c(watch: Watch) -> Piece:
+    """A function's body. It is given `memory`, the inputs, and each output as `out_name`."""
+    step = program_of(watch)
+    order, constants, lines = step.in_order(), {}, list[str]()
+    arrays = {value: name for name, value in step.inputs.items()}
+    arrays |= {value: f"memory->{name}" for name, value in step.memory.items()}
+    uses = Counter(operand for value in order for operand in value.operands)
+    named = {value: f"out_{name}" for name, value in step.outputs.items()}
+    named |= {value: f"new_{name}" for name, value in step.kept.items()}
+
+    def element(value: Value, index: str = "i") -> str:
+        if value.op == Op.NUMBER:
+            return f"(pisrl_real){value.number!r}"
+        if value in arrays:
+            cast = "" if value.operands or value in step.memory.values() else "(pisrl_real)"
+            return f"{cast}{arrays[value]}[{index if value.size > 1 else 0}]"
+        return C[value.op].format(*(element(it, index) for it in value.operands))
+
+    def loop(size: int, statement: str) -> None:
+        lines.append(f"for (int i = 0; i < {size}; i++) {statement};")
+
+    for value in order:
+        if value.op == Op.TABLE:
+            constants[f"guard_{value.name}"] = getattr(watch, value.name).numpy().ravel()
+            arrays[value] = f"pisrl_guard_{value.name}"
+        if not value.operands or (value.op in C and uses[value] < 2 and value not in named):
+            continue
+        name, first = named.get(value, f"v{len(arrays)}"), value.operands[0]
+        if value not in step.outputs.values():
+            lines.append(f"pisrl_real {name}[{value.size}] = {{0}};")
+        if value.op == Op.JOIN:
+            starts = np.cumsum([0, *(part.size for part in value.operands)])
+            for start, part in zip(starts, value.operands, strict=False):
+                loop(part.size, f"{name}[{start} + i] = {element(part)}")
+        elif value.op == Op.LARGEST:
+            lines.append(f"{name}[0] = {element(first, '0')};")
+            loop(first.size, f"{name}[0] = pisrl_max({name}[0], {element(first)})")
+        elif value.op == Op.PRODUCT:
+            term = f"{element(first, 'k')} * {element(value.operands[1], f'k * {value.size} + i')}"
+            loop(value.size, f"for (int k = 0; k < {first.size}; k++) {name}[i] += {term}")
+        else:
+            loop(value.size, f"{name}[i] = {element(value)}")
+        arrays[value] = name
+    for name, value in step.kept.items():
+        loop(value.size, f"memory->{name}[i] = {element(value)}")
+    return Piece("\n".join(f"    {line}" for line in lines), constants)

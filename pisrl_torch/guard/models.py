@@ -1,0 +1,188 @@
+"""Linear models of the plant and the teacher, and whether the teacher integrates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pisrl_torch.search.tree import Array
+
+MOST_ROWS = 3000  # of a fit
+WILD = 3.0  # times the greatest ordinary change
+RESTING = 0.12  # a value that changes in a smaller share of steps, and by much, is a set-point
+BENDS = 24  # random features, for a teacher that is not linear
+FILTERS = (0.5, 0.8)  # poles, for one that smooths a reading or its derivative
+
+
+class Track(NamedTuple):
+    """An episode's steps, float32."""
+
+    seen: Array  # [steps, observation]
+    taught: Array  # [steps, action]
+    applied: Array  # [steps, action]
+    trust: Array  # [steps]; 1 throughout an episode of the teacher's
+
+
+class Rows(NamedTuple):
+    """Steps that follow two others, with no jump among them. Float64 [rows, ...]."""
+
+    seen: Array  # a step earlier, as are `taught` and `applied`
+    taught: Array
+    applied: Array
+    move: Array  # of the observation, into this step
+    last_move: Array
+    smoothed: Array  # the moves through each of FILTERS
+    turn: Array  # of the teacher's action, into this step
+    push: Array  # the last change of the applied action
+
+    @property
+    def plant_inputs(self) -> Array:
+        return np.hstack([self.seen, self.last_move, self.applied, self.push])
+
+    @property
+    def teacher_inputs(self) -> Array:
+        correction = self.applied - self.taught
+        return np.hstack([self.seen, self.last_move, self.move, self.taught, correction])
+
+
+class Signals(NamedTuple):
+    """How each observed value moves. Each is [observation]."""
+
+    set_points: Array  # bool: it rests and jumps, or never changes
+    greatest_move: Array  # but for a few, which may be wild; 0 for a set-point
+    least_move: Array
+    spread: Array
+
+
+def describe_signals(tracks: Sequence[Track]) -> Signals:
+    moves = np.concatenate([np.diff(track.seen.astype(float), axis=0) for track in tracks])
+    seen = np.concatenate([track.seen for track in tracks]).astype(float)
+    width = np.ptp(np.quantile(seen, [0.02, 0.98], axis=0), axis=0)
+    columns = []
+    for column, span in zip(np.abs(moves).T, width, strict=True):
+        sizes = np.sort(column[column > 0])
+        passed_over = max(2, len(sizes) // 200)  # a wild reading makes two moves
+        rests = len(sizes) < RESTING * len(column)
+        if len(sizes) <= 2 * passed_over or (rests and np.median(sizes) > span / 8):
+            columns.append((True, 0.0, 0.0))
+        else:
+            columns.append((False, sizes[-1 - passed_over], np.quantile(sizes, 0.1)))
+    set_points, greatest, least = map(np.array, zip(*columns, strict=True))
+    return Signals(set_points, greatest, least, width / 4)
+
+
+def gather_rows(tracks: Sequence[Track], signals: Signals) -> Rows:
+    from scipy.signal import lfilter
+
+    parts = []
+    for track in tracks:
+        seen, taught, applied = (part.astype(float) for part in track[:3])
+        move, turn, push = (np.diff(it, axis=0, prepend=it[:1]) for it in (seen, taught, applied))
+        jumped = (np.abs(move) > WILD * signals.greatest_move).any(1)
+        move[jumped] = 0
+        smoothed = np.hstack([lfilter([1 - it], [1, -it], move, axis=0) for it in FILTERS])
+        now = 2 + np.flatnonzero(~(jumped[2:] | jumped[1:-1]))
+        before = (seen[now - 1], taught[now - 1], applied[now - 1])
+        parts.append((*before, move[now], move[now - 1], smoothed[now], turn[now], push[now - 1]))
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    picks = np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), MOST_ROWS)).astype(int)
+    return Rows(*(column[picks] for column in columns))
+
+
+def regress(inputs: Array, targets: Array, ridge: float = 1e-6, rounds: int = 3) -> Array:
+    """[1 + inputs, targets], the constant first. Rows that fit badly lose their say."""
+    model = np.zeros((1 + inputs.shape[1], targets.shape[1]))
+    if not len(inputs):
+        return model
+    centre, spread = inputs.mean(0), inputs.std(0)
+    scale = np.divide(1, spread, np.zeros_like(spread), where=spread > 1e-7 * np.abs(centre))
+    design = np.hstack([np.ones((len(inputs), 1)), (inputs - centre) * scale])
+    weights = np.ones((len(inputs), 1))
+    for _ in range(rounds):
+        weighed = design * weights
+        gram = weighed.T @ design + ridge * weights.sum() * np.eye(len(model))
+        model = np.linalg.solve(gram, weighed.T @ targets)
+        errors = np.abs(targets - design @ model)
+        usual = 2 * np.quantile(errors, 0.8, axis=0) + 1e-30
+        weights = 1 / np.maximum((errors / usual).max(1, keepdims=True), 1) ** 2
+    model[1:] *= scale[:, None]
+    model[0] -= centre @ model[1:]
+    return model
+
+
+def errors_of(model: Array, inputs: Array, targets: Array) -> Array:
+    return np.abs(targets - model[0] - inputs @ model[1:])
+
+
+def free_rows(rows: Rows, action: int, low: float, high: float) -> Rows:
+    """Those in which this action of the teacher's is not saturated."""
+    ends = np.stack([rows.taught[:, action], (rows.taught + rows.turn)[:, action]])
+    free = ((ends > low) & (ends < high)).all(0)
+    return Rows(*(column[free] for column in rows))
+
+
+def integral_pace(rows: Rows, action: int, signals: Signals) -> float:
+    """1 / the integral time of one of the teacher's actions; 0 if no correction displaces it.
+
+    Any function of the observation turns only as the observation moves. An integrator also turns
+    by the observation's level: turn = change of f(x) + g(x), where g / f is its pace.
+    """
+    if len(rows.turn) < 20 or not rows.turn[:, action].any():
+        return 0.0
+    found = _integrator(rows, action, signals, bends=0)
+    if found.unexplained > 1e-2 and len(rows.turn) > 20 * BENDS:
+        bent = _integrator(rows, action, signals, BENDS)
+        found = bent if bent.unexplained < found.unexplained / 2 else found
+    return found.pace
+
+
+class _Integrator(NamedTuple):
+    pace: float
+    unexplained: float  # share of the turns' size
+
+
+def _integrator(rows: Rows, action: int, signals: Signals, bends: int) -> _Integrator:
+    rng, size = np.random.default_rng(0), rows.seen.shape[1]
+    mix = rng.standard_normal((size, bends)) / size**0.5 / (signals.spread[:, None] + 1e-30)
+    mix[signals.spread == 0] = 0
+    shift = rng.standard_normal(bends) - rows.seen.mean(0) @ mix
+
+    def features(seen: Array) -> Array:
+        return np.hstack([seen, np.tanh(seen @ mix + shift)])
+
+    level = features(rows.seen + rows.move)
+    change = level - features(rows.seen)
+    moving = np.hstack([change, rows.last_move, rows.smoothed])
+    turn, taught = rows.turn[:, [action]], rows.taught[:, [action]]
+    correction = rows.applied[:, [action]] - taught
+
+    def fit(*parts: Array) -> tuple[Array, float]:
+        inputs = np.hstack(parts)
+        model = regress(inputs, turn, ridge=1e-10, rounds=4)
+        return model[1:, 0], float(errors_of(model, inputs, turn).mean())
+
+    # Without a constant either, which would stand for the integral of a steady error.
+    mirrored = regress(np.vstack([moving, -moving]), np.vstack([turn, -turn]), 1e-10, 4)
+    memoryless = float(errors_of(mirrored, moving, turn).mean())
+    model, error = fit(moving, level, correction)
+    scale = float(np.abs(turn).mean())
+    nothing = _Integrator(0.0, min(error, memoryless) / scale)
+    if memoryless < 1e-3 * scale or error > 0.7 * memoryless:
+        return nothing
+    on_change, on_lags, on_level, (tracking,) = np.split(
+        model, np.cumsum([change.shape[1], moving.shape[1] - change.shape[1], level.shape[1]])
+    )
+    # A derivative term cancels in the sum over the lags.
+    proportional = change @ on_change + rows.move @ on_lags.reshape(-1, size).sum(0)
+    integral = change @ on_level
+    if (alike := float(proportional @ integral)) > 0:
+        pace = float(integral @ integral) / (alike + float(integral @ integral))
+    else:
+        pace = 0.5 if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
+    if tracking > pace / 4:
+        return nothing
+    # A filter also turns by levels, but it forgets: it turns back by its own output.
+    model, leaky = fit(moving, level, correction, taught)
+    if leaky < 0.7 * error and -model[-1] > pace / 3:
+        return nothing
+    return _Integrator(min(pace, 0.5), error / scale)
