@@ -11,7 +11,7 @@ import pytest
 
 from pisrl_torch import Config, LiveJob, PisrlError, Spec
 from pisrl_torch.cli.train import run
-from pisrl_torch.live.journal import entry_path
+from pisrl_torch.live.journal import entry_path, read_entry
 from pisrl_torch.live.run import LiveRun
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.live.rig import SPEC, play, settings
@@ -116,6 +116,13 @@ def test_a_stored_sample_goes_on(sample):
 def test_a_stored_job_keeps_its_algorithm_under_a_config_that_names_none(sample):
     LiveJob(sample, SPEC, Config(pictures=False)).close()
     assert RunFolder(sample).summary.algorithm == "pisrl"
+
+
+def test_a_stored_episode_says_whether_its_rewards_suffice(sample):
+    sparse = read_entry(ROOT / "tests/data/formats/live_episode_version_2.safetensors")
+    assert (len(sparse.episode), sparse.lost_rewards, sparse.lacks_rewards) == (10, 8, False)
+    # Version 1 goes by the share that was lost. The aborted episode lost its only reward.
+    assert [read_entry(entry_path(sample, it)).lacks_rewards for it in (3, 4)] == [False, True]
 
 
 def test_a_damaged_or_missing_episode_is_named(sample):
