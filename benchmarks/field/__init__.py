@@ -1,1 +1,1 @@
-"""The field benchmark: other people's simulators and controllers. See docs/field.md."""
+"""The field benchmark: other people's simulators and controllers. See docs/results.md."""
