@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
@@ -62,6 +63,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     add("--trust-code", action="store_true", help="run the code that the policy file names")
     add("--json", type=Path, metavar="FILE", help="also write the scores here")
     add("--onnx", type=Path, metavar="FILE", help="export the policy, and play nothing")
+    add("--stateful", action="store_true", help="give the ONNX model the guard's memory")
     add("--c", type=Path, metavar="FILE", help="export the policy as a C header, and play nothing")
     add("--fmu", type=Path, metavar="FILE", help="export the policy as an FMU, and play nothing")
     add("--prefix", metavar="NAME", help="of the names in the C header (default pisrl)")
@@ -80,6 +82,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         raise PisrlError(
             f"{next(iter(exports))} plays nothing, so leave out conditions, --domain and --json."
         )
+    if arguments.stateful and not arguments.onnx:
+        raise PisrlError("--stateful is for an ONNX model. Add --onnx FILE; C and FMUs always are.")
     if arguments.prefix is not None and not arguments.c:
         raise PisrlError("--prefix is for the names in a C header. Add --c FILE.")
     for one, other in combinations(sorted(exports), 2):
@@ -119,8 +123,11 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
         size = export_c(file, arguments.c, PREFIX if arguments.prefix is None else arguments.prefix)
         print(f"Exported {path} to {arguments.c}, with {size:,} bytes of constants")
     if arguments.onnx:
-        export_onnx(file, arguments.onnx)
+        with warnings.catch_warnings(record=True) as caught:
+            export_onnx(file, arguments.onnx, arguments.stateful)
         print(f"Exported {path} to {arguments.onnx}")
+        for it in caught:
+            print(f"pisrl-eval: {it.message}", file=sys.stderr)
     if arguments.fmu:
         from pisrl_torch.fmu.export import export_fmu
 

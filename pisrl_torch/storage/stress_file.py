@@ -1,6 +1,7 @@
 """policy_<run>.stress.json: how a policy and its teacher did under each stress."""
 
 import hashlib
+import math
 from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
@@ -84,6 +85,8 @@ def _typed(kind: Any, value: Any) -> Any:
         return kind(**parts)  # type: ignore[operator]
     if get_origin(kind) is list and type(value) is list:
         return [_typed(get_args(kind)[0], it) for it in value]
-    if type(value) is kind or (kind is float and type(value) is int):
+    if kind is float and type(value) in (int, float) and math.isfinite(value):
+        return float(value)
+    if kind is not float and type(value) is kind:
         return value
     raise TypeError(f"{value!r} is no {kind}")

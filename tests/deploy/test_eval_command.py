@@ -148,6 +148,9 @@ def test_naming_the_teacher_is_no_consent_to_other_code(own_system, key, tmp_pat
         (["domain=helicopter"], "is for 3 observed values.* has 12"),
         (["--domain", "math:pi"], "gave a float"),
         (["--onnx", "policy_0.safetensors"], "could destroy a policy"),
+        (["--stateful"], "Add --onnx"),
+        (["--onnx", "policy.onnx", "--stateful"], "no stateful model"),
+        (["--stress", "--c", "policy.h"], "in two commands"),
         (["--fmu", "policy", "--c", "./policy"], "--c and --fmu name the same file"),
     ],
 )

@@ -16,7 +16,7 @@ from pisrl_torch.domains import make_domain
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.network import Network
 from pisrl_torch.policy import TEACHER, Kind, Policy
-from pisrl_torch.storage.stress_file import fingerprint, read_stress
+from pisrl_torch.storage.stress_file import Alarm, fingerprint, read_stress
 
 CONDITIONS = {it.key: it for it in STRESSES}
 STEPS = 20
@@ -98,6 +98,7 @@ def test_a_sensor_that_only_the_policy_needs_gets_a_row_of_its_own():
     assert rows["stuck: spare"].gain < 0 < rows["stuck: place"].gain
     lost = rows["dropout: spare"]
     assert lost.policy.failures == 0 and lost.teacher_share > 0.2
+    assert lost.alarms == [Alarm("lost_reading", 4)] and not rows["unchanged"].alarms
 
 
 def test_the_teacher_gets_no_nan_and_is_not_told_of_the_actuators_fault():

@@ -51,7 +51,7 @@ def test_the_result_of_an_earlier_policy_is_not_shown(folder):
     assert "has changed since" in found.headline and not (found.picture or found.rows)
 
 
-@pytest.mark.parametrize("wrong", [{"gain": "much"}, {"policy": None}, {"worse": "return"}])
+@pytest.mark.parametrize("wrong", [{"gain": np.nan}, {"policy": None}, {"worse": "return"}])
 def test_a_damaged_result_is_named(folder, wrong):
     put_sample(folder, **wrong)
     with pytest.raises(PisrlError, match=r"policy_0.stress.json is damaged"):

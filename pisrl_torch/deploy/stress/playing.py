@@ -14,6 +14,7 @@ from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.episode import Plan
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.watch import Reason
 from pisrl_torch.gym_adapter.hidden_state import OnlyOneSystem
 from pisrl_torch.policy import Policy
 from pisrl_torch.report.statistics import Floats
@@ -22,7 +23,7 @@ from pisrl_torch.user_code.blame import blame
 CPU = torch.device("cpu")
 BATCH = 16  # episodes at once
 EQUATIONS_BATCH = 64  # a row costs far less than an environment of its own
-NO_ALARMS = {"", "returning"}  # of the guard's reasons
+NO_ALARMS = {Reason.NONE, Reason.RETURNING}
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Bench:
         rewards, lengths = np.zeros((spec.horizon, count)), np.zeros(count, np.int64)
         alive, (failed, finished) = np.ones(count, np.bool_), np.zeros((2, count), np.bool_)
         low, high, error = np.array(spec.action_low), np.array(spec.action_high), None
-        reasons: list[set[str]] = [set() for _ in turns]
+        reasons: list[set[Reason]] = [set() for _ in turns]
         for step in range(spec.horizon):
             observations[step] = true[:, :kept]
             readings, sensed = faults.read(step, true)
@@ -122,7 +123,7 @@ class Bench:
             for row, stepper in steppers.items():
                 if alive[row]:
                     actions[step, row] = stepper.act(sensed[row], taught[row], forced[row])
-                    reasons[row].add(getattr(stepper, "reason", ""))
+                    reasons[row].add(stepper.reason)
             try:
                 applied = torch.from_numpy(faults.actuate(actions[step]))
                 seen, reward, *flags = env.step(applied, torch.tensor(alive))
@@ -142,7 +143,8 @@ class Bench:
                 break
         played = []
         for row, steps in enumerate(lengths.tolist()):
-            handed_over, alarms = np.ones(steps, np.bool_), frozenset(reasons[row] - NO_ALARMS)
+            handed_over = np.ones(steps, np.bool_)
+            alarms = frozenset(reason.word for reason in reasons[row] - NO_ALARMS)
             if row in steppers:
                 episode = steppers[row].end(true[row], bool(failed[row]), False)
                 handed_over = episode.trust.numpy()[:steps] < 0.5
