@@ -20,8 +20,6 @@ fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n, const 
         return n ? fmi2Error : fmi2OK; \
     }
 NONE_OF(fmi2SetInteger, const fmi2Integer)
-NONE_OF(fmi2GetBoolean, fmi2Boolean)
-NONE_OF(fmi2SetBoolean, const fmi2Boolean)
 NONE_OF(fmi2GetString, fmi2String)
 NONE_OF(fmi2SetString, const fmi2String)
 
@@ -48,6 +46,8 @@ REFUSED(fmi2GetRealOutputDerivatives, fmi2Component c, const fmi2ValueReference 
 
 #ifdef ONLY_REALS_AND_NO_SAVED_STATE
 NONE_OF(fmi2GetInteger, fmi2Integer)
+NONE_OF(fmi2GetBoolean, fmi2Boolean)
+NONE_OF(fmi2SetBoolean, const fmi2Boolean)
 REFUSED(fmi2GetFMUstate, fmi2Component c, fmi2FMUstate *state)
 REFUSED(fmi2SetFMUstate, fmi2Component c, fmi2FMUstate state)
 REFUSED(fmi2FreeFMUstate, fmi2Component c, fmi2FMUstate *state)
