@@ -5,12 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from pisrl_torch.errors import PisrlError
 
-MOST_BYTES = 1_000_000_000
-MOST_ROWS = 5_000_000
+MOST_BYTES = 2_000_000_000
+MOST_ROWS = 20_000_000
 UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\(([^()]|\([^()]*\))*\)|\{[^{}]*\}|\s/\s.+)\s*$")
 
 
@@ -25,8 +23,7 @@ def check_bytes(size: int, verb: str = "takes") -> None:
 def check_rows(rows: int) -> None:
     if rows > MOST_ROWS:
         raise PisrlError(
-            f"it has {rows:,} rows, and the limit is {MOST_ROWS:,}. Keep fewer episodes, or every "
-            "n-th row: rows that lie close together make only one case anyway."
+            f"it has {rows:,} rows, and the limit is {MOST_ROWS:,}. Export a shorter time."
         )
 
 
@@ -75,7 +72,8 @@ class Wanted(NamedTuple):
                 raise PisrlError(
                     f"there is no column {name} among {list(header)!r:.300}. Add it, or name the "
                     f"columns with {self.key}=[first,second,...]. Without a header, give their "
-                    "positions, counted from 0."
+                    "positions, counted from 0. A log with a row for each "
+                    "tag and time needs a header such as tag,time,value."
                 )
             if len(places) > 1:
                 raise PisrlError(
@@ -105,11 +103,16 @@ class Columns(NamedTuple):
     # A column's name, None for the usual one if the log has it, or False for none.
     rewards: str | bool | None = None
     episodes: str | bool | None = None
+    dt: float | None = None  # the system's sample time in seconds
+
+    @property
+    def numbers(self) -> list[str]:
+        return [*self.observations.names, *self.actions.names]
 
     @property
     def required(self) -> list[str]:
         named = [name for name in (self.rewards, self.episodes) if isinstance(name, str)]
-        return [*self.observations.names, *self.actions.names, *named]
+        return [*self.numbers, *named]
 
     @property
     def positions(self) -> list[int]:
@@ -118,28 +121,13 @@ class Columns(NamedTuple):
         return list(map(int, names)) if all(map(str.isdecimal, names)) else []
 
     def among(self, header: Sequence[str]) -> tuple[list[Wanted], Wanted | None]:
-        """The groups of numbers to read under `header`, and the episodes if there are rewards."""
+        """The groups of numbers to read under `header`, and the episodes."""
         rewards = _optional("reward", self.rewards, header)
-        if rewards is None:
-            if self.episodes:
-                raise PisrlError(
-                    "demo_episodes is of use only with rewards. Name their column with "
-                    "demo_rewards, or leave demo_episodes out."
-                )
-            return [self.observations, self.actions], None
-        episodes = _optional("episode", self.episodes, header)
-        return [self.observations, self.actions, rewards], episodes
+        groups = [self.observations, self.actions, *([rewards] if rewards else [])]
+        return groups, _optional("episode", self.episodes, header)
 
 
 def _optional(usual: str, given: str | bool | None, header: Sequence[str]) -> Wanted | None:
     if given is None:
         given = next((name for name in (usual, f"{usual}s") if places_of(name, header)), None)
     return Wanted(f"demo_{usual}s", (given,), 1, None) if isinstance(given, str) else None
-
-
-class Rows(NamedTuple):
-    """What a reader found."""
-
-    values: np.ndarray  # [rows, observation + action, and 1 with rewards] float32
-    episodes: np.ndarray | None  # [rows] labels of any type, which change with the episode
-    remarks: tuple[str, ...] = ()  # what the user should hear of

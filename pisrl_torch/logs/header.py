@@ -12,6 +12,7 @@ import charset_normalizer
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.logs.columns import Columns, places_of, plain, without_unit
+from pisrl_torch.logs.layout import is_long
 from pisrl_torch.logs.numbers import is_number
 
 HEAD_BYTES = 1 << 18
@@ -39,12 +40,16 @@ def find_header(head: bytes, columns: Columns) -> Header:
     numbered = _numbered_header(head, columns.positions) if columns.positions else None
     if numbered is not None and not _is_named_by_numbers(named, numbered, columns):
         return numbered
-    if not has_names(named, columns) and "\0" in head.decode(named.encoding, "replace"):
+    if not fits(named, columns) and "\0" in head.decode(named.encoding, "replace"):
         raise PisrlError(
             f"it is in no format that can be read, nor text with a column {columns.required[0]}. "
             "Save it as CSV."
         )
     return named
+
+
+def fits(header: Header, columns: Columns) -> bool:
+    return has_names(header, columns) or is_long(header.names)
 
 
 def has_names(header: Header, columns: Columns) -> bool:
@@ -53,15 +58,16 @@ def has_names(header: Header, columns: Columns) -> bool:
 
 def _named_header(head: bytes, names: Sequence[str]) -> Header:
     wanted = set(map(plain, names))
-    best, best_rank = None, (0, False)
+    best, best_rank = None, (False, 0, False)
     for encoding in _encodings(head):
         for header in _rows(head, encoding):
             spellings = {*map(plain, header.names), *map(without_unit, header.names)}
             found = len(wanted & spellings)
             if found == len(wanted):
                 return header
-            if best is None or (found, len(header.names) >= len(wanted)) > best_rank:
-                best, best_rank = header, (found, len(header.names) >= len(wanted))
+            rank = is_long(header.names), found, len(header.names) >= len(wanted)
+            if best is None or rank > best_rank:
+                best, best_rank = header, rank
     if best is None:
         raise PisrlError("it is empty. Export the log again.")
     return best

@@ -1,19 +1,21 @@
 """Excel and OpenDocument workbooks. A sheet is read as the text log that it would be saved as."""
 
 import csv
+import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.logs.columns import Columns, Rows
-from pisrl_torch.logs.header import has_names
+from pisrl_torch.logs.columns import Columns
+from pisrl_torch.logs.header import Header, fits, has_names
 from pisrl_torch.logs.numbers import EITHER_WAY
+from pisrl_torch.logs.rows import Report, Rows
 from pisrl_torch.logs.table import header_of, read_table
 
 
-def read_spreadsheet(path: Path, wanted: Columns) -> Rows:
+def read_spreadsheet(path: Path, wanted: Columns, report: Report) -> Rows:
     from python_calamine import CalamineWorkbook
 
     with path.open("rb") as file, tempfile.TemporaryDirectory() as folder:
@@ -24,7 +26,7 @@ def read_spreadsheet(path: Path, wanted: Columns) -> Rows:
                 _write(sheets[name], rows)
         if not sheets:
             raise PisrlError("it is empty. Export the log again.")
-        fitting = [name for name, text in sheets.items() if _fits(text, wanted)]
+        fitting = _fitting(sheets, wanted, has_names) or _fitting(sheets, wanted, fits)
         if len(fitting) > 1:
             raise PisrlError(
                 f"the sheets {fitting[0]!r} and {fitting[1]!r} both have the columns. Save the "
@@ -32,15 +34,19 @@ def read_spreadsheet(path: Path, wanted: Columns) -> Rows:
             )
         name = fitting[0] if fitting else max(sheets, key=lambda it: sheets[it].stat().st_size)
         try:
-            return read_table(sheets[name], wanted)
+            return read_table(sheets[name], wanted, report)
         except PisrlError as error:
             raise PisrlError(f"in sheet {name!r}, {error}") from error
 
 
-def _fits(text: Path, wanted: Columns) -> bool:
-    with suppress(PisrlError):
-        return has_names(header_of(text, wanted), wanted)
-    return False
+def _fitting(
+    sheets: dict[str, Path], wanted: Columns, test: Callable[[Header, Columns], bool]
+) -> list[str]:
+    found = []
+    for name, text in sheets.items():
+        with suppress(PisrlError):
+            found += [name] * test(header_of(text, wanted), wanted)
+    return found
 
 
 def _write(path: Path, rows: Iterable[Iterable[object]]) -> None:
@@ -52,4 +58,4 @@ def _text(cell: object) -> str:
     if not isinstance(cell, float):
         return " ".join(str(cell).splitlines())  # so that rows keep their numbers
     text = repr(cell).removesuffix(".0")
-    return f"{text}0" if EITHER_WAY.fullmatch(text) else text
+    return f"{text}0" if re.match(EITHER_WAY, text) else text

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from pisrl_torch.logs.columns import Rows
 from pisrl_torch.logs.numbers import is_number
+from pisrl_torch.logs.rows import Report, Rows
 
 TOTAL = re.compile(
     r"((grand|sub|column|run|episode)[ -]?\d* ?)?"
@@ -33,15 +33,17 @@ def is_labelled_total(fields: list[str], above: list[str], first_is_wanted: bool
     return unread and is_number(before) and label.isalpha() and label.lower() not in GAPS
 
 
-def without_totals(rows: Rows) -> Rows:
+def without_totals(rows: Rows, report: Report) -> Rows:
     """Leaves out last rows that hold the sums or the means of the others, whatever their label."""
     for count in (2, 1):
-        body = rows.values[:-count].astype(np.float64)
+        body = rows.values[:-count]
+        body = body[~np.isnan(body).any(axis=1)].astype(np.float64)
         if len(body) > 1 and all(_sums_up(last, body) for last in rows.values[-count:]):
             which = "row holds" if count == 1 else "two rows hold"
-            remark = f"its last {which} the sums or means of the others, which was left out."
-            episodes = None if rows.episodes is None else rows.episodes[:-count]
-            return Rows(rows.values[:-count], episodes, (*rows.remarks, remark))
+            report.remarks.append(
+                f"the last {which} the sums or means of the others, which was left out."
+            )
+            return rows.take(slice(-count))
     return rows
 
 

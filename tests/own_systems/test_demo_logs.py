@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.logs import columns, table
+from pisrl_torch.logs import columns, lines
 from pisrl_torch.logs.reading import read_demos
 
 SPEC = Spec(2, (-1.0,), (2.0,), 10)
@@ -255,39 +255,54 @@ def test_rewards_and_episodes_are_found_or_named(load):
         assert (log.rewards.tolist(), log.last.tolist()) == ([-1, -2, -4], [False, True, True])
     assert load(arrays).last.tolist() == [False, False, True]
     assert load(renamed).rewards is load(PAID, rewards=False).rewards is None
-    with pytest.raises(PisrlError, match="only with rewards"):
-        load(renamed, episodes="batch")
+    assert load(renamed, episodes="batch").last.tolist() == [False, True, True]
+    assert load(PAID, rewards=False).last is None  # it may have been thinned out
     with pytest.warns(UserWarning, match="one unbroken recording"):
         load(PAID + PAID.partition("\n")[2] * 3, episodes=False)
 
 
-def test_faulty_rewards_stop_a_job_only_if_they_were_asked_for(load):
-    with pytest.warns(UserWarning, match="rewards are not used, as row 3, column Reward is empty"):
+def test_faulty_rewards_cost_rows_only_if_they_were_asked_for(load):
+    with pytest.warns(UserWarning, match="rewards are not used, as Reward has no number in 1 row"):
         log = load(PAID.replace("-2", ""))
     assert (len(log.actions), log.rewards) == (3, None)
-    with pytest.raises(PisrlError, match="row 3, column Reward is empty"):
-        load(PAID.replace("-2", ""), rewards="reward")
+    with pytest.warns(UserWarning, match="1 row was left out.*row 3, column Reward is empty"):
+        assert load(PAID.replace("-2", ""), rewards="reward").rewards.tolist() == [-1, -4]
+
+
+LEFT_OUT = {
+    r"row 1 \(counted from 0\), column action is empty": parquet(
+        {"obs": VALUES[:, :2].tolist(), "action": [0.125, None, 1.75]}
+    ),
+    r"row 1 \(counted from 0\), column obs\[1\] holds inf": {
+        "obs": VALUES[:, :2] * [[1, 1], [1, np.inf], [1, 1]],
+        "action": VALUES[:, 2],
+    },
+    "row 4, column obs_1 is empty": "title\n" + CLEAN.replace("3e-05", ""),
+    "row 3, column obs_0 holds 'n/a'": CLEAN.replace("1250.75,3e-05,-1", "n/a,n/a,n/a"),
+    "row 3, column obs_0 holds '#DIV/0!'": CLEAN.replace("1250.75", "#DIV/0!"),
+    "row 3, column obs_1 holds 1e.99": CLEAN.replace("3e-05", "1e99"),
+}
+
+
+@pytest.mark.parametrize(("message", "content"), LEFT_OUT.items(), ids=LEFT_OUT)
+def test_a_row_without_a_number_is_left_out_and_placed(load, message, content):
+    with pytest.warns(UserWarning, match=f"1 row was left out and 2 kept.*{message}"):
+        log = load(content)
+    np.testing.assert_array_equal(np.hstack(log[:2]), VALUES[::2])
+    assert log.last.tolist() == [True, True]
 
 
 WRONG = {
     "names 6 columns, but no row has more than 5": "Run time obs_0 obs_1 action_0 T\n0 1 2 0 5\n",
     "may stand over the wrong values": "Time, s,obs_0,obs_1,action_0,T\n0,1,2,0,5\n",
-    "row 3 ends before column T": "obs_0 obs_1 action_0 T\n1 2 0 5\n1 0 5 \n",
+    "row 2 ends before column T": "obs_0 obs_1 action_0 T\n1 0 5 \n1 2 0 5\n",
     "columns 1 and 2 are both named obs_0": "obs_0 [m],obs_0 [ft],obs_1,action_0\n1,3,2,0\n",
-    "sheet 'Data', row 3, column obs_1 is empty": workbook(
+    "no row has all its values: row 3, column obs_1 is empty": workbook(
         Data=[[], HEADER[:-1].split(","), [1, None, 0]]
     ),
     "sheets 'A' and 'B' both": workbook(**dict.fromkeys("AB", (HEADER[:-1].split(","), [1, 2, 0]))),
-    "action is empty in row 1": parquet({"obs": [[1, 2], [3, 4]], "action": [0, None]}),
     "archive of 2 files": zipped(a=CLEAN, b=CLEAN),
-    "row 4, column obs_1 is empty": "title\n" + CLEAN.replace("3e-05", ""),
-    "row 5, column obs_0 is empty": CLEAN + ",1,1\n",
-    "row 2, column obs_0 holds 'n/a'": f"{HEADER}n/a,n/a,n/a\n{ROWS}",
-    "row 4, column obs_0 holds '#DIV/0!'": CLEAN.replace("\n2,", "\n#DIV/0!,"),
-    "row 4, column action_0 holds 'NaN'": CLEAN.replace("1.75", "NaN"),
-    "row 4, column obs_1 holds '1e99'": CLEAN.replace("0.5", "1e99"),
-    "row 5 ends before column action_0": CLEAN + "1,2",
-    "row 3 ends before column reward": "obs_0,obs_1,action_0,reward\n1,2,0,4\n1,0,4\n",
+    "row 2 ends before column reward": "obs_0,obs_1,action_0,reward\n1,0,4\n1,2,0,4\n",
     "row 4 has 4 cells": CLEAN.replace("1.75", "1,75"),
     "row 3 has 5 cells": "obs_0,obs_1,action_0,note\n1,2,0,\n1,5,2,0,\n",
     "row 3 cannot be split": CLEAN.replace("-1", '"-1'),
@@ -302,7 +317,6 @@ WRONG = {
     "in no format that can be read": bytes(range(256)),
     "damaged": b"PK\x03\x04 cut short",
     "more than arrays of numbers": {"obs": np.array([{}, {}]), "action": np.zeros(2)},
-    "obs has nan in row 1, column 0": {"obs": [[0, 0], [np.nan, 0]], "action": [0, 0]},
     "differ in length": {"obs": np.zeros((3, 2)), "action": np.zeros(2)},
     "comes to 3 columns, but the system needs 2": {"obs": np.zeros((2, 3)), "action": [0, 0]},
 }
@@ -321,7 +335,7 @@ def test_a_gap_or_an_ambiguity_is_placed(read, message, content):
 
 
 def test_rows_keep_their_numbers_and_the_mark_holds_across_blocks(read, monkeypatch):
-    monkeypatch.setattr(table, "BLOCK_CELLS", 6)
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 30)
     more = GERMAN.partition("\n")[2]
     np.testing.assert_array_equal(read(GERMAN + more * 3), np.tile(VALUES, (4, 1)))
     with pytest.raises(PisrlError, match="row 9, column obs_0 is ambiguous"):
@@ -334,11 +348,11 @@ def test_actions_beyond_their_bounds_are_clipped_with_a_warning(read):
 
 
 def test_too_large_a_log_is_refused_before_its_values_are_read(read, tmp_path):
-    with pytest.raises(PisrlError, match="5,000,001 rows, and the limit is 5,000,000"):
+    with pytest.raises(PisrlError, match="20,000,001 rows, and the limit is 20,000,000"):
         read(HEADER + "x\n" * (columns.MOST_ROWS + 1))
     with (tmp_path / "sparse.csv").open("wb") as file:
         file.truncate(columns.MOST_BYTES + 1)
-    with pytest.raises(PisrlError, match="the limit is 1,000,000,000"):
+    with pytest.raises(PisrlError, match="the limit is 2,000,000,000"):
         read_demos(tmp_path / "sparse.csv", SPEC)
 
 

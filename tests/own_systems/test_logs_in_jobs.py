@@ -147,13 +147,32 @@ def test_rewards_and_episodes_come_as_further_arrays():
     def load(*more):
         return load_demos(Recipe({}), SPEC, (X[:3], U[:3], *more))
 
-    assert load().rewards is None
+    assert (load().rewards, load().last.tolist()) == (None, [False, False, True])
+    assert load(None, [7, 8, 8]).last.tolist() == [True, False, True]
     assert load([1, 2, 3]).last.tolist() == [False, False, True]
     log = load([[1], [2], [3]], ["a", "b", "b"])
     assert (log.rewards.tolist(), log.last.tolist()) == ([1, 2, 3], [True, False, True])
     for more in (([1, 2],), ([1, 2, np.nan],), ([1, 2, 3], [0])):
         with pytest.raises(PisrlError, match=r"rewards \[rows\]"):
             load(*more)
+
+
+def test_arrays_without_rewards_are_steps_only_if_they_follow_one_another():
+    walk, grid = X.cumsum(axis=0), np.linspace([0, 0, 0], [1, 2, 3], len(X))
+    assert demos_from_arrays((walk, U), SPEC).last.nonzero().tolist() == [[len(X) - 1]]
+    for states in (X, generator(0).permutation(walk), grid):
+        assert demos_from_arrays((states, U), SPEC).last is None
+
+
+def test_the_rows_left_out_are_told_with_the_results_of_a_job(tmp_path):
+    rows = [f"{step},{0.9**step},{-0.3 * 0.9**step}" for step in range(12)]
+    rows[5] = "5,I/O Timeout,0"
+    (tmp_path / "log.csv").write_text("\n".join(["time,obs_0,action_0", *rows]))
+    domain = GymDomain(entry_point=Tank, teacher=lambda level: -0.3 * level, max_steps=15)
+    config = Config(algorithm=LiteralOptions(), **SMALL | {"runs": 1, "episodes": 2})
+    with pytest.warns(UserWarning, match="1 row was left out"):
+        result = train(domain, config, tmp_path / "job", demos=tmp_path / "log.csv")
+    assert "1 row was left out and 11 kept" in str(result)
 
 
 def test_the_keys_work_on_the_command_line_and_an_older_job_lacks_them(tmp_path, monkeypatch):
