@@ -8,7 +8,7 @@ import heapq
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,10 +35,6 @@ TINY = 1e-30
 class Vetted(NamedTuple):
     demos: Demonstrations | None  # what a learner may use
     note: str | None  # for `details()`
-
-
-def vet_demos(setup: Any) -> Vetted:
-    return vet_log(setup.demos, setup.spec, setup.teacher_episodes)
 
 
 def vet_log(
