@@ -74,7 +74,8 @@ class LoadedPolicy:
             self._source = references.absolute(str(teacher))
         self._teacher = None
         if teacher is not None:
-            self._teacher = Teacher(_teacher_of(self._source), self._layout.action_shape)
+            dt, names = (file.origin.get("layout") or {}).get("dt"), file.spec.observation_names
+            self._teacher = Teacher(_teacher_of(self._source), self._layout.action_shape, dt, names)
         self._batch_size: int | None = None  # that the teacher was reset for
         self._has_rate = self.bounds is not None and self.bounds.has_rate
         self._memory: Memory | None = None
@@ -152,6 +153,13 @@ class LoadedPolicy:
     def export_c(self, path: str | Path, prefix: str = c_export.PREFIX) -> None:
         """Write one C99 header, whose names all begin with `prefix`."""
         c_export.export_c(self._file, Path(path), prefix)
+
+    def export_fmu(self, path: str | Path) -> None:
+        """Write a co-simulation FMU around the C header."""
+        from pisrl_torch.fmu.export import export_fmu
+
+        for note in export_fmu(self._file, Path(path)):
+            warnings.warn(note, stacklevel=2)
 
     def _memory_for(self, rows: int) -> Memory | None:
         """A batch of another size starts anew, unless that would break a bound on the rate."""

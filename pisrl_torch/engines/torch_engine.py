@@ -42,6 +42,8 @@ class TorchEngine(Engine):
             taught = env.teach(tape.observation if lend else tape.observation.clone())
             if not step:
                 self._check_form("teach()", taught, batch, spec.action_size)
+                if taught.is_complex():
+                    raise PisrlError("The teacher gave complex numbers. It must give real ones.")
             if taught.dtype is not torch.float32:
                 taught = taught.float()
             action = actor.act(step, tape.observation, taught, tape.alive)

@@ -14,6 +14,7 @@ from pisrl_torch.guard import machine, models, program
 from pisrl_torch.guard.forms import in_numba, memory_by_name
 from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Rows, Signals, Track
+from pisrl_torch.guard.step import OWED_LEAK
 from pisrl_torch.guard.watch import NEVER, Watch, shapes, unarmed
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.search.tree import Array
@@ -106,7 +107,7 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
     teacher, pace = [], []
     for action in range(spec.action_size):
         free = models.free_rows(rows, action, low[action], high[action])
-        teacher.append(models.regress(free.teacher_inputs, free.turn[:, [action]], ridge=1e-8))
+        teacher.append(models.teacher_model(free, action))
         pace.append(models.integral_pace(free, action, signals))
     # A jump is more than was ever seen, and more than the actions could bring about in one step.
     by_action = np.abs(plant[-2 * spec.action_size :].reshape(2, spec.action_size, -1).sum(0))
@@ -116,6 +117,7 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
         unarmed(Watch(**{name: torch.zeros(shape) for name, shape in sizes.items()})),
         pace=np.array(pace),
         span=span,
+        most_push=np.full(spec.action_size, NEVER),
         teacher_low=low,
         teacher_high=high,
         plant_model=plant,
@@ -147,18 +149,18 @@ def _teacher_range(spec: Spec, tracks: Sequence[Track]) -> tuple[Array, Array, A
 def _weigh_errors(watch: Watch, samples: Sequence[Rows]) -> Watch:
     """An error is usual if it is so in any sample, or is small beside the changes themselves."""
 
-    def usual(model: torch.Tensor, inputs: Array, changes: Array) -> Array:
+    def usual(model: torch.Tensor, inputs: Array, changes: Array, least: float) -> Array:
         if not len(inputs):
             return np.zeros(changes.shape[1])
         errors = models.errors_of(model.double().numpy(), inputs, changes)
-        return np.maximum(np.quantile(errors, 0.9, axis=0), np.abs(changes).mean(0) / 4)
+        return np.maximum(np.quantile(errors, 0.9, axis=0), least * np.abs(changes).mean(0))
 
-    plant = np.max([usual(watch.plant_model, it.plant_inputs, it.move) for it in samples], axis=0)
+    plant = np.max([usual(watch.plant_model, it.plant_inputs, it.move, 0.25) for it in samples], 0)
     teacher = np.zeros(len(watch.span))
     for action, ends in enumerate(zip(watch.teacher_low, watch.teacher_high, strict=True)):
         for rows in samples:
             free = models.free_rows(rows, action, *map(float, ends))
-            found = usual(watch.teacher_model, free.teacher_inputs, free.turn)[action]
+            found = usual(watch.teacher_model, free.teacher_inputs, free.turn, 0.1)[action]
             teacher[action] = max(teacher[action], found, 1e-4 * float(watch.span[action]))
     plant_weights = np.divide(1 - watch.set_points.numpy(), plant, 0 * plant, where=plant > 0)
     teacher_weights = np.divide(1, teacher, 0 * teacher, where=teacher > 0)
@@ -176,10 +178,13 @@ def _limit_repeats(watch: Watch, tracks: Sequence[Track], signals: Signals) -> W
     restless = ~signals.set_points & (repeats <= 1)
     quantised = ~signals.set_points & ~restless & flickers
     lively = quantised & (repeats < np.mean([len(track.seen) for track in tracks]) / 4)
+    # A reading without noise may settle for good, and is then owed the model's error at each step.
+    settled = 2 / (1 - OWED_LEAK) / np.maximum(watch.plant_weights.numpy(), 1 / NEVER)
+    least_owed = np.select([restless, quantised], [settled, 4 * signals.least_move], NEVER)
     return _changed(
         watch,
         most_repeats=np.select([restless, lively], [2, 3 * repeats], NEVER),
-        most_owed=np.where(quantised, np.maximum(2 * owed, 4 * signals.least_move), NEVER),
+        most_owed=np.maximum(2 * owed, least_owed),
     )
 
 

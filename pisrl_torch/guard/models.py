@@ -121,6 +121,23 @@ def free_rows(rows: Rows, action: int, low: float, high: float) -> Rows:
     return Rows(*(column[free] for column in rows))
 
 
+def teacher_model(rows: Rows, action: int) -> Array:
+    """[1 + inputs, 1]: one action's turn.
+
+    Where it fits as well, the model does not go on from the teacher's last action. A new bias or
+    gain then shows at every step, and not only while the readings move.
+    """
+    inputs, turn, taught = rows.teacher_inputs, rows.turn[:, [action]], rows.taught[:, [action]]
+    following = regress(inputs, turn, ridge=1e-8)
+    if not len(turn):
+        return following
+    readings, direct = 3 * rows.seen.shape[1], np.zeros_like(following)
+    direct[: 1 + readings] = regress(inputs[:, :readings], taught + turn, ridge=1e-8)
+    direct[1 + readings + action] = -1
+    errors = [np.quantile(errors_of(it, inputs, turn), 0.9) for it in (direct, following)]
+    return direct if errors[0] < 1.5 * errors[1] + 0.01 * np.abs(turn).mean() else following
+
+
 def integral_pace(rows: Rows, action: int, signals: Signals) -> float:
     """1 / the integral time of one of the teacher's actions; 0 if no correction displaces it.
 

@@ -26,7 +26,8 @@ OWED_LEAK = 0.95
 MISFIT_STEPS = 24  # over which a model's errors are averaged
 MOST_ERROR = 6.0  # usual errors. So one wild step cannot raise an alarm.
 CALM = 0.75  # of an alarm's limit, below which its wait runs down
-SHORT_WAIT, LONG_WAIT = 0.5, 10.0  # windows. Only trying again shows whether a swing is over.
+CALM_WAIT = 0.5  # windows that must pass calmly before a return
+SHORT_WAIT, LONG_WAIT = 3.0, 10.0  # windows in all. Only trying again shows if a swing is over.
 BACK_OFF, MOST_BACK_OFF = 4.0, 1000.0  # on the wait, each time that an alarm returns
 FORGIVING = 100.0  # windows
 
@@ -140,7 +141,7 @@ def _raise_alarms(watch: Values, given: Values, now: Values, old: Values, new: V
     swinging = 1 - (abs(raised - Reason.SWINGING) > 0)
     wait = where(swinging, LONG_WAIT, SHORT_WAIT) * watch.window * (1 + old.back_off)
     unsettled = maximum(maximum(plant, teacher) > CALM, now.blind)
-    least = (old.alarm > 0) * unsettled * SHORT_WAIT * watch.window
+    least = (old.alarm > 0) * unsettled * CALM_WAIT * watch.window
     new.wait = where(raised, wait, maximum(old.wait - 1, least))
     new.alarm = where(raised, raised, where(new.wait, old.alarm, 0))
     longer = minimum(BACK_OFF * (1 + old.back_off) - 1, MOST_BACK_OFF)
@@ -189,4 +190,6 @@ def _follow_displacement(
     lead = 1 / maximum(pace, 1e-9) - 1  # a correction within these keeps the offset in its room
     below = where(pace, room + lead * maximum(room + new.offset, 0), NEVER)
     above = where(pace, room + lead * maximum(room - new.offset, 0), NEVER)
-    return taught - below, taught + above
+    least = maximum(0 - below, minimum(given.correction - watch.most_push, new.offset))
+    most = minimum(above, maximum(given.correction + watch.most_push, new.offset))
+    return taught + least, taught + most

@@ -48,8 +48,8 @@ ByReading = Annotated[Tensor, "[observation]"]
 
 @saved_as(
     "watch",
-    "pace span teacher_low teacher_high most_offset plant_model teacher_model jump set_points",
-    "resolution most_repeats most_owed plant_weights teacher_weights dead_band",
+    "pace span teacher_low teacher_high most_offset most_push plant_model teacher_model",
+    "jump set_points resolution most_repeats most_owed plant_weights teacher_weights dead_band",
     "most_misfit most_surprise most_swings window",
 )
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Watch:
     teacher_low: ByAction  # beyond these the teacher is saturated
     teacher_high: ByAction
     most_offset: ByAction  # how far it may be displaced
+    most_push: ByAction  # how fast a correction may move away from the fallback, in a step
     # Linear models of one step's change. `guard.step` lists their inputs.
     plant_model: Tensor  # [plant inputs, observation]
     teacher_model: Tensor  # [teacher inputs, action]

@@ -294,6 +294,8 @@ class LiveJob:
 
 def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
     try:
+        if np.iscomplexobj(given):  # which NumPy would cut to its real part
+            raise TypeError
         values = np.asarray(given, np.float64).ravel()
     except (TypeError, ValueError, RuntimeError):
         raise PisrlError(f"{name} must be numbers, not {given!r:.80}.") from None

@@ -67,6 +67,7 @@ def _watch(normal, actions):
         "teacher_low": -1.9,
         "teacher_high": 1.9,
         "most_offset": 0.3,
+        "most_push": 0.5,
         "jump": 4,
     }
     values |= {
