@@ -11,7 +11,7 @@ from typing import Any, Self
 import gymnasium
 import torch
 
-from pisrl_torch.config.checks import check_choice, check_count
+from pisrl_torch.config.checks import check_count
 from pisrl_torch.domains.base import Defaults, Domain, Spec
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.gym_adapter import spaces
@@ -88,7 +88,7 @@ class GymDomain(Domain):
         self._failure = Failure(failure, failure_reward, failure_info)
         self._title = str(self._id or getattr(self._entry_point, "__name__", "The environment"))
         given = {"id": id, "teacher": teacher, "entry_point": entry_point, "failure": failure}
-        # Plain values from which `make_gym_domain` makes the same domain in any folder.
+        # Plain values from which `domain_from_keys` makes the same domain in any folder.
         self.options: dict[str, Any] = {
             **{key: None if it is None else references.name_of(it) for key, it in given.items()},
             "kwargs": _recorded(self._kwargs),
@@ -226,15 +226,6 @@ class GymDomain(Domain):
             if not hasattr(env, space):
                 raise PisrlError(f"{self._title} has no {space}. Set it in __init__.")
         return env if self._longer is None else move_own_limit(env, *self._longer)
-
-
-def make_gym_domain(**options: Any) -> GymDomain:
-    """A domain from the `domain.*` keys, of which a misspelt one gets a clear message."""
-    for key in options:
-        check_choice("domain option", key, inspect.signature(GymDomain).parameters)
-    domain = GymDomain(**options)
-    domain.from_keys = True
-    return domain
 
 
 def _check_given(id: Any, teacher: Any, entry_point: Any, kwargs: Any, max_steps: Any) -> None:

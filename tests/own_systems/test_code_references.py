@@ -3,8 +3,9 @@ import sys
 import pytest
 from toy_systems import play
 
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.gym_adapter.domain import GymDomain, make_gym_domain
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.user_code import references
 
 PLANT = """
@@ -43,7 +44,7 @@ def test_options_make_the_same_domain_from_another_folder(source, tmp_path, monk
     domain, anchored = GymDomain(**keys, failure=f"{source}:always"), references.anchored(keys)
     assert anchored == {key: domain.options[key] for key in keys}
     monkeypatch.chdir(tmp_path.parent)
-    [episode] = play(make_gym_domain(**domain.options))
+    [episode] = play(domain_from_keys("gym", domain.options))
     assert (episode.actions.tolist(), episode.failed) == ([[0.5]], True)
 
 

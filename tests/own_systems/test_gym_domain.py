@@ -5,8 +5,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text
 from toy_systems import Scripted, follow, play
 
 from pisrl_torch.config.training import ALGORITHMS, Config
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.gym_adapter.domain import GymDomain, make_gym_domain
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.training.trainer import Trainer
 
 TERMINATES = {2: {"terminated": True}}
@@ -111,7 +112,7 @@ def test_an_unfit_environment_gets_a_clear_message(kwargs, message):
 )
 def test_wrong_keys_get_a_clear_message(keys, message):
     with pytest.raises(PisrlError, match=message):
-        make_gym_domain(teacher=follow, **keys)
+        domain_from_keys("gym", {"teacher": follow, **keys})
 
 
 def test_keywords_reach_a_registered_environment():

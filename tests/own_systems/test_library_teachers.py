@@ -8,7 +8,9 @@ import torch
 from gymnasium.spaces import Box
 from toy_systems import Integrator, Scripted, follow, play
 
-from pisrl_torch import GymDomain, PisrlError
+from pisrl_torch import GymDomain, PisrlError, load_policy
+from pisrl_torch.policy import TEACHER
+from pisrl_torch.storage.policy_file import write_policy
 
 control = pytest.importorskip("control")
 PID = pytest.importorskip("simple_pid").PID
@@ -151,6 +153,30 @@ def test_inputs_go_by_name_or_position(system, keywords, expected):
 def test_what_cannot_be_right_is_refused_before_any_step(teacher, keywords, message):
     with pytest.raises(PisrlError, match=message):
         plant(teacher, teacher_kwargs=keywords, **NAMED)
+
+
+def loaded(domain, teacher, folder):
+    write_policy(folder / "policy.safetensors", TEACHER, domain.spec, {"layout": domain.layout})
+    return load_policy(folder / "policy.safetensors", teacher)
+
+
+@pytest.mark.parametrize("teacher", [PID(**GAINS), PI])
+def test_a_loaded_policy_steps_its_teacher_as_in_training(teacher, tmp_path):
+    domain = plant(teacher)
+    policy = loaded(domain, teacher, tmp_path)
+    assert [policy([0.25]).item() for _ in range(STEPS)] == actions(domain)
+    with pytest.raises(PisrlError, match="teacher_action"):
+        policy([0.25], np.array([1j]))
+
+
+def test_a_loaded_policy_tells_its_teacher_the_applied_action(tmp_path):
+    def teacher(observation, applied_action):
+        return 1.0 if applied_action is None else applied_action - 6
+
+    policy = loaded(plant(teacher), teacher, tmp_path)
+    for _ in range(2):
+        assert [policy([0.25]).item() for _ in range(3)] == [1, -5, -10]  # the last is clipped
+        policy.reset()
 
 
 class NeverReset(Integrator):

@@ -13,9 +13,10 @@ from toy_systems import Scripted, follow, play
 
 from pisrl_torch import Config, PisrlOptions, load_policy, train
 from pisrl_torch.deploy.layout import Layout
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.domains import BUILT_IN, make_domain
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.gym_adapter.domain import GymDomain, make_gym_domain
+from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.learners import parameters
 
 NEARING = {step: {"info": {"gap": 3 - step, "wind": [1, 2]}} for step in range(1, 6)}
@@ -69,7 +70,7 @@ def test_crossing_a_limit_is_a_failure(options, limits, steps):
     assert (domain.spec.limits, len(episode), episode.failed) == (limits, steps, True)
     assert " is above " in domain.describe() or "gap is below 0" in domain.describe()
     recorded = json.loads(json.dumps(domain.options, allow_nan=False))
-    assert make_gym_domain(**recorded).spec == domain.spec
+    assert domain_from_keys("gym", recorded).spec == domain.spec
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from pisrl_torch import Config, GymDomain, PisrlError, PlusOptions, make_domain, train
-from pisrl_torch.gym_adapter.domain import make_gym_domain
+from pisrl_torch.domain_keys import domain_from_keys
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.training import crew
 from tests.small_jobs import SMALL, in_round, press_ctrl_c, results, train_car
@@ -111,7 +111,7 @@ def test_trouble_in_a_worker_is_named(plant, tmp_path, abroad, message):
 
 def test_only_what_another_process_would_make_alike_may_travel(plant, monkeypatch):
     assert make_domain("simba").can_be_remade(asked=False)
-    assert make_gym_domain(**keys(plant)).can_be_remade(asked=False)
+    assert domain_from_keys("gym", keys(plant)).can_be_remade(asked=False)
     named = GymDomain(**keys(plant))
     assert named.can_be_remade(asked=True) and not named.can_be_remade(asked=False)
     for change in ({"teacher": lambda level: -level}, {"kwargs": {"home": Path()}}):
