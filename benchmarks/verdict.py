@@ -1,153 +1,149 @@
-"""How often the verdict is wrong: python -m benchmarks.verdict [runs]
+"""How often the verdict is wrong: python -m benchmarks.verdict [pairs drawn for each cell]
 
-Real runs play a system whose episodes are one step long, so that each return is drawn directly.
-The learner learns nothing and always offers a candidate, which is the worst case for false claims.
-The system ignores its seed, so pairing cancels no noise.
+Each episode's return and failure are drawn directly and given to the real trial, in the order in
+which a run plays them. The policy is always on offer, which is the worst case for false claims.
 """
 
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
-from pisrl_torch import Config
-from pisrl_torch.config.options import Options
-from pisrl_torch.domains.base import BatchedEnv, Domain, Spec, Transition
-from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.learners.base import Learner, Setup
-from pisrl_torch.network import Network
-from pisrl_torch.policy import TEACHER, Kind, Policy
-from pisrl_torch.state import saved_as
 from pisrl_torch.storage.summary import Verdict
-from pisrl_torch.training.trainer import Trainer
+from pisrl_torch.training.budget import Watched
+from pisrl_torch.training.deployment import choose_run
+from pisrl_torch.training.trial import PairedTrial, TrialScore
+from pisrl_torch.training.verdict import judge
 
-Floats = NDArray[np.float64]
-Noise = Callable[[np.random.Generator, int], Floats]
+Noise = Callable[[np.random.Generator], float]
 
-RUNS = 400
-BUDGETS = (25, 100, 600)  # in episodes
+PAIRS = 18_000  # drawn for each cell, so that short trials get more runs
+WATCHED = {4: 2, 9: 5, 90: 25}  # the teacher's first episodes in a budget that has so many pairs
+JOB_RUNS = (4, 15)
 RARE = 0.05
+STEPS, LEVEL = 10, -10.0  # of an episode; an ideal one would return 0
 
 
-def normal(rng: np.random.Generator, count: int) -> Floats:
-    return rng.normal(size=count)
+def normal(rng: np.random.Generator) -> float:
+    return rng.normal()
 
 
-def skewed(rng: np.random.Generator, count: int) -> Floats:
-    return -rng.lognormal(size=count) / np.sqrt(np.e * (np.e - 1))
+def skewed(rng: np.random.Generator) -> float:
+    return -rng.lognormal() / np.sqrt(np.e * (np.e - 1))
 
 
-def rare_loss(rng: np.random.Generator, count: int) -> Floats:
-    return rng.normal(size=count) - 20.0 * (rng.random(count) < RARE)
+def rare_loss(rng: np.random.Generator) -> float:
+    return rng.normal() - 20.0 * (rng.random() < RARE)
 
 
-@dataclass
-class Lottery(Domain, BatchedEnv):
-    """The teacher's action is 0 and the candidate's 1. `normal` and `skewed` have a spread of 1."""
+@dataclass(frozen=True)
+class Lottery:
+    """`normal` and `skewed` have a spread of 1, and pairing cancels none of it."""
 
     noise: Noise = normal
     gain: float = 0.0
+    share: float = 0.0  # of an episode's cost, that the policy saves
+    sizes: float = 0.0  # the spread of the logarithm of a factor on both returns of a pair
     rise: float = 0.0  # an episode
     wander: float = 0.0  # the spread of a random walk's step, an episode
-    failure_rate: float = 0.0
-    stake: float = 0.0  # the candidate wins this mostly, and rarely loses it all again
-    name = "lottery"
-    spec = Spec(1, (-1.0,), (1.0,), horizon=1)
-
-    def make_env(self, device: torch.device) -> BatchedEnv:
-        self._rng, self._levels = np.random.default_rng(0), np.zeros(0)
-        return self
-
-    def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
-        self._runs = list(runs)
-        if not len(self._levels):
-            self._levels = np.zeros(len(runs))
-        self._levels += self.rise + self.wander * self._rng.normal(size=len(self._levels))
-        return torch.zeros(len(runs), 1)
-
-    def teach(self, observation: Tensor) -> Tensor:
-        return torch.zeros_like(observation)
-
-    def step(self, action: Tensor, alive: Tensor) -> Transition:
-        rng, count = self._rng, len(action)
-        effect = self.gain + self.stake * (1 - (rng.random(count) < RARE) / RARE)
-        returns = self._levels[self._runs] + self.noise(rng, count) + effect * action[:, 0].numpy()
-        failed = torch.from_numpy(rng.random(count) < self.failure_rate)
-        return Transition(action, torch.from_numpy(returns), failed, torch.zeros_like(failed))
+    failure_rates: tuple[float, float] = (0.0, 0.0)  # the teacher's and the policy's
+    stake: float = 0.0  # the policy wins this mostly, and rarely loses it all again
+    # On a plant that never resets: what the policy, left running, comes to cost each episode, and
+    # the share of the way to that which one episode goes.
+    wear: float | None = None
+    pace: float = 1.0
 
 
-@saved_as("hopeful", "candidate")
-class Hopeful(Learner):
-    def __init__(self, setup: Setup) -> None:
-        self.phase = "improve"
-        zero, readout = torch.zeros(1, 1), torch.tensor([[1.0], [0.0], [0.0]])
-        self.candidate = Policy(Kind.NETWORK, network=Network(zero, zero, zero, zero, readout))
+class Plant:
+    def __init__(self, lottery: Lottery, rng: np.random.Generator) -> None:
+        self.lottery, self.rng = lottery, rng
+        self.level, self.worn, self.after_policy = LEVEL, 0.0, False
 
-    def plan(self, rng: np.random.Generator) -> Plan:
-        return Plan(TEACHER)
+    def draw_size(self) -> float:
+        return float(np.exp(self.lottery.sizes * self.rng.normal()))
 
-    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        return 0
-
-    def policy(self) -> Policy:
-        return self.candidate
-
-    def details(self) -> dict[str, Any]:
-        return {}
-
-
-@dataclass(frozen=True, kw_only=True)
-class HopefulOptions(Options):
-    name: ClassVar[str] = "hopeful"
-    learner: ClassVar[str] = f"{__name__}:Hopeful"
+    def play(self, by_policy: bool, size: float) -> TrialScore:
+        it, rng = self.lottery, self.rng
+        self.level += it.rise + it.wander * rng.normal()
+        total = size * (self.level + it.noise(rng)) - self.worn
+        if by_policy:
+            total += it.gain - it.share * total + it.stake * (1 - (rng.random() < RARE) / RARE)
+        failed = rng.random() < it.failure_rates[by_policy]
+        score = TrialScore(total, STEPS, failed, max(total / STEPS, 0.0), self.after_policy)
+        if it.wear is not None:
+            self.worn += it.pace * (it.wear * by_policy - self.worn)
+            self.after_policy = by_policy
+        return score
 
 
+def verdict(lottery: Lottery, pairs: int, rng: np.random.Generator) -> Verdict:
+    plant = Plant(lottery, rng)
+    first = [plant.play(False, plant.draw_size()) for _ in range(WATCHED[pairs])]
+    lived = tuple(it.total_reward for it in first if not it.failed)
+    counts = len(first), STEPS * len(first), len(first) - len(lived)
+    trial = PairedTrial(Watched(*counts, min(lived, default=None), False, lived), pairs, 1)
+    trial.acted_steps = 1
+    plant.worn, plant.after_policy = lottery.wear or 0.0, lottery.wear is not None  # by learning
+    teacher_opens = False
+    while not trial.ended:
+        teacher_opens = not teacher_opens if trial.pairs % 2 else rng.random() < 0.5
+        size = plant.draw_size()
+        for by_teacher in (teacher_opens, not teacher_opens):
+            trial.add_score(plant.play(not by_teacher, size), by_teacher)
+        trial.look(room=True, to_the_end=False, despite_failures=False, budgeted=True)
+    return judge(trial, None, gave_up=False)
+
+
+def verdicts(lottery: Lottery, pairs: int, runs: int) -> list[Verdict]:
+    rng = np.random.default_rng(0)
+    return [verdict(lottery, pairs, rng) for _ in range(runs)]
+
+
+def share_better(found: list[Verdict]) -> float:
+    return float(np.mean([it.outcome == "better" for it in found]))
+
+
+def share_deployed(found: list[Verdict], runs: int) -> float:
+    """Of the jobs that those `found` make, with so many `runs` in each."""
+    jobs = [found[first : first + runs] for first in range(0, len(found) - runs + 1, runs)]
+    return float(np.mean([choose_run(job, None).run is not None for job in jobs]))
+
+
+CLEAR = Lottery(gain=4.0)
 CASES = {
     "no gain, steady": Lottery(),
     "no gain, skewed": Lottery(skewed),
     "no gain, rare losses": Lottery(rare_loss),
-    "no gain, rare failures": Lottery(failure_rate=RARE),
     "no gain, rising": Lottery(rise=0.3),
     "no gain, wandering": Lottery(wander=1.0),
-    "gain of 1, steady": Lottery(gain=1.0),
-    "gain of 1, skewed": Lottery(skewed, gain=1.0),
-    "gain of 4, steady": Lottery(gain=4.0),
-    "no gain, a rare loss of the candidate's own": Lottery(stake=1.0),
+    "no gain, episodes of many sizes": Lottery(sizes=0.7),
+    "no gain, a rare loss of the policy's own": Lottery(stake=1.0),
+    "gain of 1": Lottery(gain=1.0),
+    "gain of 4": CLEAR,
+    "half the cost, episodes of many sizes": Lottery(share=0.5, sizes=0.7),
+    "gain of 4, fails in 5%, the teacher never": replace(CLEAR, failure_rates=(0.0, 0.05)),
+    "gain of 4, fails in 30%, the teacher in 10%": replace(CLEAR, failure_rates=(0.1, 0.3)),
+    "gain of 4, both fail in 10%": replace(CLEAR, failure_rates=(0.1, 0.1)),
+    "never resets, gain of 4": replace(CLEAR, wear=0.0),
+    "never resets, gain of 4, the next episode pays 5": replace(CLEAR, wear=5.0),
+    "never resets, gain of 4, slow wear of 5": replace(CLEAR, wear=5.0, pace=0.1),
 }
 
 
-def verdicts(system: Lottery, budget: int, runs: int) -> list[Verdict]:
-    # The trial's length follows from the budget alone, so idle learning can be left out.
-    config = Config(algorithm=HopefulOptions(), runs=runs, steps=budget, episodes=1)
-    with Trainer(system, config) as trainer:
-        trainer.finish()
-    return [verdict for run in trainer.runs if (verdict := run.verdict(trainer.task))]
+def row(title: str, lottery: Lottery, drawn: int) -> str:
+    found = {pairs: verdicts(lottery, pairs, drawn // pairs) for pairs in WATCHED}
+    shares = [*map(share_better, found.values()), *(share_deployed(found[4], n) for n in JOB_RUNS)]
+    return f"| {title} | {' | '.join(f'{share:.1%}' for share in shares)} |"
 
 
-def row(title: str, system: Lottery, budget: int, runs: int) -> str:
-    found = verdicts(system, budget, runs)
-    shares = [
-        [it.outcome == "better" for it in found],
-        [it.outcome == "worse" for it in found],
-        [it.low <= system.gain <= it.high for it in found if it.low and it.high],
-    ]
-    pairs = np.mean([it.pairs for it in found])
-    cells = [title, str(budget), f"{pairs:.1f}", *(f"{np.mean(share):.1%}" for share in shares)]
-    return f"| {' | '.join(cells)} |"
-
-
-def main(runs: int) -> None:
-    print("| returns | budget | mean pairs | better | worse | interval holds the true gain |")
-    print("| --- | --- | --- | --- | --- | --- |")
-    for title, system in CASES.items():
-        for budget in BUDGETS:
-            print(row(title, system, budget, runs), flush=True)
+def main(drawn: int) -> None:
+    titles = [f"better, {pairs} pairs" for pairs in WATCHED]
+    titles += [f"deploy, {count} runs" for count in JOB_RUNS]
+    print(f"| returns | {' | '.join(titles)} |\n|{' --- |' * (1 + len(titles))}")
+    for title, lottery in CASES.items():
+        print(row(title, lottery, drawn), flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else RUNS)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else PAIRS)

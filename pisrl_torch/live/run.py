@@ -47,10 +47,11 @@ class LiveRun(Run):
             f"In the trial, {own} of the learned policy's episodes were set aside and {teacher} of "
             "the teacher's, so the rest may flatter it. Give more steps for a new trial."
         )
+        needs_proof = self.learner.hands_back or task.config.max_failure_rate is not None
         return replace(
             verdict,
             outcome="no proven gain" if verdict.outcome == "better" else verdict.outcome,
-            handed_back=verdict.handed_back or self.learner.hands_back,
+            handed_back=verdict.handed_back or needs_proof,
             reasons=[reason, *verdict.reasons],
         )
 

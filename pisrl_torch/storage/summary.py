@@ -57,7 +57,8 @@ class Verdict:
     movement: list[float] = field(default_factory=list)
     teacher_movement: list[float] = field(default_factory=list)
     carry_over: float = 0.0  # what was taken off the gain, on a plant that never resets
-    learning_failures: int = 0  # late ones in which the policy would have acted nearly the same
+    learning_failures: int = 0  # of the learner's own episodes before the trial
+    near_failures: int = 0  # the late ones of those in which the policy would have acted alike
 
 
 @dataclass(frozen=True)

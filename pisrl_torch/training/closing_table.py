@@ -92,12 +92,13 @@ def advice(summary: Summary) -> str:
     ]
     if verdict.learning_failures:
         sentences.append(
-            f"While learning, nearly the same policy failed in {verdict.learning_failures} more."
+            f"Failures while it was learned: {verdict.learning_failures:,}, of which "
+            f"{verdict.near_failures or 'none'} came late and with nearly its actions."
         )
     if verdict.carry_over:
         sentences.append(f"Its gain is net of {figure(verdict.carry_over)} for carry-over.")
     if summary.config.get("max_failure_rate") is None:
-        sentences.append("To demand a lower rate, set max_failure_rate.")
+        sentences.append("A job with max_failure_rate can demand a lower one.")
     return " ".join(sentences)
 
 

@@ -15,9 +15,10 @@ MOST_ENDINGS = 10
 REPLAYED_STEPS = 200  # of a failed episode; the earlier ones let a policy's own state settle
 COMPARED_STEPS, FEWEST_COMPARED = 50, 3
 NEAR = 0.7  # of the correction that was applied: how far off the policy's may be, as rms
+FENCED = 0.5  # a fall of the trust at the last step, by which the guard now stops short of it
 
 
-@saved_as("failed_ending", "episode states teacher_actions actions")
+@saved_as("failed_ending", "episode states teacher_actions actions trust")
 class Ending(NamedTuple):
     """The last steps before a failure."""
 
@@ -25,9 +26,10 @@ class Ending(NamedTuple):
     states: Tensor  # [steps, observation]
     teacher_actions: Tensor  # [steps, action]
     actions: Tensor  # [steps, action]
+    trust: float  # at the last step
 
 
-@saved_as("precedent", "failures episodes teacher_failures teacher_episodes")
+@saved_as("precedent", "failures episodes teacher_failures teacher_episodes all_failures")
 class Precedent(NamedTuple):
     """What learning saw that bears on the policy on trial."""
 
@@ -35,12 +37,13 @@ class Precedent(NamedTuple):
     episodes: int = 0  # among which they were looked for
     teacher_failures: int = 0  # in the turns that the learner gave the teacher
     teacher_episodes: int = 0
+    all_failures: int = 0  # of the learner's own episodes, near or not
 
 
-@saved_as("learning_record", "episodes endings teacher_failures teacher_episodes")
+@saved_as("learning_record", "episodes failures endings teacher_failures teacher_episodes")
 class LearningRecord:
     def __init__(self) -> None:
-        self.episodes = self.teacher_failures = self.teacher_episodes = 0
+        self.episodes = self.failures = self.teacher_failures = self.teacher_episodes = 0
         self.endings: list[Ending] = []
 
     def add(self, episode: Episode, by_teacher: bool, after_policy: bool) -> None:
@@ -52,14 +55,17 @@ class LearningRecord:
         self.episodes += 1
         if episode.failed:
             parts = episode.states, episode.teacher_actions, episode.actions
-            ending = Ending(self.episodes, *(it[-REPLAYED_STEPS:].clone() for it in parts))
+            states, taught, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
+            ending = Ending(self.episodes, states, taught, actions, float(episode.trust[-1]))
+            self.failures += 1
             self.endings = [*self.endings, ending][-MOST_ENDINGS:]
 
     def precedent(self, policy: Policy, spec: Spec, trial_episodes: int) -> Precedent:
         recent = min(max(REMEMBERED - trial_episodes, 0), self.episodes)
         endings = [it for it in self.endings if it.episode > self.episodes - recent]
         failures = sum(_would_repeat(policy, spec, ending) for ending in endings)
-        return Precedent(failures, recent, self.teacher_failures, self.teacher_episodes)
+        teacher = self.teacher_failures, self.teacher_episodes
+        return Precedent(failures, recent, *teacher, self.failures)
 
 
 def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
@@ -72,6 +78,8 @@ def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
     stepper, taught = Stepper(spec), ending.teacher_actions.numpy()
     stepper.begin(Plan(policy))
     acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), taught, strict=True)])
+    if stepper.end(ending.states[-1].numpy(), True, True).trust[-1] < ending.trust - FENCED:
+        return False
     ranges = np.nan_to_num(np.subtract(spec.action_high, spec.action_low), posinf=1.0)
     applied = ending.actions.numpy()
     sizes, misses = (

@@ -48,7 +48,8 @@ def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict
         movement=movement,
         teacher_movement=teacher_movement,
         carry_over=trial.carry_over.cost,
-        learning_failures=trial.precedent.failures,
+        learning_failures=trial.precedent.all_failures,
+        near_failures=trial.precedent.failures,
     )
 
 

@@ -15,6 +15,8 @@ from pisrl_torch.state import layout_of
 from pisrl_torch.storage.checkpoint import read_checkpoint
 from pisrl_torch.storage.claim import read_job
 from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
+from pisrl_torch.storage.summary import read_summary
+from pisrl_torch.training.closing_table import job_table
 from tests.data.formats import write
 
 SAMPLES = Path(__file__).parents[1] / "data" / "formats"
@@ -100,3 +102,10 @@ def test_a_sweep_goes_on(tmp_path):
     path = shutil.copytree(SAMPLES / "sweep", tmp_path / "sweep")
     assert run([f"resume={path}"]) == 0
     assert [folder.summary.config["seed"] for folder in find_run_folders([path])] == [1, 2]
+
+
+def test_a_summary_with_travel_opens_beside_one_without():
+    new = read_summary(SAMPLES / "summary_version_3.json").runs[0].verdict
+    old = RunFolder(SAMPLES / "verdict" / "finished").summary
+    assert new.travel[0] > 0 and new.movement[0] > 0
+    assert old.runs[0].verdict.travel == [] and "pairs" in job_table(old)

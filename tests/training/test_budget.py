@@ -57,9 +57,35 @@ def test_only_episodes_that_were_asked_for_cap_a_budget(tmp_path):
         assert result.summary.runs[0].played["improve"] == played
 
 
-def test_twenty_five_long_episodes_leave_four_pairs():
-    budget, watched = Budget(Config(steps=150_000), 6000, True), Watched(2, 12_000, 0)
-    assert (budget.pairs(watched, 6000), budget.reserve(watched, 6000)) == (4, 48_000)
+@pytest.mark.parametrize(("episodes", "pairs"), [(19, 3), (20, 4), (25, 4), (40, 5), (50, 6)])
+def test_few_long_episodes_leave_few_pairs(episodes, pairs):
+    budget, watched = Budget(Config(steps=episodes * 6000), 6000, True), Watched(2, 12_000, 0)
+    assert (budget.pairs(watched, 6000), budget.reserve(watched, 6000)) == (pairs, pairs * 12_000)
+
+
+def test_a_budget_that_can_prove_nothing_says_so_first_and_goes_to_learning(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(Pusher, "hands_back", True)
+    said = []
+    with in_round(1, lambda: said.append(capsys.readouterr().err)):
+        (run,) = play(Gamble(), tmp_path, steps=80).summary.runs
+    assert "too few to prove" in said[0] and "A verdict takes steps=90" in said[0]
+    assert (run.steps, run.played["improve"], run.verdict.handed_back) == (80, 6, True)
+    assert "Extend the job" in run.verdict.reasons[0]
+    assert play(Gamble(), tmp_path, resume=True, steps=200).deploy == 0
+    assert play(Gamble(), tmp_path / "enough", steps=90).deploy == 0
+    assert "too few" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("ready", "learned", "pairs"), [(30, 30, 4), (33, 38, 0), (99, 38, 0)])
+def test_a_learner_with_nothing_to_offer_learns_on(ready, learned, pairs, tmp_path, monkeypatch):
+    seen, push = [], Pusher.policy
+    monkeypatch.setattr(Pusher, "hands_back", True)
+    monkeypatch.setattr(Pusher, "learn", lambda *_: seen.append(0) or 0)
+    monkeypatch.setattr(Pusher, "policy", lambda it: push(it) if len(seen) >= ready else TEACHER)
+    (run,) = play(Gamble(), tmp_path, steps=400).summary.runs
+    assert (run.steps, run.played["improve"], run.verdict.pairs) == (400, learned, pairs)
 
 
 @pytest.mark.parametrize(
