@@ -65,7 +65,8 @@ def run_job(
     inputs: tuple[Any, ...] = ()
     # Once every learner is made, these files may be gone.
     if state is None or any(run.learner is None and not run.gave_up(task) for run in state.runs):
-        inputs = load_demos(recipe, domain.spec, demos), load_start(recipe, domain.spec)
+        log = load_demos(recipe, domain.spec, demos, getattr(domain, "dt", None))
+        inputs = log, load_start(recipe, domain.spec)
     with Crew(domain, recipe.config, *inputs) as trainer:
         job = Job(trainer, domain, recipe, folder, state)
         if recipe.config.progress:

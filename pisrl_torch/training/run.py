@@ -6,6 +6,7 @@ import numpy as np
 
 from pisrl_torch.episode import Episode, Plan, Request
 from pisrl_torch.guard.screen import Screen
+from pisrl_torch.guard.watch import on_trial
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.together import Work, alone
 from pisrl_torch.policy import TEACHER, Kind, Policy
@@ -142,7 +143,7 @@ class Run:
                 own_learner.check_plan(self.learner, plan, task.spec)
             seed = self._seed(task, phase, self.played[phase] - plan.again)
         else:
-            plan = Plan(TEACHER if self._teachers_turn(task) else self.policy())
+            plan = Plan(TEACHER if self._teachers_turn(task) else on_trial(self.policy()))
             if task.has_own_learner:
                 own_learner.check_plan(self.learner, plan, task.spec)
             own_was_first = self.trial and self.trial.within_pair and self._teachers_turn(task)
@@ -276,7 +277,7 @@ class Run:
             watched, pairs, task.spec.action_size, episodes, config.max_failure_rate
         )
         if self.learning_record is not None:
-            policy, episodes = task.bounded(self.policy()), max(pairs, episodes)
+            policy, episodes = task.bounded(on_trial(self.policy())), max(pairs, episodes)
             trial.precedent = self.learning_record.precedent(policy, task.spec, episodes)
         return trial
 

@@ -158,7 +158,8 @@ class PairedTrial:
     @property
     def gain(self) -> Gain:
         if self._repeats:
-            return Gain(*[self.differences[0]] * 3, chance=float(self.differences[0] <= 0))
+            exact = self.differences[0]
+            return Gain(exact, exact, exact, chance=float(exact <= 0))
         differences, charge = self._credited_differences, self.carry_over
         last = self.ended == "as planned" or self.pairs_are_over
         gain = measured_gain(differences, last, charge)
