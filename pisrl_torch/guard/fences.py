@@ -43,7 +43,10 @@ class Fences:
         known, states = self.limits.known(), episode.observations.numpy()
         self._note_approach(states[1:])
         self.limits.learn(episode)
-        self.tracks.add(states[: len(states) - episode.failed])
+        if episode.failed:  # its last step shows how fast a value can be, unless it is absurd
+            low, high = SIDES * self.limits.survived
+            states = states.clip(2 * low - high, 2 * high - low).astype(np.float32)
+        self.tracks.add(states)
         self.steps += len(episode)
         changed = (np.isfinite(known) != np.isfinite(self.limits.known())).any()
         if not (changed or episode.failed or self.round_steps >= ROUND):
@@ -56,10 +59,12 @@ class Fences:
         self._place()
 
     def was_close(self, episode: Episode) -> bool:
-        """Whether it went past the fence of a named limit, and further than any episode before."""
-        worst = extremes(episode.observations.numpy()[1:])
-        line = np.maximum(self._line(STOP), self.limits.survived)
-        return bool((np.isfinite(self.limits.named) & (worst > line)).any())
+        """Whether a value went well past its fence, where the teacher is not known to go."""
+        limits, worst = self.limits, extremes(episode.observations.numpy()[1:])
+        record = np.isfinite(limits.named) & (worst > np.maximum(self._line(STOP), limits.survived))
+        # A value beyond a limit that was met shows that the limit was none.
+        deep = (worst > np.maximum(self._line(STOP / 2), limits.usual)) & (worst < limits.known())
+        return bool((record | deep).any())
 
     def _begin_round(self) -> None:
         self.round_steps = 0
@@ -81,18 +86,24 @@ class Fences:
         overrun = self.peaks > self._line(STOP)
         held = self.pressed & (self.peaks < self._line((BEGIN + STOP) / 2)) & (not failed)
         shares = self.shares * np.select([overrun, held], [WIDENING, NARROWING], 1.0)
-        if failed:
-            shares[overrun] = 1.0
-        if held.any():
-            shares = np.where(held, np.maximum(shares, self._narrowest()), shares)
-        self.shares = shares.clip(max=1.0)
+        shares = np.where(overrun & failed, 1.0, shares.clip(NARROWEST, 1.0))
+        self.shares = np.maximum(shares, self._needed())
 
-    def _narrowest(self) -> Array:
-        """No fence stops a rise that takes one step, so the margin must have room for it."""
-        rows, states = self.tracks.followed(1), SIDES[:, None] * self.tracks.states
-        near = states[:, rows + 1] > ((self.limits.usual + self._line(BEGIN)) / 2)[:, None]
-        rises = ((states[:, rows + 1] - states[:, rows]) * near).max(1, initial=0)
-        return np.maximum(SUDDEN_STEPS * rises / (BEGIN * self._gaps()), NARROWEST)
+    def _needed(self) -> Array:
+        """No fence stops a rise that takes one step, so the margin must have room for it.
+
+        For a fast value it may then reach into the teacher's range, as far as its middle.
+        """
+        limits, gaps = self.limits.known(), self._gaps()
+        needed, rows = np.zeros_like(gaps), self.tracks.followed(1)
+        for side, axis in np.argwhere(np.isfinite(limits)):
+            values, at = SIDES[side, 0] * self.tracks.states[:, axis], (side, axis)
+            rises = SUDDEN_STEPS * (values[rows + 1] - values[rows])
+            towards = values[rows] + rises > limits[at] - BEGIN * gaps[at]
+            middle = (self.limits.usual[at] - self.limits.usual[1 - side, axis]) / 2
+            margin = min(rises[towards].max(initial=0), max(limits[at] - middle, BEGIN * gaps[at]))
+            needed[at] = margin / (BEGIN * gaps[at])
+        return needed
 
     def _fit(self) -> None:
         """`foreseen` [observation + 1, planes] gives values; `owners` [2, planes] their limits."""

@@ -24,7 +24,7 @@ class Warnings(NamedTuple):
     """What an episode shows about the limits."""
 
     new_limit: bool  # it failed at one that was unknown, and that will be fenced from now on
-    close: bool  # it came nearer to a named one than it should have
+    close: bool  # it came nearer to a known one than it should have
 
 
 @saved_as("guard", "known fencing fade enabled")
@@ -92,6 +92,12 @@ class Guard:
         if self.fencing is None:
             return SIDES * np.full(len(self.scale), np.inf)
         return SIDES * self.fencing.limits.known()
+
+    def gaps(self) -> Array:
+        """[observation]: the room between the teacher's usual range and the nearer limit."""
+        if self.fencing is None:
+            return np.full(len(self.scale), np.inf)
+        return (self.fencing.limits.known() - self.fencing.limits.usual).min(0)
 
     def protect(self, correction: Network | DeepNetwork, exploring: bool = False) -> Policy:
         """The policy that adds `correction` to the teacher's action, as far as it is trusted.

@@ -11,6 +11,7 @@ from pisrl_torch.state import saved_as
 
 REMEMBERED = 20  # episodes
 RECENT = 20  # steps, which show how far a value moves in one
+CLEAR = 2.5  # standard errors
 UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely is not its doing
 
 
@@ -18,7 +19,7 @@ UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely 
     "caution",
     "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
     "near_misses streak calm_steps returns reward_spread",
-    added={"left_at": None},
+    added={"left_at": None, "teacher_returns": ()},
 )
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
@@ -35,6 +36,7 @@ class Caution:
         self.calm_steps = 0.0  # since the last failure that was the learner's
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-REMEMBERED:]
+        self.teacher_returns = tuple(self.returns)
         rewards = np.concatenate([episode.rewards.numpy() for episode in lived])
         self.reward_spread = float(rewards.std() + 0.01 * np.abs(rewards).mean())
 
@@ -42,6 +44,27 @@ class Caution:
     def gives_up(self) -> bool:
         rate = min(self.teacher_failures / self.teacher_steps * self.length, 0.9)
         return self.streak >= constants.MOST_FAILURES_IN_A_ROW and rate**self.streak < UNLIKELY
+
+    @property
+    def pays(self) -> bool:
+        """Whether the latest returns lie clearly above the teacher's."""
+        if not self.teacher_returns:
+            return True  # a checkpoint from before they were kept
+        own, teacher = self.returns[-REMEMBERED // 2 :], self.teacher_returns
+        variance = sum(np.var(it) / max(len(it) - 1, 1) for it in (own, teacher))
+        return bool(np.mean(own) - np.mean(teacher) > CLEAR * variance**0.5)
+
+    @property
+    def in_vain(self) -> bool:
+        """Whether the correction has caused failures, and has no gain to show for them."""
+        return self._own_failures > 0.5 and not self.pays
+
+    @property
+    def anchor(self) -> float:
+        """The pull back to the teacher, as a multiple of the first."""
+        if self.in_vain:
+            return 1 / max(self.factor, 0.1)
+        return 1 / (1 + self.calm_steps / constants.ANCHOR_STEPS)
 
     def excuses(self, episode: Episode) -> bool:
         """Whether nothing in the episode, such as a failure, can be the correction's doing.
@@ -64,8 +87,7 @@ class Caution:
         self.steps += len(episode)
         self.failures += episode.failed
         self.fenced += fenced
-        expected = self._hazard * self.steps
-        own = max(self.failures - expected, 0.0)
+        own = self._own_failures
         blame = min(own / self.failures**0.5, 1.0) if episode.failed else 0.0
         self.calm_steps = (self.calm_steps + len(episode)) * (1 - blame)
         # Where the teacher fails too, failing as often as it does leaves the factor alone.
@@ -76,10 +98,16 @@ class Caution:
         elif not episode.failed:
             change /= constants.AFTER_FAILURE ** min(len(episode) / constants.RECOVERY_STEPS, 1.0)
             self.returns = [*self.returns, episode.total_reward][-REMEMBERED:]
-        # Part of the caution lasts: all of it, unless luck or a new fence accounts for a failure.
-        lasting = own - expected**0.5 - min(self.fenced, own) / 2
-        self.factor = min(self.factor * change, constants.AFTER_FAILURE ** max(lasting, 0))
-        if episode.failed and lasting >= 1 and self.streak == 1:
+        # Caution lasts, unless luck accounts for the failures, or the gain is worth another try.
+        lasting = own - (self._hazard * self.steps) ** 0.5
+        fenced_off = min(self.fenced, own)
+        ceiling = 2 * lasting
+        if not self.in_vain:
+            ceiling = lasting - fenced_off - self.calm_steps / constants.FORGIVING_STEPS
+        self.factor = min(
+            self.factor * change, constants.AFTER_FAILURE ** max(min(ceiling, lasting + 1), 0)
+        )
+        if episode.failed and lasting - fenced_off / 2 >= 1 and self.streak == 1:
             between_failures = self.steps / self.failures / self.length
             self.teacher_turns = min(math.ceil(between_failures), REMEMBERED // 2)
         return blame
@@ -89,6 +117,10 @@ class Caution:
         self.teacher_turns = max(self.teacher_turns - 1, 0)
         self.teacher_steps += len(episode)
         self.teacher_failures += episode.failed
+
+    @property
+    def _own_failures(self) -> float:
+        return max(self.failures - self._hazard * self.steps, 0.0)
 
     @property
     def _hazard(self) -> float:

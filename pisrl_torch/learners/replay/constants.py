@@ -11,6 +11,7 @@ LOOKS = 6
 FIRST_NOISE = 0.03  # of the spread of the teacher's actions: too small to matter
 MOST_NOISE = 0.2  # of an action's range
 MOST_EFFECT = 0.4  # how far noise may move the state in one look-ahead, in the state's spreads
+MOST_KICK = 0.1  # and how far in one step, of the room between the teacher's range and a limit
 MOST_COST = 0.15  # what all actions' noise may cost a step, in spreads of the recent rewards
 FREE_NOISE = 0.15  # of the actions' spread is allowed at any cost: precise tasks punish all noise
 QUIETEST = 0.2  # stretches of noise go down to this share, so that fine control is learned too
@@ -23,6 +24,7 @@ SINGLE_EPISODES = 20  # before episodes come as twins; until then, variety is wo
 AFTER_FAILURE = 0.5  # what is left of the noise and of the pace
 AFTER_NEAR_MISS = 0.7
 RECOVERY_STEPS = 3000  # calm steps that undo one failure
+FORGIVING_STEPS = 12_000  # the same where no fence keeps it from coming again
 MOST_FAILURES_IN_A_ROW = 3  # or more, if the teacher itself fails often
 
 # Updates

@@ -44,7 +44,9 @@ class Regression:
         return slopes[:count], np.sqrt(overlap * variances.clip(0))
 
 
-@saved_as("ladder", "top telling free sigma fixed climbing timing effect cost")
+@saved_as(
+    "ladder", "top telling free sigma fixed climbing timing effect cost", added={"kick": None}
+)
 class Ladder:
     def __init__(self, setup: Setup, timing: Timing) -> None:
         taught = parameters.teacher_actions(setup).double().numpy()
@@ -65,6 +67,7 @@ class Ladder:
         self.climbing = not self.fixed
         self.timing = timing
         self.effect: Regression | None = None
+        self.kick: Regression | None = None  # the same, over one step
         self.cost = Regression(len(spread), 1)
 
     def draw(self, steps: int, rng: np.random.Generator) -> Tensor:
@@ -81,34 +84,48 @@ class Ladder:
         return torch.from_numpy(noise * loudness[:, None])
 
     def climb(
-        self, episode: Episode, noise: Array, keys: Array, features: Array, spread: float
+        self,
+        episode: Episode,
+        noise: Array,
+        keys: Array,
+        features: Array,
+        spread: float,
+        gaps: Array,
     ) -> None:
         """Move sigma by what `noise` [steps, action] did to the state and the reward.
 
         `keys` [steps + 1, observation] are the scaled states, and `spread` is the reward's.
+        `gaps` [observation] is the scaled room between the teacher's range and a limit.
         """
         if self.fixed:
             return
         noise = noise * episode.trust.numpy()[:, None] / self.telling
-        effect = self._effect(noise, keys, features) * self.sigma / self.telling
+        effects, kicks = self._effects(noise, keys, features) * (self.sigma / self.telling)[:, None]
+        effect = np.quantile(np.maximum(effects, kicks), 0.75, axis=1) / constants.MOST_EFFECT
+        kick = (kicks / np.maximum(gaps, 1)).max(1) / constants.MOST_KICK
         cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
         affordable = np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-30) / (cost + 1e-60))
         affordable = np.maximum(affordable, self.free / self.sigma)
-        allowed = np.minimum(constants.MOST_EFFECT / (effect + 1e-12), affordable)
+        allowed = np.minimum(1 / (np.maximum(effect, kick) + 1e-12), affordable)
         growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
         sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)
         self.climbing &= bool((sigma > self.sigma * growth**0.5).any())
         self.sigma = sigma
 
-    def _effect(self, noise: Array, keys: Array, features: Array) -> Array:
-        """[action]: how far a unit of noise surely moves the axes that it moves most."""
+    def _effects(self, noise: Array, keys: Array, features: Array) -> Array:
+        """[(in a look-ahead, in a step), action, observation]: what a unit of noise surely does."""
         look = min(self.timing.look, len(noise))
-        held = lfilter(np.ones(look) / look, [1], noise, axis=0)[look - 1 :]
-        causes = np.c_[held, features[: len(held)], np.ones(len(held))]
-        self.effect = self.effect or Regression(causes.shape[1], keys.shape[1])
-        self.effect.add(causes, keys[look:] - keys[:-look], constants.EVIDENCE_STEPS)
-        slopes, errors = self.effect.slopes(noise.shape[1], look)
-        return np.quantile(np.sqrt((slopes**2 - errors**2).clip(0)), 0.75, axis=1)
+        shape = (noise.shape[1] + features.shape[1] + 1, keys.shape[1])
+        self.effect, self.kick = self.effect or Regression(*shape), self.kick or Regression(*shape)
+        effects = []
+        # A teacher's integrator hides from a look-ahead what noise does to a fast value at once.
+        for regression, steps in ((self.effect, look), (self.kick, 1)):
+            held = lfilter(np.ones(steps) / steps, [1], noise, axis=0)[steps - 1 :]
+            causes = np.c_[held, features[: len(held)], np.ones(len(held))]
+            regression.add(causes, keys[steps:] - keys[:-steps], constants.EVIDENCE_STEPS)
+            slopes, errors = regression.slopes(noise.shape[1], steps)
+            effects.append(np.sqrt((slopes**2 - errors**2).clip(0)))
+        return np.array(effects)
 
     def _cost(self, noise: Array, rewards: Array) -> Array:
         """[action]: the reward that a squared unit of noise surely costs a step."""

@@ -32,6 +32,7 @@ UNIT = 2.0  # noise widths, so that the critics see corrections of about the siz
 FEWEST_UPDATES = 40  # in a round, or preparing it would cost more than the updates
 FEWEST_STEPS = 500  # of exploration, before the first round
 RETREAT = 0.2  # of the correction, given up after a failure or a close call
+RETREAT_IN_VAIN = 0.7  # the same after a failure, if the correction has shown no gain
 
 
 @saved_as(
@@ -147,8 +148,9 @@ class Replay(Learner):
         draws = None if plan.noise is None else plan.noise / self._sigma().clamp(min=1e-30)
         blame = self.caution.judge(episode, fenced=new_limit, close=close)
         if blame:
+            share = RETREAT_IN_VAIN if episode.failed and self.caution.in_vain else RETREAT
             self._retreat(
-                0.0 if self.on_probation else 1 - RETREAT * blame * (episode.failed or close)
+                0.0 if self.on_probation else 1 - share * blame * (episode.failed or close)
             )
         elif not episode.failed and draws is not None:
             self._climb(plan, episode)
@@ -190,7 +192,8 @@ class Replay(Learner):
         )
         keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
         spread = float(self.memory["rewards"][-constants.EVIDENCE_STEPS :].std())
-        self.ladder.climb(episode, noise, keys, features, min(spread, self.caution.reward_spread))
+        spread, gaps = min(spread, self.caution.reward_spread), self.guard.gaps() * self.scale
+        self.ladder.climb(episode, noise, keys, features, spread, gaps)
 
     def _study(self, steps: int, rng: np.random.Generator) -> Work[int]:
         memory, networks, ladder = self.memory, self.networks, self.ladder
@@ -210,8 +213,7 @@ class Replay(Learner):
         if not networks.critics.steps:
             rounds.insert(0, (constants.FIRST_UPDATES, 0.0))
         lead = self.caution.factor / UNIT
-        anchor = constants.ANCHOR / (1 + self.caution.calm_steps / constants.ANCHOR_STEPS)
-        anchor = anchor * lead / ladder.top
+        anchor = constants.ANCHOR * self.caution.anchor * lead / ladder.top
         for count, pace in rounds:
             starts, paired = memory.draw(count, rng)
             lesson = networks.lesson(memory, starts, paired * self.twins.shared, pace, lead, anchor)
