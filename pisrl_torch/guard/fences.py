@@ -16,7 +16,7 @@ LOOKS = (0, 1, 3)  # a value is fenced as it is now, and as foreseen so many loo
 ROUND = 150  # steps, at least, between two moves of the fences
 NARROWING, WIDENING = 0.8, 1.5  # of a margin, in one round
 NARROWEST = 0.2  # of the first margin
-SUDDEN_STEPS = 2.0  # the largest rises near a fence that must fit between it and the limit
+SUDDEN_STEPS = 3.0  # a rise is sudden if it would reach the limit in so many steps
 
 
 @saved_as(
@@ -86,24 +86,20 @@ class Fences:
         overrun = self.peaks > self._line(STOP)
         held = self.pressed & (self.peaks < self._line((BEGIN + STOP) / 2)) & (not failed)
         shares = self.shares * np.select([overrun, held], [WIDENING, NARROWING], 1.0)
-        shares = np.where(overrun & failed, 1.0, shares.clip(NARROWEST, 1.0))
-        self.shares = np.maximum(shares, self._needed())
+        self.shares = np.maximum(np.where(overrun & failed, 1, shares), self._needed()).clip(
+            NARROWEST, 1
+        )
 
     def _needed(self) -> Array:
-        """No fence stops a rise that takes one step, so the margin must have room for it.
-
-        For a fast value it may then reach into the teacher's range, as far as its middle.
-        """
-        limits, gaps = self.limits.known(), self._gaps()
-        needed, rows = np.zeros_like(gaps), self.tracks.followed(1)
+        """The shares of a margin in which each fence begins before any sudden rise towards it."""
+        limits, rows = self.limits.known(), self.tracks.followed(1)
+        margins = np.zeros_like(limits)
         for side, axis in np.argwhere(np.isfinite(limits)):
-            values, at = SIDES[side, 0] * self.tracks.states[:, axis], (side, axis)
-            rises = SUDDEN_STEPS * (values[rows + 1] - values[rows])
-            towards = values[rows] + rises > limits[at] - BEGIN * gaps[at]
-            middle = (self.limits.usual[at] - self.limits.usual[1 - side, axis]) / 2
-            margin = min(rises[towards].max(initial=0), max(limits[at] - middle, BEGIN * gaps[at]))
-            needed[at] = margin / (BEGIN * gaps[at])
-        return needed
+            values = SIDES[side, 0] * self.tracks.states[:, axis]
+            room = limits[side, axis] - values[rows]
+            sudden = SUDDEN_STEPS * (values[rows + 1] - values[rows]) > room
+            margins[side, axis] = room[sudden].max(initial=0)
+        return margins / (BEGIN * self._gaps())
 
     def _fit(self) -> None:
         """`foreseen` [observation + 1, planes] gives values; `owners` [2, planes] their limits."""

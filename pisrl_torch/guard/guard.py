@@ -1,11 +1,13 @@
 """The one object through which a learner keeps its correction from doing harm."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from pisrl_torch.episode import Episode
+from pisrl_torch.guard.calibration import Calibration
 from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.known_space import EVERYWHERE, KnownSpace
 from pisrl_torch.guard.limits import SIDES, Limits
@@ -27,7 +29,7 @@ class Warnings(NamedTuple):
     close: bool  # it came nearer to a known one than it should have
 
 
-@saved_as("guard", "known fencing fade enabled")
+@saved_as("guard", "known fencing fade enabled", added={"calibration": None})
 class Guard:
     """Learns where a correction may act, and makes policies that act only there.
 
@@ -58,6 +60,7 @@ class Guard:
         if widen:
             self.known.reach_other_episodes(episodes)
         self.fencing: Fences | None = None
+        self.calibration = Calibration(setup.spec, episodes) if enabled else None
         if enabled:
             tracks = Tracks(setup.spec.observation_size)
             for episode in episodes:
@@ -75,6 +78,7 @@ class Guard:
         """For a checkpoint in which the learner itself held the parts."""
         guard = cls.__new__(cls)
         guard.known, guard.fencing, guard.fade, guard.enabled = known, fencing, fade, enabled
+        guard.calibration = None
         return guard
 
     @property
@@ -105,15 +109,22 @@ class Guard:
         `exploring` says that it will be played with noise, or is not the one to be kept.
         """
         deep = isinstance(correction, DeepNetwork)
-        return Policy(
+        policy = Policy(
             Kind.DEEP_CORRECTION if deep else Kind.CORRECTION,
             self.known.cases,
             self.known.theta if self.enabled else EVERYWHERE,
             self.fade,
             network=correction if isinstance(correction, Network) else None,
             deep=correction if isinstance(correction, DeepNetwork) else None,
-            fences=None if self.fences is None else torch.from_numpy(self.fences),
         )
+        return self.renew(policy, exploring)
+
+    def renew(self, policy: Policy, exploring: bool = False) -> Policy:
+        """An earlier policy from `protect`, with today's fences and watch on its behaviour."""
+        if self.fences is not None or policy.fences is not None:
+            fences = None if self.fences is None else torch.from_numpy(self.fences)
+            policy = replace(policy, fences=fences)
+        return self.calibration.attach(policy, exploring) if self.calibration else policy
 
     def warnings(self, episode: Episode) -> Warnings:
         """Ask before `observe`. It changes nothing."""
@@ -136,13 +147,21 @@ class Guard:
         suspect = episode.failed if suspect is None else suspect
         if episode.failed and suspect:
             self.known.mark_failure(episode)
-        elif not episode.failed and (exploring or episode.trust.any()):
+        elif not episode.failed and (exploring or episode.policy_acted):
             self.known.learn(episode, calm=not suspect)
+        self.note(episode)
+
+    def note(self, episode: Episode) -> None:
+        """Take in a learning episode of any other policy. The known space stays as it is."""
         if self.fencing is not None:
             self.fencing.observe(episode)
+        if self.calibration is not None:
+            self.calibration.observe(episode, exploring=True)
 
     def note_trial(self, episode: Episode, by_teacher: bool) -> None:
-        """Take in an episode of the final trial. The policy on trial stays as it is."""
+        """Take in an episode of the final trial, which shows what behaviour is usual."""
+        if self.calibration is not None and not by_teacher:
+            self.calibration.observe(episode, exploring=False)
 
     def details(self) -> dict[str, object]:
         """For a learner's `details`."""

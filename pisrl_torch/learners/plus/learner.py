@@ -90,14 +90,14 @@ class Plus(Learner):
 
     def policy(self) -> Policy:
         if self.start is not None and self.candidate is not None:
-            return self.candidate  # the user's own, until its trial is over
-        return self.verifier.champion if self.verifier.beats_teacher else TEACHER
+            return self.guard.renew(self.candidate)  # the user's own, until its trial is over
+        return self.guard.renew(self.verifier.champion) if self.verifier.beats_teacher else TEACHER
 
     def plan(self, rng: np.random.Generator) -> Plan:
         if self.teacher_turns:
             return Plan(TEACHER)
         if self.candidate is not None:
-            return Plan(self.candidate)
+            return Plan(self.guard.renew(self.candidate, exploring=True))
         noise = self.exploration.draw(self.horizon, rng)
         return Plan(self.explorer(), noise)
 
@@ -187,11 +187,13 @@ class Plus(Learner):
     def _watch_teacher(self, episode: Episode) -> None:
         """The first episodes of the teacher are too few to tell a small gain from luck."""
         self.teacher_turns -= 1
+        self.guard.note(episode)
         self.exploration.after_teacher_episode(episode)
         if not episode.failed:
             self.verifier.watch_teacher(Trial.of([episode], self.critic))
 
     def _try_out(self, episode: Episode) -> None:
+        self.guard.note(episode)
         trial = Trial.of([episode], self.critic)
         self.trial = trial if self.trial is None else self.trial.joined(trial)
         if len(self.trial.returns) < self._trial_length():

@@ -71,7 +71,7 @@ class Caution:
 
         On a plant that is not reset, the teacher may fail from where the correction left it.
         """
-        return not (episode.trust.any() or (episode.failed and self._goes_on(episode)))
+        return not (episode.policy_acted or (episode.failed and self._goes_on(episode)))
 
     def judge(self, episode: Episode, fenced: bool, close: bool) -> float:
         """How much of the blame for an exploring episode is the learner's, from 0 to 1.

@@ -179,11 +179,17 @@ class Replay(Learner):
 
     def _noise_in(self, episode: Episode, plan: Plan) -> np.ndarray | None:
         """[steps, action]: how each action differed from the policy's own, after all clipping."""
-        if plan.policy.deep is None:
+        if plan.policy.deep is None or plan.noise is None:
             return None
-        taught = episode.teacher_actions
-        own = taught + episode.trust[:, None] * plan.policy.deep(episode.states, taught)
-        return episode.actions.numpy() - own.numpy().clip(*self.memory.bounds[:2])
+        taught, trust, bounds = episode.teacher_actions, episode.trust[:, None], self.memory.bounds
+        actions, own = (
+            episode.actions.numpy(),
+            taught + trust * plan.policy.deep(episode.states, taught),
+        )
+        # In a hand-over the action also holds the guard's offset, which is no noise.
+        shared = (trust.numpy() < 1) & (bounds[0] < actions) & (actions < bounds[1])
+        drawn = (trust * plan.noise[: len(episode)]).numpy()
+        return np.where(shared, drawn, actions - own.numpy().clip(*bounds[:2]))
 
     def _climb(self, plan: Plan, episode: Episode) -> None:
         assert plan.noise is not None
