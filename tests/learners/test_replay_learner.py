@@ -228,7 +228,7 @@ def test_outgrown_steps_are_no_longer_drawn_but_old_failures_are():
     assert len(old) > 100 and (memory["endings"][old] == FAILED).mean() > 0.98
 
 
-@pytest.mark.parametrize(("cases", "factor"), [([-1, -1], 1.0), ([0, -1], 0.5)])
+@pytest.mark.parametrize(("cases", "factor"), [([-1, -1], 1.0), ([0, -1], 0.25)])
 def test_a_failure_costs_noise_only_if_the_learner_had_a_say(cases, factor):
     caution = Caution([episode([0, 1, 2])] * 2)
     caution.judge(episode([0, 1, 9], cases=cases, failed=True), fenced=False, close=False)
@@ -242,3 +242,21 @@ def test_only_a_teacher_that_surely_fails_excuses_a_failure(failures, excused):
     for _ in range(3):
         caution.judge(fine, fenced=False, close=False)
     assert caution.judge(failed, fenced=False, close=False) == (0 if excused else 1)
+
+
+@pytest.mark.parametrize(("start", "blame"), [(2.0, 1.0), (0.0, 0.0)])
+def test_the_teachers_failure_from_where_the_correction_left_it_is_the_corrections(start, blame):
+    caution = Caution([episode([0, 1, 2])] * 2)
+    caution.judge(episode([0, 1, 2], cases=[0, 0]), fenced=False, close=False)
+    failure = episode([start, 5, 9], failed=True)
+    assert caution.excuses(failure) == (not blame)
+    assert caution.judge(failure, fenced=False, close=False) == blame
+
+
+@pytest.mark.parametrize(("reward", "factor"), [(1.0, 1.0), (0.0, 0.25)])
+def test_caution_after_a_failure_lifts_only_for_a_gain(reward, factor):
+    caution = Caution([episode([0, 1, 2])] * 2)
+    caution.judge(episode([0, 1, 9], cases=[0, 0], failed=True), fenced=True, close=False)
+    for _ in range(20):
+        caution.judge(episode([0] * 501, rewards=[reward] * 500, cases=[0] * 500), False, False)
+    assert caution.factor == factor
