@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pisrl_torch.episode import Episode
 from pisrl_torch.guard.calibration import Calibration
@@ -12,6 +13,7 @@ from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.known_space import EVERYWHERE, KnownSpace
 from pisrl_torch.guard.limits import SIDES, Limits
 from pisrl_torch.guard.tracks import Tracks
+from pisrl_torch.guard.watch import NEVER, Watch
 from pisrl_torch.learners.base import Demonstrations, Setup
 from pisrl_torch.network import DeepNetwork, Network
 from pisrl_torch.policy import Kind, Policy
@@ -19,6 +21,7 @@ from pisrl_torch.search.tree import Array
 from pisrl_torch.state import saved_as
 
 MOST_CASES = 1000  # so that a policy fits a microcontroller
+MOST_PUSH = 0.1  # of the room before a limit: what a change of the correction may do in a step
 LOOKS_AN_EPISODE, LOOK_RANGE = 30, (2, 16)  # for a learner that names no look-ahead
 
 
@@ -124,7 +127,10 @@ class Guard:
         if self.fences is not None or policy.fences is not None:
             fences = None if self.fences is None else torch.from_numpy(self.fences)
             policy = replace(policy, fences=fences)
-        return self.calibration.attach(policy, exploring) if self.calibration else policy
+        policy = self.calibration.attach(policy, exploring) if self.calibration else policy
+        if policy.watch is None:
+            return policy
+        return replace(policy, watch=replace(policy.watch, most_push=self._most_push(policy.watch)))
 
     def warnings(self, episode: Episode) -> Warnings:
         """Ask before `observe`. It changes nothing."""
@@ -162,6 +168,13 @@ class Guard:
         """Take in an episode of the final trial, which shows what behaviour is usual."""
         if self.calibration is not None and not by_teacher:
             self.calibration.observe(episode, exploring=False)
+
+    def _most_push(self, watch: Watch) -> Tensor:
+        """[action]. A fence acts a step late, so no step may carry a value far towards a limit."""
+        actions = len(watch.most_push)
+        effects = watch.plant_model[-2 * actions :].numpy().reshape(2, actions, -1).sum(0)
+        shares = np.abs(effects) / np.maximum(self.gaps(), 1 / self.scale)  # [action, observation]
+        return torch.from_numpy(MOST_PUSH / shares.max(1).clip(min=MOST_PUSH / NEVER)).float()
 
     def details(self) -> dict[str, object]:
         """For a learner's `details`."""

@@ -81,6 +81,8 @@ class Ladder:
         loudness = constants.QUIETEST ** rng.random(steps // stretch + 2)
         loudness *= rng.random(len(loudness)) >= constants.SILENT_SHARE
         loudness = loudness[(np.arange(steps) + rng.integers(stretch)) // stretch]
+        # It swells and fades, as a sudden change would kick a fast value.
+        loudness = lfilter([1 - kept], [1, -kept], loudness - loudness[0]) + loudness[0]
         return torch.from_numpy(noise * loudness[:, None])
 
     def climb(
