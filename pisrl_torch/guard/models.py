@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pisrl_torch.search.tree import Array
 
 MOST_ROWS = 3000  # of a fit
 WILD = 3.0  # times the greatest ordinary change
 RESTING = 0.12  # a value that changes in a smaller share of steps, and by much, is a set-point
+SUMMED = 12  # steps, over which an integrator stands out from rounding and noise
+SLOWEST, FASTEST = 1e-4, 0.5  # paces of an integrator
 BENDS = 24  # random features, for a teacher that is not linear
 FILTERS = (0.5, 0.8)  # poles, for one that smooths a reading or its derivative
 
@@ -34,6 +37,7 @@ class Rows(NamedTuple):
     smoothed: Array  # the moves through each of FILTERS
     turn: Array  # of the teacher's action, into this step
     push: Array  # the last change of the applied action
+    time: Array  # rises by 1 between rows that follow each other, and else by more
 
     @property
     def plant_inputs(self) -> Array:
@@ -74,7 +78,7 @@ def describe_signals(tracks: Sequence[Track]) -> Signals:
 def gather_rows(tracks: Sequence[Track], signals: Signals) -> Rows:
     from scipy.signal import lfilter
 
-    parts = []
+    parts, start = [], 0
     for track in tracks:
         seen, taught, applied = (part.astype(float) for part in track[:3])
         move, turn, push = (np.diff(it, axis=0, prepend=it[:1]) for it in (seen, taught, applied))
@@ -83,9 +87,12 @@ def gather_rows(tracks: Sequence[Track], signals: Signals) -> Rows:
         smoothed = np.hstack([lfilter([1 - it], [1, -it], move, axis=0) for it in FILTERS])
         now = 2 + np.flatnonzero(~(jumped[2:] | jumped[1:-1]))
         before = (seen[now - 1], taught[now - 1], applied[now - 1])
-        parts.append((*before, move[now], move[now - 1], smoothed[now], turn[now], push[now - 1]))
+        changes = (move[now], move[now - 1], smoothed[now], turn[now], push[now - 1])
+        parts.append((*before, *changes, start + now))
+        start += len(seen)
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    picks = np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), MOST_ROWS)).astype(int)
+    count = len(columns[0])
+    picks = np.arange(count) // (4 * SUMMED) % -(-max(count, 1) // MOST_ROWS) == 0
     return Rows(*(column[picks] for column in columns))
 
 
@@ -146,11 +153,14 @@ def integral_pace(rows: Rows, action: int, signals: Signals) -> float:
     """
     if len(rows.turn) < 20 or not rows.turn[:, action].any():
         return 0.0
-    found = _integrator(rows, action, signals, bends=0)
-    if found.unexplained > 1e-2 and len(rows.turn) > 20 * BENDS:
-        bent = _integrator(rows, action, signals, BENDS)
-        found = bent if bent.unexplained < found.unexplained / 2 else found
-    return found.pace
+    fits = [_integrator(rows, action, signals, bends=0, summed=1)]
+    if fits[0].unexplained > 0.01 and len(rows.turn) > 6 * SUMMED:
+        fits = [_integrator(rows, action, signals, 0, SUMMED)]
+        if len(rows.turn) > 10 * BENDS:
+            fits.append(_integrator(rows, action, signals, BENDS, SUMMED))
+    if not all(fit.pace for fit in fits):
+        return 0.0
+    return fits[-1 if fits[-1].unexplained < fits[0].unexplained / 2 else 0].pace
 
 
 class _Integrator(NamedTuple):
@@ -158,48 +168,52 @@ class _Integrator(NamedTuple):
     unexplained: float  # share of the turns' size
 
 
-def _integrator(rows: Rows, action: int, signals: Signals, bends: int) -> _Integrator:
+def _integrator(rows: Rows, action: int, signals: Signals, bends: int, summed: int) -> _Integrator:
     rng, size = np.random.default_rng(0), rows.seen.shape[1]
     mix = rng.standard_normal((size, bends)) / size**0.5 / (signals.spread[:, None] + 1e-30)
     mix[signals.spread == 0] = 0
     shift = rng.standard_normal(bends) - rows.seen.mean(0) @ mix
+    unbroken = rows.time[summed - 1 :] - rows.time[: len(rows.time) + 1 - summed] == summed - 1
 
     def features(seen: Array) -> Array:
         return np.hstack([seen, np.tanh(seen @ mix + shift)])
 
-    level = features(rows.seen + rows.move)
-    change = level - features(rows.seen)
-    moving = np.hstack([change, rows.last_move, rows.smoothed])
-    turn, taught = rows.turn[:, [action]], rows.taught[:, [action]]
-    correction = rows.applied[:, [action]] - taught
+    def sums(*parts: Array) -> Array:
+        return sliding_window_view(np.hstack(parts), summed, axis=0).sum(2)[unbroken]
 
     def fit(*parts: Array) -> tuple[Array, float]:
-        inputs = np.hstack(parts)
+        inputs = sums(*parts)
         model = regress(inputs, turn, ridge=1e-10, rounds=4)
         return model[1:, 0], float(errors_of(model, inputs, turn).mean())
 
-    # Without a constant either, which would stand for the integral of a steady error.
+    level = features(rows.seen + rows.move)
+    change = level - features(rows.seen)
+    lags = np.hstack([rows.last_move, rows.smoothed])
+    turn, taught = sums(rows.turn[:, [action]]), rows.taught[:, [action]]
+    correction = rows.applied[:, [action]] - taught
+    if len(turn) < 20 or not turn.any():
+        return _Integrator(0.0, 1.0)
+    # Mirrored rows leave no constant, which would stand for the integral of a steady error.
+    moving, scale = sums(change, lags), float(np.abs(turn).mean())
     mirrored = regress(np.vstack([moving, -moving]), np.vstack([turn, -turn]), 1e-10, 4)
     memoryless = float(errors_of(mirrored, moving, turn).mean())
-    model, error = fit(moving, level, correction)
-    scale = float(np.abs(turn).mean())
+    model, error = fit(change, lags, level, correction)
     nothing = _Integrator(0.0, min(error, memoryless) / scale)
-    if memoryless < 1e-3 * scale or error > 0.7 * memoryless:
+    if memoryless < 1e-3 * scale or error > 0.6 * memoryless:
         return nothing
-    on_change, on_lags, on_level, (tracking,) = np.split(
-        model, np.cumsum([change.shape[1], moving.shape[1] - change.shape[1], level.shape[1]])
-    )
+    ends = np.cumsum([part.shape[1] for part in (change, lags, level)])
+    on_change, on_lags, on_level, (tracking,) = np.split(model, ends)
     # A derivative term cancels in the sum over the lags.
     proportional = change @ on_change + rows.move @ on_lags.reshape(-1, size).sum(0)
     integral = change @ on_level
     if (alike := float(proportional @ integral)) > 0:
         pace = float(integral @ integral) / (alike + float(integral @ integral))
     else:
-        pace = 0.5 if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
-    if tracking > pace / 4:
+        pace = FASTEST if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
+    if pace < SLOWEST or tracking > pace / 4:
         return nothing
     # A filter also turns by levels, but it forgets: it turns back by its own output.
-    model, leaky = fit(moving, level, correction, taught)
-    if leaky < 0.7 * error and -model[-1] > pace / 3:
+    model, leaky = fit(change, lags, level, correction, taught)
+    if leaky < 0.7 * error and -model[-1] > pace / 10:
         return nothing
-    return _Integrator(min(pace, 0.5), error / scale)
+    return _Integrator(min(pace, FASTEST), error / scale)

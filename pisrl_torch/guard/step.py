@@ -21,6 +21,7 @@ from pisrl_torch.guard.program import (
 from pisrl_torch.guard.watch import NEVER, Reason, shapes
 
 TRUST_RISE = 0.1  # in a step
+HEADROOM = 0.08  # of an action's span, which a displaced teacher keeps
 SETTLED = 2e-6  # of a reading: a few steps of float32
 OWED_LEAK = 0.95
 MISFIT_STEPS = 24  # over which a model's errors are averaged
@@ -89,6 +90,10 @@ def _follow(watch: Values, given: Values, old: Values, new: Values) -> Values:
     now.foretold_move = join(1, old.last_seen, old.move, new.applied, push) @ watch.plant_model
     causes = join(1, old.last_seen, old.move, now.move, old.last_taught, given.correction)
     now.foretold_turn = causes @ watch.teacher_model
+    # A displaced teacher may meet a limit of its own that no episode showed.
+    expected = now.foretold_turn * watch.teacher_weights
+    against = (abs(expected) > 1) * (expected * old.offset < 0)
+    now.halted = where(abs(new.turn), 0, against * (abs(old.offset) > HEADROOM * watch.span))
     now.error = abs(now.move - now.foretold_move)
     now.jumped = now.follows * largest(now.error > watch.jump)
     new.move = where(now.jumped, 0, now.move)
@@ -121,7 +126,7 @@ def _raise_alarms(watch: Values, given: Values, now: Values, old: Values, new: V
     highest = maximum(new.last_taught, old.last_taught)
     free = (lowest > watch.teacher_low) * (highest < watch.teacher_high)
     error = abs(new.turn - now.foretold_turn) * watch.teacher_weights
-    new.surprise = averaged(old.surprise, error, counts * free)
+    new.surprise = averaged(old.surprise, error, counts * free * (1 - now.halted))
 
     # The centre follows the action with some play, so it turns round only for a real swing.
     play = (old.age > 1) * (watch.dead_band / 2)
@@ -167,13 +172,14 @@ def _follow_displacement(
     size = abs(offset)
 
     # The teacher is pinned if it works against the offset and can go no further.
-    pinned = where(offset, taught < watch.teacher_low, taught > watch.teacher_high)
-    halted = (1 - (abs(new.turn) > 0)) * (abs(now.foretold_turn) * watch.teacher_weights > 1)
-    pinned = maximum(pinned, halted * (now.foretold_turn * offset < 0)) * (1 - now.blind)
+    headroom = where(offset, taught - watch.teacher_low, watch.teacher_high - taught)
+    headroom = where(now.blind, NEVER, where(now.halted, -NEVER, headroom))
+    pressing = 1 - (now.foretold_turn * offset > 0)
+    pinned, crowded = pressing * (headroom < 0), headroom < HEADROOM * watch.span
 
     # What is let go is a disturbance that the teacher must integrate away. So the offset goes
     # mostly when the teacher is heading that way in any case, or needs the room.
-    welcome = (drift * offset < 0) * abs(drift) / 2 + size * (pinned / 2 + 0.005)
+    welcome = (drift * offset < 0) * abs(drift) / 2 + size * (pinned / 4 + 0.005)
     release = new.doubt * (1 - now.blind) * pace * (welcome + 1e-4 * watch.span)
     offset = offset - clip(offset, 0 - release, release)
 
@@ -182,10 +188,11 @@ def _follow_displacement(
     undone = where(new.turn * offset < 0, new.turn, clip(new.turn, 0 - size, size))
     new.offset = offset - where(ramping, undone, 0)
 
-    # The room for the offset shrinks while the teacher is pinned, so that it does not wind up.
-    unused = maximum(watch.span - old.cut - size, 0)
-    change = where(pinned, size / 2, 0 - (unused / 4 + watch.span / 100))
-    new.cut = clip(old.cut + pace * change, 0, watch.span)
+    # The room for the offset shrinks while the teacher is nearly pinned, so it cannot wind up.
+    room = watch.span - old.cut
+    shrunk = minimum(room, maximum(size, watch.span / 4)) - pace * pressing * size / 6
+    grown = room + pace * (maximum(room - size, 0) / 4 + watch.span / 100)
+    new.cut = clip(watch.span - where(crowded, shrunk, grown), 0, watch.span)
     room = minimum(watch.span - new.cut, watch.most_offset)
     lead = 1 / maximum(pace, 1e-9) - 1  # a correction within these keeps the offset in its room
     below = where(pace, room + lead * maximum(room + new.offset, 0), NEVER)
