@@ -12,6 +12,7 @@ from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Episode
 from pisrl_torch.guard import machine, models, program
 from pisrl_torch.guard.forms import in_numba, memory_by_name
+from pisrl_torch.guard.integrator import integral_pace
 from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Rows, Signals, Track
 from pisrl_torch.guard.step import OWED_LEAK
@@ -108,7 +109,7 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
     for action in range(spec.action_size):
         free = models.free_rows(rows, action, low[action], high[action])
         teacher.append(models.teacher_model(free, action))
-        pace.append(models.integral_pace(free, action, signals))
+        pace.append(integral_pace(free, action, signals.spread))
     # A jump is more than was ever seen, and more than the actions could bring about in one step.
     by_action = np.abs(plant[-2 * spec.action_size :].reshape(2, spec.action_size, -1).sum(0))
     greatest = np.clip(span @ by_action, signals.greatest_move, 10 * signals.greatest_move)

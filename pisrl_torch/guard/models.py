@@ -1,19 +1,15 @@
-"""Linear models of the plant and the teacher, and whether the teacher integrates."""
+"""Linear models of one step of the plant and of the teacher."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from pisrl_torch.search.tree import Array
 
-MOST_ROWS = 3000  # of a fit
+MOST_ROWS, STRETCH = 3000, 100  # of a fit, and how many of them follow each other
 WILD = 3.0  # times the greatest ordinary change
 RESTING = 0.12  # a value that changes in a smaller share of steps, and by much, is a set-point
-SUMMED = 12  # steps, over which an integrator stands out from rounding and noise
-SLOWEST, FASTEST = 1e-4, 0.5  # paces of an integrator
-BENDS = 24  # random features, for a teacher that is not linear
 FILTERS = (0.5, 0.8)  # poles, for one that smooths a reading or its derivative
 
 
@@ -92,7 +88,7 @@ def gather_rows(tracks: Sequence[Track], signals: Signals) -> Rows:
         start += len(seen)
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     count = len(columns[0])
-    picks = np.arange(count) // (4 * SUMMED) % -(-max(count, 1) // MOST_ROWS) == 0
+    picks = np.arange(count) // STRETCH % -(-max(count, 1) // MOST_ROWS) == 0
     return Rows(*(column[picks] for column in columns))
 
 
@@ -143,77 +139,3 @@ def teacher_model(rows: Rows, action: int) -> Array:
     direct[1 + readings + action] = -1
     errors = [np.quantile(errors_of(it, inputs, turn), 0.9) for it in (direct, following)]
     return direct if errors[0] < 1.5 * errors[1] + 0.01 * np.abs(turn).mean() else following
-
-
-def integral_pace(rows: Rows, action: int, signals: Signals) -> float:
-    """1 / the integral time of one of the teacher's actions; 0 if no correction displaces it.
-
-    Any function of the observation turns only as the observation moves. An integrator also turns
-    by the observation's level: turn = change of f(x) + g(x), where g / f is its pace.
-    """
-    if len(rows.turn) < 20 or not rows.turn[:, action].any():
-        return 0.0
-    fits = [_integrator(rows, action, signals, bends=0, summed=1)]
-    if fits[0].unexplained > 0.01 and len(rows.turn) > 6 * SUMMED:
-        fits = [_integrator(rows, action, signals, 0, SUMMED)]
-        if len(rows.turn) > 10 * BENDS:
-            fits.append(_integrator(rows, action, signals, BENDS, SUMMED))
-    if not all(fit.pace for fit in fits):
-        return 0.0
-    return fits[-1 if fits[-1].unexplained < fits[0].unexplained / 2 else 0].pace
-
-
-class _Integrator(NamedTuple):
-    pace: float
-    unexplained: float  # share of the turns' size
-
-
-def _integrator(rows: Rows, action: int, signals: Signals, bends: int, summed: int) -> _Integrator:
-    rng, size = np.random.default_rng(0), rows.seen.shape[1]
-    mix = rng.standard_normal((size, bends)) / size**0.5 / (signals.spread[:, None] + 1e-30)
-    mix[signals.spread == 0] = 0
-    shift = rng.standard_normal(bends) - rows.seen.mean(0) @ mix
-    unbroken = rows.time[summed - 1 :] - rows.time[: len(rows.time) + 1 - summed] == summed - 1
-
-    def features(seen: Array) -> Array:
-        return np.hstack([seen, np.tanh(seen @ mix + shift)])
-
-    def sums(*parts: Array) -> Array:
-        return sliding_window_view(np.hstack(parts), summed, axis=0).sum(2)[unbroken]
-
-    def fit(*parts: Array) -> tuple[Array, float]:
-        inputs = sums(*parts)
-        model = regress(inputs, turn, ridge=1e-10, rounds=4)
-        return model[1:, 0], float(errors_of(model, inputs, turn).mean())
-
-    level = features(rows.seen + rows.move)
-    change = level - features(rows.seen)
-    lags = np.hstack([rows.last_move, rows.smoothed])
-    turn, taught = sums(rows.turn[:, [action]]), rows.taught[:, [action]]
-    correction = rows.applied[:, [action]] - taught
-    if len(turn) < 20 or not turn.any():
-        return _Integrator(0.0, 1.0)
-    # Mirrored rows leave no constant, which would stand for the integral of a steady error.
-    moving, scale = sums(change, lags), float(np.abs(turn).mean())
-    mirrored = regress(np.vstack([moving, -moving]), np.vstack([turn, -turn]), 1e-10, 4)
-    memoryless = float(errors_of(mirrored, moving, turn).mean())
-    model, error = fit(change, lags, level, correction)
-    nothing = _Integrator(0.0, min(error, memoryless) / scale)
-    if memoryless < 1e-3 * scale or error > 0.6 * memoryless:
-        return nothing
-    ends = np.cumsum([part.shape[1] for part in (change, lags, level)])
-    on_change, on_lags, on_level, (tracking,) = np.split(model, ends)
-    # A derivative term cancels in the sum over the lags.
-    proportional = change @ on_change + rows.move @ on_lags.reshape(-1, size).sum(0)
-    integral = change @ on_level
-    if (alike := float(proportional @ integral)) > 0:
-        pace = float(integral @ integral) / (alike + float(integral @ integral))
-    else:
-        pace = FASTEST if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
-    if pace < SLOWEST or tracking > pace / 4:
-        return nothing
-    # A filter also turns by levels, but it forgets: it turns back by its own output.
-    model, leaky = fit(change, lags, level, correction, taught)
-    if leaky < 0.7 * error and -model[-1] > pace / 10:
-        return nothing
-    return _Integrator(min(pace, FASTEST), error / scale)

@@ -110,7 +110,7 @@ def _find_stuck_readings(watch: Values, now: Values, old: Values, new: Values) -
     new.repeats = where(same, old.repeats + (old.repeats > 0), lively)
     new.owed = where(same, OWED_LEAK * old.owed + now.foretold_move, 0)
     suspect = maximum(new.repeats > watch.most_repeats, abs(new.owed) > watch.most_owed)
-    new.stuck = where(size, 0, maximum(old.stuck, suspect))
+    new.stuck = where(abs(new.last_seen - old.last_seen), 0, maximum(old.stuck, suspect))
     return largest(new.stuck)
 
 
@@ -140,7 +140,7 @@ def _raise_alarms(watch: Values, given: Values, now: Values, old: Values, new: V
     teacher = largest(new.surprise / watch.most_surprise)
     swing = largest(new.swings / watch.most_swings)
     # More delay shows in the plant's model first, but the teacher's calm loop will hide it.
-    cause = where(plant > 1, where(swing > 0.4, Reason.SWINGING, Reason.PLANT_CHANGED), 0)
+    cause = where(plant > 1, where(swing > 0.6, Reason.SWINGING, Reason.PLANT_CHANGED), 0)
     cause = where(teacher > 1, Reason.TEACHER_CHANGED, where(swing > 1, Reason.SWINGING, cause))
     raised = where(old.alarm, 0, cause)
     swinging = 1 - (abs(raised - Reason.SWINGING) > 0)

@@ -130,15 +130,15 @@ def episode_of(plant, teacher, plan, seed, sensor=None):
     return stepper.end(plant.observe(), False, False)
 
 
-def calibrate(plant, make_teacher, policy, sensor=None):
+def calibrate(plant, make_teacher, policy, sensor=None, noise=0.08):
     """Two episodes of the teacher, ten with noise, and three on trial, as in a small job."""
     watched = [episode_of(plant, make_teacher(), Plan(TEACHER), seed, sensor) for seed in (0, 1)]
     calibration = Calibration(spec_of(plant), watched)
     for seed in range(2, 15):
         exploring = seed < 12
-        noise = 0.08 * np.random.default_rng(seed).standard_normal((STEPS, plant.count), "f4")
+        draws = noise * np.random.default_rng(seed).standard_normal((STEPS, plant.count), "f4")
         played = calibration.attach(policy, exploring)
-        plan = Plan(played, torch.from_numpy(noise)) if exploring else Plan(on_trial(played))
+        plan = Plan(played, torch.from_numpy(draws)) if exploring else Plan(on_trial(played))
         calibration.observe(episode_of(plant, make_teacher(), plan, seed, sensor), exploring)
     return calibration
 
