@@ -148,9 +148,9 @@ class Bench:
             if row in steppers:
                 episode = steppers[row].end(true[row], bool(failed[row]), False)
                 handed_over = episode.trust.numpy()[:steps] < 0.5
-            traces = (it[:steps, row].copy() for it in (rewards, actions, observations))
+            earned, sent, met = (it[:steps, row].copy() for it in (rewards, actions, observations))
             ending = bool(failed[row] or error), bool(finished[row]), error
-            played.append(Played(*traces, handed_over, alarms, *ending))
+            played.append(Played(earned, sent, met, handed_over, alarms, *ending))
         return played
 
     def _make_env(self) -> BatchedEnv:
