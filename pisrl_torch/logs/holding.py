@@ -12,6 +12,7 @@ from pisrl_torch.logs.rows import Report, Rows
 SMALL_CHANGE = 1.75
 MOST = 0.8
 LONGEST_SILENCE = 1000  # steps without any row, beyond which the historian is taken to be down
+STOPS = (-1, 0, 1, 100)
 STALE = 3  # periods of a slower tag
 
 
@@ -51,10 +52,12 @@ def _on_change(stored: np.ndarray, waits: np.ndarray, is_reward: bool) -> bool:
     if not (changes > 0).any():
         return False
     explained = changes <= SMALL_CHANGE * changes[changes > 0].min()
-    for extreme in (np.nanmin(stored), np.nanmax(stored)):  # a valve that rests at its stop
-        if (stored == extreme).sum() > 1:
-            explained |= stored[:-1] == extreme
-    return bool(silent[:-1].sum() >= 2 and explained[silent[:-1]].mean() >= MOST)
+    at_a_stop = np.zeros(len(stored), bool)  # as a valve that is fully open
+    for extreme in (np.nanmin(stored), np.nanmax(stored)):
+        if extreme in STOPS or (stored == extreme).sum() > 1:
+            at_a_stop |= stored == extreme
+    explained = (explained | at_a_stop[:-1])[silent[:-1]]
+    return bool(at_a_stop[silent].all() or (len(explained) >= 2 and explained.mean() >= MOST))
 
 
 def with_unchanged_rows(rows: Rows, report: Report) -> Rows:

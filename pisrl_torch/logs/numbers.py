@@ -19,6 +19,9 @@ SWITCHES = {
     **dict.fromkeys(("true", "on", "yes", "wahr", "vrai", "verdadero"), 1.0),
     **dict.fromkeys(("false", "off", "no", "falsch", "faux", "falso"), 0.0),
 }
+ASCII = {"\N{MINUS SIGN}": "-"} | {
+    chr(ord(it) + 0xFEE0): it for it in "0123456789.+-"
+}  # full width
 BLANKS = ["", "null", "nan", "none", "undefined"]
 MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -95,7 +98,9 @@ class NumberReader:
         values, digits, units = floats(cells), cells, None
         blank = (cells == "").to_numpy(writable=True)
         if len(rest := np.flatnonzero(np.isnan(values) & ~blank)):
-            text = cells.gather(rest).str.strip_chars().str.replace_all("\N{MINUS SIGN}", "-")
+            text = (
+                cells.gather(rest).str.strip_chars().str.replace_many([*ASCII], [*ASCII.values()])
+            )
             number, unit = _number_and_unit(text)
             if (unit != "").sum() * 10 < np.isfinite(values).sum():
                 # Among plain numbers, a few cells such as "0 Bad" are no measurements.

@@ -1,6 +1,7 @@
 """Values that a historian marks as bad: in a column of their quality, or by a sentinel."""
 
 import re
+import unicodedata
 
 import numpy as np
 import polars as pl
@@ -41,13 +42,13 @@ def bad_quality(cells: pl.Series, kind: str, place: Place, report: Report) -> np
         return np.zeros(len(cells), bool)
     counts = {cell: count for cell, count in found.iter_rows() if cell.strip()}
     codes = {cell: code for cell in counts if (code := _code(cell)) is not None}
-    words = {cell: cell.strip().lower() for cell in counts if cell not in codes}
+    words = {cell: _word(cell) for cell in counts if cell not in codes}
     good = {cell for cell, word in words.items() if GOOD.match(word)}
     # Beside "Good", a word such as "Comm Fail" is bad. Beside "OK" it may be the plant's state.
     sure = kind != "status" or any("good" in words[cell] for cell in good)
     flagged = {cell for cell, word in words.items() if BAD.match(word) or (good and sure)} - good
     tally = {code: sum(counts[it] for it in codes if codes[it] == code) for code in codes.values()}
-    bad_codes = _bad_codes(tally, kind, any(_is_switch(it) for it in codes), place, report)
+    bad_codes = _bad_codes(tally, kind, any(_word(it) in SWITCHES for it in codes), place, report)
     flagged |= {cell for cell, code in codes.items() if code in bad_codes}
     bad = cells.is_in(list(flagged)).to_numpy() if flagged else np.zeros(len(cells), bool)
     if bad.any():
@@ -56,12 +57,12 @@ def bad_quality(cells: pl.Series, kind: str, place: Place, report: Report) -> np
     return bad
 
 
-def _is_switch(cell: str) -> bool:
-    return cell.strip().lower() in SWITCHES
+def _word(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).strip().lower()
 
 
 def _code(cell: str) -> float | None:
-    text = cell.strip().lower()
+    text = _word(cell)
     try:
         return int(text, 16) if text.startswith("0x") else float(text.replace(",", "."))
     except ValueError:

@@ -129,6 +129,7 @@ SAME = {
     "joined logs": CLEAN.replace("\n2,", f"\n# second day\n{HEADER}2,"),
     "savetxt": "# " + CLEAN.replace(",", " "),
     "trailing separator": HEADER + ROWS.replace("\n", ",\n"),
+    "full width": CLEAN.replace("50.", "\uff15\uff10\uff0e"),
     "minus sign": CLEAN.replace(",-", ",\N{MINUS SIGN}"),
     "extra columns": (
         't,action_0,obs_1,obs_0,note\nx,0.125,-0.25,1.234, "a,\nb"\n'

@@ -333,6 +333,12 @@ def test_coarse_values_that_are_stored_on_change_are_held(read):
         assert "only on change" in said
 
 
+def test_a_valve_that_is_stored_on_change_may_rest_at_its_stop(read):
+    values = VALUES.copy()
+    values[:9, 2] = 1
+    check(read(text(long(on_change=True, values=values), LONG))[0], values=values)
+
+
 def test_a_slower_tag_is_held_but_not_for_ever(read):
     rows = [row for at, row in enumerate(long()) if row[0] != "level" or (at % 12 == 0 and at < 90)]
     values = VALUES.copy()
