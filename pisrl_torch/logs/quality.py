@@ -22,14 +22,15 @@ BAD = re.compile(
     r"(ihopc|opc_quality_)?(bad|uncertain|questionable|doubtful|stale|suspect|schlecht)"
 )
 MOST_CODES = 64  # a column with more values measures something, such as a product's quality
-WONDERWARE_GOOD, WONDERWARE_BAD = {0, 133}, {1, 16}
-SENTINELS = np.float32(
+WONDERWARE_GOOD, WONDERWARE_BAD = {0.0, 133.0}, {1.0, 16.0}
+SENTINELS = np.array(
     [
         sign * size
         for size in (999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
         for sign in (1, -1)
     ]
-    + [-32768, -32767, 32767, 65535, -(2**31), 2**31, 2**32]
+    + [-32768, -32767, 32767, 65535, -(2**31), 2**31, 2**32],
+    np.float32,
 )
 HUGE = 1e20  # such as an instrument's 9.9e37 for overload
 
