@@ -30,7 +30,7 @@ NO_ALARMS = {Reason.NONE, Reason.RETURNING}
 class Played:
     """One episode."""
 
-    rewards: Floats  # [steps]
+    rewards: np.ndarray  # [steps]
     actions: np.ndarray  # [steps, action], as commanded
     observations: np.ndarray  # [steps, observation], true; kept only on the unchanged plant
     handed_over: np.ndarray  # [steps] bool: the teacher had the greater say
