@@ -16,9 +16,10 @@ REPLAYED_STEPS = 200  # of a failed episode; the earlier ones let a policy's own
 COMPARED_STEPS, FEWEST_COMPARED = 50, 3
 NEAR = 0.7  # of the correction that was applied: how far off the policy's may be, as rms
 FENCED = 0.5  # a fall of the trust at the last step, by which the guard now stops short of it
+LEAP = 2.0  # times a value's largest earlier change in a step
 
 
-@saved_as("failed_ending", "episode states teacher_actions actions trust")
+@saved_as("failed_ending", "episode states teacher_actions actions trust", added={"sudden": False})
 class Ending(NamedTuple):
     """The last steps before a failure."""
 
@@ -27,6 +28,7 @@ class Ending(NamedTuple):
     teacher_actions: Tensor  # [steps, action]
     actions: Tensor  # [steps, action]
     trust: float  # at the last step
+    sudden: bool = False  # the plant leapt into the failure, as it would have over a fence
 
 
 @saved_as("precedent", "failures episodes teacher_failures teacher_episodes all_failures")
@@ -56,7 +58,8 @@ class LearningRecord:
         if episode.failed:
             parts = episode.states, episode.teacher_actions, episode.actions
             states, taught, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
-            ending = Ending(self.episodes, states, taught, actions, float(episode.trust[-1]))
+            trust, sudden = float(episode.trust[-1]), _ends_with_a_leap(episode)
+            ending = Ending(self.episodes, states, taught, actions, trust, sudden)
             self.failures += 1
             self.endings = [*self.endings, ending][-MOST_ENDINGS:]
 
@@ -66,6 +69,15 @@ class LearningRecord:
         failures = sum(_would_repeat(policy, spec, ending) for ending in endings)
         teacher = self.teacher_failures, self.teacher_episodes
         return Precedent(failures, recent, *teacher, self.failures)
+
+
+def _ends_with_a_leap(episode: Episode) -> bool:
+    """A value that had not moved, such as a contact flag, shows nothing."""
+    changes = episode.observations[-COMPARED_STEPS:].diff(dim=0).abs()
+    if len(changes) <= FEWEST_COMPARED:
+        return False
+    usual = changes[:-1].amax(0)
+    return bool(((changes[-1] > LEAP * usual) & (usual > 0)).any())
 
 
 def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
@@ -78,7 +90,8 @@ def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
     stepper, taught = Stepper(spec), ending.teacher_actions.numpy()
     stepper.begin(Plan(policy))
     acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), taught, strict=True)])
-    if stepper.end(ending.states[-1].numpy(), True, True).trust[-1] < ending.trust - FENCED:
+    trust = stepper.end(ending.states[-1].numpy(), True, True).trust[-1]
+    if trust < ending.trust - FENCED and not ending.sudden:
         return False
     ranges = np.nan_to_num(np.subtract(spec.action_high, spec.action_low), posinf=1.0)
     applied = ending.actions.numpy()

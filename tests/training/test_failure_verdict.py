@@ -9,12 +9,14 @@ import torch
 
 from benchmarks import verdict as lotteries
 from pisrl_torch import Config, LiveJob, PisrlError
+from pisrl_torch.cases import CaseBase
 from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.policy import Kind
+from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.training import evidence
 from pisrl_torch.training.budget import Watched
 from pisrl_torch.training.deployment import choose_run
+from pisrl_torch.training.learning_record import LearningRecord
 from pisrl_torch.training.trial import PairedTrial
 from tests.small_jobs import in_round, press_ctrl_c, results
 from tests.training.gamble import Gamble, Pusher, PusherOptions, play
@@ -116,6 +118,18 @@ def test_a_failure_in_learning_counts_if_the_policy_acts_alike(noise, near, tmp_
     assert (verdict.failures, verdict.learning_failures, verdict.near_failures) == (0, 1, near)
     assert result.deploy == (None if near else 0)
     assert ("nearly the same" if near else "Failures while it was learned: 1") in str(result)
+
+
+@pytest.mark.parametrize(("last", "near"), [(1.0, 0), (1.5, 1)])
+def test_a_new_fence_clears_a_failure_unless_the_plant_leapt(last, near):
+    levels, steps = torch.tensor([*np.arange(10) / 10, last]).float()[:, None], torch.ones(10)
+    pushes = torch.full((10, 1), 0.5)
+    record = LearningRecord()
+    record.add(Episode(levels, pushes, 0 * pushes, *[steps] * 4, True, True), False, False)
+    known = CaseBase(torch.ones(1), 1)
+    known.add(levels[:9], pushes[:9])  # the state before the failure is known no more
+    policy = Policy(Kind.CASES, known, theta=0.05)
+    assert record.precedent(policy, Gamble.spec, 4).failures == near
 
 
 def test_a_failure_long_ago_is_outweighed(tmp_path, monkeypatch):
