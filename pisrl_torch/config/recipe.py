@@ -106,7 +106,7 @@ def plain(value: Any) -> Any:
 
 def dotted(values: Mapping[Any, Any]) -> Settings:
     """By whole names, such as tank.level, which the command line splits into nested keys."""
-    flat = {}
+    flat: Settings = {}
     for name, value in values.items():
         if isinstance(value, Mapping):
             flat |= {f"{name}.{inner}": it for inner, it in dotted(value).items()}

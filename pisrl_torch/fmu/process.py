@@ -46,6 +46,13 @@ class _ForkServer:
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # threads do not survive a fork
                 start_new_session=True,
             )
+        finalize(self, _stop, self._requests, self._process)
+
+
+def _stop(requests: socket.socket, server: "subprocess.Popen[bytes]") -> None:
+    requests.close()
+    with suppress(subprocess.TimeoutExpired):  # a fork of this process may hold the socket too
+        server.wait(1)
 
 
 _SERVER = _ForkServer()

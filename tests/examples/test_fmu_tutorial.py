@@ -35,7 +35,7 @@ def test_the_tutorial_leads_from_an_fmu_to_a_verdict_a_stress_table_and_an_fmu(
 
     summary, printed = RunFolder(Path("first")).summary, capsys.readouterr().out
     assert (summary.runs[0].verdict.outcome, summary.failures) == ("better", 0)
-    assert "I/O Timeout" in printed and "without the log" not in printed
+    assert "I/O Timeout" in printed and "It is not used" not in printed
     rows = json.loads(Path("first/policy_0.stress.json").read_text())["rows"]
     assert len(rows) > 8 and all(row["tested"] and row["title"] in printed for row in rows)
 
