@@ -9,11 +9,12 @@ from pisrl_torch.config.recipe import plain
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.fmu.controller import FmuController, wire
 from pisrl_torch.fmu.env import FAILED, FmuEnv, RewardFunction
-from pisrl_torch.fmu.pid import Pid, read_loops
+from pisrl_torch.fmu.pid import Pid, WiredLibraryPid, read_loops
 from pisrl_torch.fmu.scenario import read_scenario
 from pisrl_torch.gym_adapter.domain import GymDomain
 from pisrl_torch.gym_adapter.failure import Failure, FailureFunction
 from pisrl_torch.teachers.finding import Configured, find_teacher
+from pisrl_torch.teachers.pid_clock import is_called_as_shipped
 from pisrl_torch.user_code import references
 
 Drawn = float | Sequence[float]  # a value, or [low, high] to draw it from
@@ -134,6 +135,11 @@ class FmuDomain(GymDomain):
             return wiring.archive.name, Configured(FmuController, None, {"wiring": wiring})
         _refuse_unused(keys, "Python code", "teacher_variables")
         found = find_teacher(teacher, keys["teacher_method"], keys["teacher_kwargs"])
+        source = found.source if isinstance(found, Configured) else found
+        if is_called_as_shipped(source) and len(scenario.track) == 1:
+            measure = scenario.observation_names.index(*scenario.track)
+            wired = {"pid": source, "keywords": keys["teacher_kwargs"] or {}, "measure": measure}
+            found = Configured(WiredLibraryPid, None, wired)
         return references.name_of(teacher), found
 
 

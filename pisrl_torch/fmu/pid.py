@@ -1,5 +1,6 @@
 """A teacher that is given by its gains: one PID loop for each action."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -66,6 +67,18 @@ class Pid:
             self._integrals[j] += loop.ki * error * dt
         self._measured[j] = measured
         return min(max(self._asked[j], loop.low), loop.high)
+
+
+class WiredLibraryPid:
+    """A `simple_pid.PID` on the tracked variable and its set-point. Each episode makes one."""
+
+    def __init__(self, pid: Any, keywords: Mapping[str, Any], measure: int) -> None:
+        self._pid = pid(**keywords) if isinstance(pid, type) else copy.deepcopy(pid)
+        self._measure = measure
+
+    def act(self, observation: Any) -> float:
+        self._pid.setpoint = float(observation[-1])
+        return self._pid(float(observation[self._measure]))
 
 
 def read_loops(given: Mapping[str, Any], scenario: Scenario) -> list[Loop]:

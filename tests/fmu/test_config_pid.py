@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import simple_pid
 from fmu_kit import play, tank
 
 from pisrl_torch import PisrlError
@@ -49,6 +50,17 @@ def test_each_action_has_its_loop_and_negative_gains_reverse_one(fmus):
     }
     level, inflow, wanted = play(tank(fmus, loops, **TWO_LOOPS))[0].observations[-1].tolist()
     assert (level, inflow) == pytest.approx((wanted, 0.07), abs=1e-3)
+
+
+def test_a_simple_pid_gets_the_tracked_variable_its_setpoint_and_the_sample_time(fmus):
+    keys = {"observations": ["inflow", "level"], "dt": 0.5}
+    gains = {"Kp": 0.5, "Ki": 0.1}
+    by_name = tank(fmus, "simple_pid:PID", teacher_kwargs=gains, **keys)
+    for domain in (by_name, tank(fmus, simple_pid.PID(**gains), **keys)):
+        for episode in play(domain, 0, 1):
+            errors = episode.states[:, 2] - episode.states[:, 1]
+            expected = (0.5 * errors + 0.1 * 0.5 * errors.cumsum(0)).clamp(0, 1)
+            assert episode.actions[:, 0].tolist() == pytest.approx(expected.tolist(), abs=1e-5)
 
 
 @pytest.mark.parametrize(
