@@ -16,7 +16,7 @@ LOOKS = (0, 1, 3)  # a value is fenced as it is now, and as foreseen so many loo
 ROUND = 150  # steps, at least, between two moves of the fences
 NARROWING, WIDENING = 0.8, 1.5  # of a margin, in one round
 NARROWEST = 0.2  # of the first margin
-SUDDEN_STEPS = 3.0  # a rise is sudden if it would reach the limit in so many steps
+SWERVES, NAMED_SWERVES = 2.0, 3.0  # the largest gains in a value's pace that fit behind its fence
 
 
 @saved_as(
@@ -91,14 +91,15 @@ class Fences:
         )
 
     def _needed(self) -> Array:
-        """The shares of a margin in which each fence begins before any sudden rise towards it."""
-        limits, rows = self.limits.known(), self.tracks.followed(1)
+        """The least shares of the margins. No fence foresees a leap, so there must be room."""
+        limits, rows = self.limits.known(), self.tracks.followed(2)
         margins = np.zeros_like(limits)
         for side, axis in np.argwhere(np.isfinite(limits)):
-            values = SIDES[side, 0] * self.tracks.states[:, axis]
-            room = limits[side, axis] - values[rows]
-            sudden = SUDDEN_STEPS * (values[rows + 1] - values[rows]) > room
-            margins[side, axis] = room[sudden].max(initial=0)
+            values, at = SIDES[side, 0] * self.tracks.states[:, axis], (side, axis)
+            before, now, after = (values[rows + steps] for steps in range(3))
+            swerve = (after - 2 * now + before)[after > self.limits.usual[at]].max(initial=0)
+            swerves = NAMED_SWERVES if np.isfinite(self.limits.named[at]) else SWERVES
+            margins[at] = swerves * swerve
         return margins / (BEGIN * self._gaps())
 
     def _fit(self) -> None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pisrl_torch.episode import Episode
 from pisrl_torch.guard.calibration import Calibration
@@ -13,7 +12,7 @@ from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.known_space import EVERYWHERE, KnownSpace
 from pisrl_torch.guard.limits import SIDES, Limits
 from pisrl_torch.guard.tracks import Tracks
-from pisrl_torch.guard.watch import NEVER, Watch
+from pisrl_torch.guard.watch import NEVER
 from pisrl_torch.learners.base import Demonstrations, Setup
 from pisrl_torch.network import DeepNetwork, Network
 from pisrl_torch.policy import Kind, Policy
@@ -100,11 +99,18 @@ class Guard:
             return SIDES * np.full(len(self.scale), np.inf)
         return SIDES * self.fencing.limits.known()
 
-    def gaps(self) -> Array:
-        """[observation]: the room between the teacher's usual range and the nearer limit."""
-        if self.fencing is None:
-            return np.full(len(self.scale), np.inf)
-        return (self.fencing.limits.known() - self.fencing.limits.usual).min(0)
+    def most_push(self) -> Array:
+        """[action]: how fast a correction may grow, in a step. It is huge with no limit known.
+
+        A fence acts a step late, so no one step may carry a value far towards a limit.
+        """
+        actions = self.known.cases.actions.shape[1]
+        if self.fencing is None or self.calibration is None or self.fences is None:
+            return np.full(actions, NEVER)
+        limits, model = self.fencing.limits, self.calibration.watch.plant_model.numpy()
+        gaps = np.maximum((limits.known() - limits.usual).min(0), 1 / self.scale)
+        effects = np.abs(model[-2 * actions :].reshape(2, actions, -1).sum(0))  # of a change
+        return MOST_PUSH / (effects / gaps).max(1).clip(min=MOST_PUSH / NEVER)
 
     def protect(self, correction: Network | DeepNetwork, exploring: bool = False) -> Policy:
         """The policy that adds `correction` to the teacher's action, as far as it is trusted.
@@ -128,9 +134,10 @@ class Guard:
             fences = None if self.fences is None else torch.from_numpy(self.fences)
             policy = replace(policy, fences=fences)
         policy = self.calibration.attach(policy, exploring) if self.calibration else policy
-        if policy.watch is None:
+        if policy.watch is None or self.fences is None:
             return policy
-        return replace(policy, watch=replace(policy.watch, most_push=self._most_push(policy.watch)))
+        most_push = torch.from_numpy(self.most_push()).float()
+        return replace(policy, watch=replace(policy.watch, most_push=most_push))
 
     def warnings(self, episode: Episode) -> Warnings:
         """Ask before `observe`. It changes nothing."""
@@ -168,13 +175,6 @@ class Guard:
         """Take in an episode of the final trial, which shows what behaviour is usual."""
         if self.calibration is not None and not by_teacher:
             self.calibration.observe(episode, exploring=False)
-
-    def _most_push(self, watch: Watch) -> Tensor:
-        """[action]. A fence acts a step late, so no step may carry a value far towards a limit."""
-        actions = len(watch.most_push)
-        effects = watch.plant_model[-2 * actions :].numpy().reshape(2, actions, -1).sum(0)
-        shares = np.abs(effects) / np.maximum(self.gaps(), 1 / self.scale)  # [action, observation]
-        return torch.from_numpy(MOST_PUSH / shares.max(1).clip(min=MOST_PUSH / NEVER)).float()
 
     def details(self) -> dict[str, object]:
         """For a learner's `details`."""

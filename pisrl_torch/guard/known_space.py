@@ -21,6 +21,8 @@ FORGIVENESS = 0.97  # what is left of a danger mark after a safe visit
 FAINT = 0.05
 MOST_NEW_CASES = 200  # from one episode
 UNKNOWN_SHARE = 0.05
+ENOUGH_EPISODES = 10  # of the teacher's, to show how starts and goals vary
+FIRST_EPISODES = 12  # in all, that show it otherwise
 WIDENING = 0.04
 EVERYWHERE = 1e12  # a theta that makes every state known
 
@@ -39,12 +41,13 @@ def covering_radius(keys: Tensor) -> float:
     return large
 
 
-@saved_as("known_space", "eta theta_is_fixed cases theta")
+@saved_as("known_space", "eta theta_is_fixed cases theta", added={"first_episodes": ()})
 class KnownSpace:
     def __init__(self, setup: Setup, demos: Demonstrations | None, most: int) -> None:
         config, states, start = setup.config, parameters.teacher_states(setup), setup.start
         self.eta = config.eta if isinstance(config.eta, Integral) else most
         self.theta_is_fixed = isinstance(config.theta, Real)
+        self.first_episodes: tuple[Episode, ...] = ()  # held while scale and theta may loosen
         if start is not None and start.cases is not None:
             self.cases, self.theta = start.cases.copy(), start.theta
         else:
@@ -63,10 +66,22 @@ class KnownSpace:
         """Widen theta until most of one of the teacher's episodes is known from the others.
 
         Few episodes leave wide gaps between their starts and goals, which are no less safe.
+        If they are very few, the first calm episodes of learning go on to loosen the scale too.
         """
         if self.theta_is_fixed:
             return
-        keys = [e.states[:: max(len(e) // 300, 1)] * self.cases.scale for e in episodes[:10]]
+        self._bridge_gaps(episodes[:ENOUGH_EPISODES])
+        self.first_episodes = tuple(episodes) if len(episodes) < ENOUGH_EPISODES else ()
+
+    def _loosen(self, episode: Episode) -> None:
+        episodes = [*self.first_episodes, episode]
+        self.first_episodes = tuple(episodes) if len(episodes) < FIRST_EPISODES else ()
+        self.cases = self.cases.copy()  # an index would keep the old keys of the same object
+        self.cases.scale = torch.minimum(self.cases.scale, parameters.generous_scale(episodes))
+        self._bridge_gaps(episodes)
+
+    def _bridge_gaps(self, episodes: list[Episode]) -> None:
+        keys = [e.states[:: max(len(e) // 300, 1)] * self.cases.scale for e in episodes]
         gaps = [
             torch.cdist(own, torch.cat(keys[:index] + keys[index + 1 :])).amin(1)
             for index, own in enumerate(keys)
@@ -90,6 +105,8 @@ class KnownSpace:
         self._note_visits(episode)
         if not calm:
             return
+        if self.first_episodes:
+            self._loosen(episode)
         steps = np.flatnonzero(episode.distances.numpy() >= self.theta)
         if len(steps) == 0:
             return

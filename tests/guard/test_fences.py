@@ -90,6 +90,24 @@ def test_a_limit_met_by_chance_goes_once_it_is_survived():
     assert guard.protect(NOTHING).fences is None
 
 
+def test_two_episodes_with_alike_goals_do_not_leave_other_goals_unknown():
+    def towards(goal):
+        return episode([[goal * (1 - 0.9**step), goal] for step in range(40)])
+
+    setup = setup_on_a_line(PlusOptions(), [towards(0.1), towards(0.101)])
+    guard = Guard(replace(setup, spec=replace(setup.spec, observation_size=2)))
+
+    def thetas_from(goal):
+        cases = guard.known.cases
+        gaps = torch.cdist(towards(goal).states * cases.scale, cases.keys()).amin(1)
+        return gaps.max() / guard.known.theta
+
+    assert thetas_from(0.3) > 3
+    for goal in (-0.5, 0.5):
+        guard.observe(towards(goal))
+    assert thetas_from(0.3) < 1 < 3 < thetas_from(5.0)
+
+
 def test_a_wild_reading_changes_no_scale_fence_or_known_space():
     def policy_after(spike):
         played = [swell(0.4), swell(0.38), episode([0.9, 0.99, 1.01], failed=True), swell(0.5)]

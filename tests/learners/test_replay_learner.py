@@ -90,7 +90,7 @@ def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path):
     assert 1 <= result.summary.failures <= 2
     assert run.details["limits"] == [[0, "high", pytest.approx(1, abs=0.05)]]
     assert run.verdict.outcome == "better"
-    assert load_policy(result.folder).assess(np.array([0.93])).risk == 1
+    assert load_policy(result.folder).assess(np.array([0.96])).risk == 1
 
 
 def test_a_limit_that_was_named_is_never_met(tmp_path):

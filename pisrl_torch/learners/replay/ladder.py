@@ -92,30 +92,28 @@ class Ladder:
         keys: Array,
         features: Array,
         spread: float,
-        gaps: Array,
+        most: Array,
     ) -> None:
         """Move sigma by what `noise` [steps, action] did to the state and the reward.
 
         `keys` [steps + 1, observation] are the scaled states, and `spread` is the reward's.
-        `gaps` [observation] is the scaled room between the teacher's range and a limit.
+        Sigma stays within `most` [action].
         """
         if self.fixed:
             return
         noise = noise * episode.trust.numpy()[:, None] / self.telling
-        effects, kicks = self._effects(noise, keys, features) * (self.sigma / self.telling)[:, None]
-        effect = np.quantile(np.maximum(effects, kicks), 0.75, axis=1) / constants.MOST_EFFECT
-        kick = (kicks / np.maximum(gaps, 1)).max(1) / constants.MOST_KICK
+        effect = self._effect(noise, keys, features) * self.sigma / self.telling
         cost = self._cost(noise, episode.rewards.numpy()) * np.square(self.sigma / self.telling)
         affordable = np.sqrt((constants.MOST_COST * spread / len(cost) + 1e-30) / (cost + 1e-60))
         affordable = np.maximum(affordable, self.free / self.sigma)
-        allowed = np.minimum(1 / (np.maximum(effect, kick) + 1e-12), affordable)
+        allowed = np.minimum(constants.MOST_EFFECT / (effect + 1e-12), affordable)
         growth = np.clip(2 ** min(len(episode) / constants.DOUBLING_STEPS, 9), *GROWTHS)
-        sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top)
+        sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.top).clip(max=most)
         self.climbing &= bool((sigma > self.sigma * growth**0.5).any())
         self.sigma = sigma
 
-    def _effects(self, noise: Array, keys: Array, features: Array) -> Array:
-        """[(in a look-ahead, in a step), action, observation]: what a unit of noise surely does."""
+    def _effect(self, noise: Array, keys: Array, features: Array) -> Array:
+        """[action]: how far a unit of noise surely moves the axes that it moves most."""
         look = min(self.timing.look, len(noise))
         shape = (noise.shape[1] + features.shape[1] + 1, keys.shape[1])
         self.effect, self.kick = self.effect or Regression(*shape), self.kick or Regression(*shape)
@@ -127,7 +125,7 @@ class Ladder:
             regression.add(causes, keys[steps:] - keys[:-steps], constants.EVIDENCE_STEPS)
             slopes, errors = regression.slopes(noise.shape[1], steps)
             effects.append(np.sqrt((slopes**2 - errors**2).clip(0)))
-        return np.array(effects)
+        return np.quantile(np.maximum(*effects), 0.75, axis=1)
 
     def _cost(self, noise: Array, rewards: Array) -> Array:
         """[action]: the reward that a squared unit of noise surely costs a step."""

@@ -198,8 +198,9 @@ class Replay(Learner):
         )
         keys, noise = episode.observations.numpy() * self.scale, plan.noise.numpy()[: len(episode)]
         spread = float(self.memory["rewards"][-constants.EVIDENCE_STEPS :].std())
-        spread, gaps = min(spread, self.caution.reward_spread), self.guard.gaps() * self.scale
-        self.ladder.climb(episode, noise, keys, features, spread, gaps)
+        most = constants.MOST_PUSHES * self.guard.most_push()
+        spread = min(spread, self.caution.reward_spread)
+        self.ladder.climb(episode, noise, keys, features, spread, most)
 
     def _study(self, steps: int, rng: np.random.Generator) -> Work[int]:
         memory, networks, ladder = self.memory, self.networks, self.ladder
