@@ -137,7 +137,7 @@ class FmuDomain(GymDomain):
         found = find_teacher(teacher, keys["teacher_method"], keys["teacher_kwargs"])
         source = found.source if isinstance(found, Configured) else found
         if is_called_as_shipped(source) and len(scenario.track) == 1:
-            measure = scenario.observation_names.index(*scenario.track)
+            measure = scenario.observation_names.index(next(iter(scenario.track)))
             wired = {"pid": source, "keywords": keys["teacher_kwargs"] or {}, "measure": measure}
             found = Configured(WiredLibraryPid, None, wired)
         return references.name_of(teacher), found

@@ -67,7 +67,7 @@ def test_help_lists_every_setting(start):
     text = command.output()
     assert command.returncode == 0
     assert all(f"{field.name}:" in text for field in (*fields(Config), *fields(PlusOptions)))
-    assert "domain: car_parking, gym, helicopter" in text
+    assert "domain: car_parking, fmu, gym, helicopter" in text
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
