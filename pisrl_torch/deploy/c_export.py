@@ -115,14 +115,14 @@ def _macro(name: str, value: float) -> str:
 
 
 def _table(name: str, values: np.ndarray) -> str:
-    def wrapped(text: str, hanging: str = "") -> str:
-        lines = textwrap.wrap(text, WIDTH - 5, subsequent_indent=hanging, break_on_hyphens=False)
-        return "".join(f"    {line}\n" for line in lines)
+    """Written tightly, as tables are most of a header's text."""
 
-    if values.ndim == 1:
-        rows = wrapped(", ".join(map(_number, values)))
-    else:
-        rows = "".join(wrapped(f"{{{', '.join(map(_number, row))}}},", " ") for row in values)
+    def listed(row: np.ndarray) -> str:
+        return ", ".join(re.sub(r"^(-?)0\.(?=\d)", r"\1.", _number(value)) for value in row)
+
+    text = listed(values) if values.ndim == 1 else ", ".join(f"{{{listed(it)}}}" for it in values)
+    lines = textwrap.wrap(text, WIDTH, break_on_hyphens=False)
+    rows = "".join(f"{line.replace(', ', ',')}\n" for line in lines)
     kind = "float" if values.dtype == np.float32 else "pisrl_real"
     shape = "".join(f"[{length}]" for length in values.shape)
     return f"static const {kind} pisrl_{name}{shape} = {{\n{rows}}};"

@@ -15,7 +15,7 @@ from pisrl_torch.guard.forms import in_numba, memory_by_name
 from pisrl_torch.guard.integrator import integral_pace
 from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Rows, Signals, Track
-from pisrl_torch.guard.step import OWED_LEAK
+from pisrl_torch.guard.step import HEADROOM, OWED_LEAK
 from pisrl_torch.guard.watch import NEVER, Watch, shapes, unarmed
 from pisrl_torch.policy import Kind, Policy
 from pisrl_torch.search.tree import Array
@@ -57,6 +57,23 @@ class Calibration:
         if policy.kind == Kind.TEACHER:
             return policy
         return replace(policy, watch=self.watch if exploring else self.armed or self.watch)
+
+    def findings(self) -> list[str]:
+        """For the user, if the teacher's integrator has kept the correction back."""
+        watch, latest = self.watch, self._learned[-FEWEST_EPISODES:]
+        taught = np.concatenate([track.taught for track in latest])
+        correction = np.concatenate([track.applied for track in latest]) - taught
+        low, high, span = (it.numpy() for it in (watch.teacher_low, watch.teacher_high, watch.span))
+        headroom = np.where(correction > 0, taught - low, high - taught)
+        crowded = (headroom < 2 * HEADROOM * span) & (np.abs(correction) > 2 * HEADROOM * span)
+        if not (watch.pace.numpy() * (crowded.mean(0) > 0.3)).any():
+            return []
+        return [
+            "The teacher's integrator works against the correction up to the end of its range, so "
+            "the guard holds the correction back. To keep a gain that lies away from the "
+            "set-point, let the teacher track the applied action (docs/own-system.md), or move "
+            "the set-point."
+        ]
 
     @property
     def _learned(self) -> list[Track]:
@@ -199,7 +216,7 @@ def _arm(watch: Watch, trial: Sequence[Track], learned: Sequence[Track]) -> Watc
     span, pushes = watch.span.numpy(), np.abs(samples[0].push)
     jitter = np.quantile(pushes, 0.75, axis=0) if len(pushes) else span
     watch = _changed(
-        _weigh_errors(watch, samples), dead_band=np.clip(3.5 * jitter, 0.02 * span, 0.4 * span)
+        _weigh_errors(watch, samples), dead_band=np.clip(3 * jitter, 0.015 * span, 0.3 * span)
     )
     # The trial's episodes are joined and repeated, as a plant that runs on would see them.
     joined, steps = list(trial), sum(len(track.seen) for track in trial)

@@ -1,5 +1,7 @@
 """The guard's step in its four forms, each made from the program in `step.py`."""
 
+import re
+import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -174,7 +176,7 @@ def c_memory(watch: Watch) -> str:
 def in_c(watch: Watch) -> Piece:
     """A function's body. It is given `memory`, the inputs, and each output as `out_name`."""
     step = program_of(watch)
-    order, constants, lines = step.in_order(), {}, list[str]()
+    order, constants, lines, declared = step.in_order(), {}, list[str](), []
     arrays = {value: name for name, value in step.inputs.items()}
     arrays |= {value: f"memory->{name}" for name, value in step.memory.items()}
     uses = Counter(operand for value in order for operand in value.operands)
@@ -183,14 +185,16 @@ def in_c(watch: Watch) -> Piece:
 
     def element(value: Value, index: str = "i") -> str:
         if value.op == Op.NUMBER:
-            return f"(pisrl_real){value.number!r}"
+            whole = value.number.is_integer() and abs(value.number) < 1000
+            return str(int(value.number)) if whole else f"(pisrl_real){value.number!r}"
         if value in arrays:
             cast = "" if value.operands or value in step.memory.values() else "(pisrl_real)"
             return f"{cast}{arrays[value]}[{index if value.size > 1 else 0}]"
         return C[value.op].format(*(element(it, index) for it in value.operands))
 
     def loop(size: int, statement: str) -> None:
-        lines.append(f"for (int i = 0; i < {size}; i++) {statement};")
+        once = re.sub(r"\bi\b", "0", statement)
+        lines.append(f"for (int i = 0; i < {size}; i++) {statement};" if size > 1 else f"{once};")
 
     for value in order:
         if value.op == Op.TABLE:
@@ -200,7 +204,7 @@ def in_c(watch: Watch) -> Piece:
             continue
         name, first = named.get(value, f"v{len(arrays)}"), value.operands[0]
         if value not in step.outputs.values():
-            lines.append(f"pisrl_real {name}[{value.size}] = {{0}};")
+            declared.append(f"{name}[{value.size}]" + " = {0}" * (value.op == Op.PRODUCT))
         if value.op == Op.JOIN:
             starts = np.cumsum([0, *(part.size for part in value.operands)])
             for start, part in zip(starts, value.operands, strict=False):
@@ -216,4 +220,5 @@ def in_c(watch: Watch) -> Piece:
         arrays[value] = name
     for name, value in step.kept.items():
         loop(value.size, f"memory->{name}[i] = {element(value)}")
+    lines[:0] = textwrap.wrap(f"pisrl_real {', '.join(declared)};", 92, subsequent_indent="    ")
     return Piece("\n".join(f"    {line}" for line in lines), constants)

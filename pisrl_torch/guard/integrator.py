@@ -117,4 +117,6 @@ def _is_a_velocity(rows: Rows, integrand: Array) -> bool:
         picked = products[:, best] / norms[best]
         left = left - picked * (picked @ left)
         products = products - np.outer(picked, picked @ products)
-    return bool(np.linalg.norm(left) < 0.25 * np.linalg.norm(integrand))
+    # By the median, as an error that a start makes great also goes with the moves.
+    typical = np.median(np.abs(left)) < 0.3 * np.median(np.abs(integrand))
+    return bool(typical or np.linalg.norm(left) < 0.03 * np.linalg.norm(integrand))

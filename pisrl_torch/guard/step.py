@@ -51,7 +51,7 @@ def program(observations: int, actions: int) -> Program:
         **dict.fromkeys(("started", "age", "doubt", "alarm", "wait", "back_off"), 1),
         **dict.fromkeys(("last_seen", "move", "repeats", "owed", "stuck", "misfit"), n),
         **dict.fromkeys(("last_taught", "turn", "applied", "slow_taught", "offset", "cut"), m),
-        **dict.fromkeys(("surprise", "centre", "heading", "swings"), m),
+        **dict.fromkeys(("surprise", "centre", "heading", "leg", "swings"), m),
     )
     watch = _leaves(Op.TABLE, **{name: math.prod(it) for name, it in shapes(n, m).items()})
     new = Values()
@@ -133,7 +133,10 @@ def _raise_alarms(watch: Values, given: Values, now: Values, old: Values, new: V
     new.centre = clip(old.centre, new.applied - play, new.applied + play)
     shift = (old.age > 1) * (new.centre - old.centre)
     new.heading = where(abs(shift), shift, old.heading)
-    swung = (shift * old.heading < 0) * (old.doubt < 1)
+    # A swing counts by how far it goes beyond that play, up to 1. So noise adds little.
+    gone = where(shift * old.heading < 0, 0, old.leg)
+    new.leg = minimum(gone + abs(shift) / watch.dead_band, 1)
+    swung = (new.leg - gone) * (old.doubt < 1)
     new.swings = old.swings * where(now.jumped, 0.5, 1 - 1 / watch.window) + swung
 
     plant = largest(new.misfit / watch.most_misfit)
@@ -168,7 +171,9 @@ def _follow_displacement(
     gap = given.correction - old.offset
     # A boost that runs ahead of the teacher is no steady state to hand over, unless it lasts.
     boost = (gap * drift > 0) * (1 - (gap * old.offset < 0))
-    offset = where(pace, old.offset + pace * where(boost, gap / 3, gap), 0)
+    # Nor may a policy that is hardly trusted steer through the offset.
+    gap = gap * where(boost, 1 / 3, 1) * where(old.doubt < 1, 1 - old.doubt, 1)
+    offset = where(pace, old.offset + pace * gap, 0)
     size = abs(offset)
 
     # The teacher is pinned if it works against the offset and can go no further.

@@ -1,0 +1,120 @@
+"""What the guard does for trained policies under more delay, and what it costs them otherwise."""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from benchmarks.field import catalogue
+from benchmarks.pages import table
+from pisrl_torch import Config, Domain, PlusOptions, load_policy, train
+from pisrl_torch.deploy.c_export import export_c
+from pisrl_torch.deploy.evaluation import fresh_seeds
+from pisrl_torch.deploy.stress.conditions import UNCHANGED, Condition, Scenario
+from pisrl_torch.deploy.stress.playing import Bench, Pair, Played
+from pisrl_torch.guard.watch import NEVER, unarmed
+from pisrl_torch.policy import Policy
+from pisrl_torch.storage.policy_file import read_policy
+
+SYSTEMS = ("oven", "tclab_heaters", "pcgym_cstr")
+EPISODES, LONG_EPISODES, LONG = 10, 3, 10
+DELAY = Condition("delay", "delay of 2 steps", delay=2)
+TITLES = (
+    "system",
+    "gain",
+    "late travel",
+    "lost to false alarms; in a long run",
+    "delayed: late travel (without alarms)",
+    "delayed: gain (without alarms)",
+    "delayed long run: late travel (without alarms)",
+    "act, microseconds",
+    "C tables; whole header, kB",
+)
+
+
+def without_alarms(policy: Policy) -> Policy:
+    assert policy.watch is not None
+    never = torch.full_like(policy.watch.most_owed, NEVER)
+    watch = replace(unarmed(policy.watch), most_repeats=never, most_owed=never)
+    return replace(policy, watch=watch)
+
+
+def play(domain: Domain, policy: Policy, condition: Condition, episodes: int) -> list[Pair]:
+    scenarios = list(map(Scenario, fresh_seeds(0, episodes)))
+    with closing(Bench(domain, policy, int)) as bench:
+        return bench.play(condition, scenarios, np.zeros(domain.spec.observation_size))
+
+
+def gain(pairs: Sequence[Pair]) -> float:
+    return float(np.mean([it.policy.rewards.sum() - it.teacher.rewards.sum() for it in pairs]))
+
+
+def late_travel(pairs: Sequence[Pair]) -> float:
+    """In the last third of each episode, as a multiple of the teacher's."""
+
+    def travel(played: Played) -> float:
+        return float(np.abs(np.diff(played.actions[-len(played) // 3 :], axis=0)).sum())
+
+    return sum(travel(it.policy) for it in pairs) / sum(travel(it.teacher) for it in pairs)
+
+
+def act_microseconds(path: Path, played: Played) -> float:
+    policy, began = load_policy(path), time.process_time()
+    for _ in range(20):
+        policy.reset()
+        for step in zip(played.observations, played.actions, strict=True):
+            policy.act(*step)
+    return (time.process_time() - began) / (20 * len(played)) * 1e6
+
+
+def measure(name: str, steps: int, seed: int, folder: Path) -> list[str]:
+    domain = catalogue.domain(name)
+    config = Config(algorithm=PlusOptions(), runs=1, steps=steps, seed=seed, progress=False)
+    path = folder / f"{name}_{seed}" / "policy_0.safetensors"
+    if not path.exists():
+        train(domain, replace(config, pictures=False), path.parent, resume=True)
+    if (policy := read_policy(path).policy).watch is None:
+        return [name, "the teacher was handed back", *[""] * (len(TITLES) - 2)]
+    tables = export_c(read_policy(path), header := path.with_suffix(".h"))
+    longer = domain.with_horizon(LONG * domain.spec.horizon)
+    usual, long, delayed, long_delayed = (
+        [play(plant, it, condition, episodes) for it in (policy, without_alarms(policy))]
+        for condition in (UNCHANGED, DELAY)
+        for plant, episodes in ((domain, EPISODES), (longer, LONG_EPISODES))
+    )
+    return [
+        name,
+        f"{gain(usual[0]):+.3g}",
+        f"{late_travel(usual[0]):.1f}",
+        "; ".join(
+            f"{(gain(bare) - gain(own)) / abs(gain(bare)):.1%}" for own, bare in (usual, long)
+        ),
+        "{:.1f} ({:.1f})".format(*map(late_travel, delayed)),
+        "{:+.3g} ({:+.3g})".format(*map(gain, delayed)),
+        "{:.1f} ({:.1f})".format(*map(late_travel, long_delayed)),
+        f"{act_microseconds(path, usual[0][0].policy):.0f}",
+        f"{tables / 1000:.0f}; {header.stat().st_size / 1000:.0f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.guard", description=__doc__)
+    parser.add_argument("--systems", nargs="+", choices=catalogue.SYSTEMS, default=SYSTEMS)
+    parser.add_argument("--steps", type=int, default=12_000)
+    parser.add_argument("--seed", type=int, default=2000)
+    parser.add_argument("--output", type=Path, help="keep the jobs here, and use those that are")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.output or Path(scratch)
+        rows = [measure(it, arguments.steps, arguments.seed, folder) for it in arguments.systems]
+    print(table(list(TITLES), rows))
+
+
+if __name__ == "__main__":
+    main()
