@@ -11,6 +11,7 @@ from pisrl_torch.compiling import compile_cached
 from pisrl_torch.domains.base import Spec
 from pisrl_torch.episode import Episode
 from pisrl_torch.guard import machine, models, program
+from pisrl_torch.guard.displacement import undoing_pace
 from pisrl_torch.guard.forms import in_numba, memory_by_name
 from pisrl_torch.guard.integrator import integral_pace
 from pisrl_torch.guard.machine import Machine, run
@@ -126,7 +127,7 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
     for action in range(spec.action_size):
         free = models.free_rows(rows, action, low[action], high[action])
         teacher.append(models.teacher_model(free, action))
-        pace.append(integral_pace(free, action, signals.spread))
+        pace.append(integral_pace(free, action, signals.spread) or undoing_pace(tracks, action))
     # A jump is more than was ever seen, and more than the actions could bring about in one step.
     by_action = np.abs(plant[-2 * spec.action_size :].reshape(2, spec.action_size, -1).sum(0))
     greatest = np.clip(span @ by_action, signals.greatest_move, 10 * signals.greatest_move)
@@ -201,7 +202,7 @@ def _limit_repeats(watch: Watch, tracks: Sequence[Track], signals: Signals) -> W
     least_owed = np.select([restless, quantised], [settled, 4 * signals.least_move], NEVER)
     return _changed(
         watch,
-        most_repeats=np.select([restless, lively], [2, 3 * repeats], NEVER),
+        most_repeats=np.select([restless, lively], [2, 4 * repeats], NEVER),
         most_owed=np.maximum(2 * owed, least_owed),
     )
 
@@ -218,6 +219,9 @@ def _arm(watch: Watch, trial: Sequence[Track], learned: Sequence[Track]) -> Watc
     watch = _changed(
         _weigh_errors(watch, samples), dead_band=np.clip(3 * jitter, 0.015 * span, 0.3 * span)
     )
+    # Without exploration's noise a reading rests for longer.
+    calm = _limit_repeats(watch, trial, signals)
+    watch = replace(watch, most_repeats=watch.most_repeats.maximum(calm.most_repeats))
     # The trial's episodes are joined and repeated, as a plant that runs on would see them.
     joined, steps = list(trial), sum(len(track.seen) for track in trial)
     for track in cycle(trial):
