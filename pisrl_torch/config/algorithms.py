@@ -1,10 +1,12 @@
 """The options of the three PI-SRL learners. docs/algorithms.md explains each."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 from pisrl_torch.config.checks import check_choice, check_count, check_number
 from pisrl_torch.config.options import Options
+from pisrl_torch.errors import PisrlError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,10 @@ class PlusOptions(Options):
     name = "pisrl_plus"
     learner = "pisrl_torch.learners.plus.choice:make_plus"
 
-    update: str = "auto"  # replay, or gradient where steps are cheap and plenty
+    update: str = "auto"  # rehearsal, or gradient where steps are cheap and plenty; or replay
+    # In reward, for each unit that an action moves. `auto` weighs travel against the gain.
+    travel_price: float | Literal["auto"] = "auto"
+    track: dict[str, str] | None = None  # which observed value follows which set-point
     guard: bool = True  # false lets the correction act everywhere; it is there to be measured
     fade: float = 3.0  # the correction is gone at this many thetas from the nearest case
     units: int | Literal["auto"] = "auto"  # the gradient update's hidden ones
@@ -70,7 +75,15 @@ class PlusOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_credit(self.gamma, self.trace, self.rate)
-        check_choice("algorithm.update", self.update, ("auto", "replay", "gradient"))
+        check_choice("algorithm.update", self.update, ("auto", "rehearsal", "replay", "gradient"))
+        check_number("algorithm.travel_price", self.travel_price, or_auto=True)
+        if self.track is not None:
+            if not isinstance(self.track, Mapping):
+                raise PisrlError(
+                    f"algorithm.track must say which value follows which set-point, as in "
+                    f"{{level: setpoint}}, not {self.track!r}."
+                )
+            object.__setattr__(self, "track", {str(k): str(v) for k, v in self.track.items()})
         check_number("algorithm.fade", self.fade, least=1, above=True)
         check_count("algorithm.units", self.units, 0, or_auto=True)
 

@@ -2,28 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
-from torch import Tensor
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Defaults, Spec
 from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.learners.together import Work
+from pisrl_torch.logs.demonstrations import Demonstrations
 from pisrl_torch.policy import Policy
 from pisrl_torch.seeding import generator
 from pisrl_torch.state import saved_as
-
-
-class Demonstrations(NamedTuple):
-    """Recorded control, as float32 tensors."""
-
-    observations: Tensor  # [rows, observation]
-    actions: Tensor  # [rows, action]
-    # A log with rewards holds whole episodes in order. A row's reward followed its action.
-    rewards: Tensor | None = None  # [rows]
-    last: Tensor | None = None  # [rows] bool, with rewards: the next row is of another episode
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Lets the runs of a job do the heavy arithmetic of learning together.
 
 A learner is written for one run, as a generator that yields an `Order` wherever it has much to
-compute. On the CPU each order is filled by itself, as a batch would round differently from a run
-alone. On any other device, the like orders of all runs are filled in one batch.
+compute. The like orders of all runs are filled in one batch. On the CPU that holds only for
+functions that are written for a batch, as `torch.vmap` gains nothing there.
 """
 
 from collections import defaultdict
@@ -29,9 +29,12 @@ class Order(NamedTuple):
     # For long, compiled work, which threads can share on the CPU. On a device this is called in
     # its place, with the arguments of all runs and the device, and gives nothing back.
     on_device: Callable[[Sequence[Any], torch.device], None] | None = None
+    # The function takes and gives tensors with a first axis of runs, which stay on their device.
+    # Orders are then alike only if all their shapes are.
+    batched: bool = False
 
     def fill(self) -> Any:
-        return self.function(*self.arguments)
+        return _fill_stacked([self])[0] if self.batched else self.function(*self.arguments)
 
 
 Work = Generator[Order, Any, T]
@@ -58,7 +61,7 @@ def together(
         for index, answer in answers.items():
             try:
                 order = works[index].send(answer)
-                while device.type == "cpu" and order.on_device is None:
+                while device.type == "cpu" and order.on_device is None and not order.batched:
                     order = works[index].send(order.fill())
                 waiting[_likeness(order)][index] = order
             except StopIteration as end:
@@ -67,7 +70,10 @@ def together(
             return results
         # The smallest group first, so that runs with an extra order catch up with the others.
         orders = waiting.pop(min(waiting, key=lambda likeness: len(waiting[likeness])))
-        if device.type == "cpu":
+        filled: Iterable[Any]
+        if next(iter(orders.values())).batched:
+            filled = _fill_stacked(list(orders.values()))
+        elif device.type == "cpu":
             filled = each(Order.fill, orders.values())
         else:
             filled = fill_as_batch(list(orders.values()), device)
@@ -76,7 +82,7 @@ def together(
 
 def fill_as_batch(orders: Sequence[Order], device: torch.device) -> list[Any]:
     """The answers come back to the CPU, where the case bases are."""
-    function, example, on_device = orders[0]
+    function, example, on_device, _ = orders[0]
     if on_device is not None:
         on_device([order.arguments for order in orders], device)
         return [None] * len(orders)
@@ -93,7 +99,22 @@ def fill_as_batch(orders: Sequence[Order], device: torch.device) -> list[Any]:
     return [_rebuilt(form, (leaf.clone() for leaf in row)) for row in rows]
 
 
+def stacked(values: Sequence[T]) -> T:
+    """Values of one form as one, whose tensors have a new first axis."""
+    columns = zip(*map(_leaves, values), strict=True)
+    return _rebuilt(values[0], map(torch.stack, columns))
+
+
+def _fill_stacked(orders: Sequence[Order]) -> list[Any]:
+    with torch.no_grad():
+        answer = orders[0].function(*stacked([order.arguments for order in orders]))
+    runs = range(len(orders))
+    return [_rebuilt(answer, (leaf[run].clone() for leaf in _leaves(answer))) for run in runs]
+
+
 def _likeness(order: Order) -> Any:
+    if order.batched:
+        return order.function, *(leaf.shape for leaf in _leaves(order.arguments))
     if order.on_device is not None:
         return order.function
     return order.function, *(leaf.shape[1:] for leaf in _leaves(order.arguments))
@@ -113,7 +134,7 @@ def _parts(value: Any) -> Iterable[Any]:
 def _leaves(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor | float | int):
         yield torch.as_tensor(value)
-    else:
+    elif value is not None:
         for part in _parts(value):
             yield from _leaves(part)
 
@@ -121,5 +142,7 @@ def _leaves(value: Any) -> Iterator[Tensor]:
 def _rebuilt(form: Any, leaves: Iterator[Tensor]) -> Any:
     if isinstance(form, Tensor | float | int):
         return next(leaves)
+    if form is None:
+        return None
     parts = [_rebuilt(it, leaves) for it in _parts(form)]
     return tuple(parts) if type(form) is tuple else type(form)(*parts)

@@ -7,6 +7,8 @@ from pisrl_torch.config.training import Config
 from pisrl_torch.domains.base import Defaults
 from pisrl_torch.learners.base import Learner, Setup
 from pisrl_torch.learners.plus.learner import Plus
+from pisrl_torch.learners.rehearsal.learner import Rehearser
+from pisrl_torch.learners.rehearsal.settings import MOST_OBSERVATIONS
 from pisrl_torch.learners.replay.learner import Replay
 from pisrl_torch.policy import Kind, Policy
 
@@ -16,7 +18,7 @@ PLENTY = 500_000  # steps; from here on, replay would take minutes where playing
 def uses_replay(config: Config, defaults: Defaults, start: Policy | None) -> bool:
     options = cast(PlusOptions, config.algorithm)
     if options.update != "auto":
-        return options.update == "replay"
+        return options.update != "gradient"
     if start is not None and start.kind in (Kind.CORRECTION, Kind.DEEP_CORRECTION):
         return start.kind == Kind.DEEP_CORRECTION
     plenty = defaults.cheap_steps and (config.steps or PLENTY) >= PLENTY
@@ -24,4 +26,11 @@ def uses_replay(config: Config, defaults: Defaults, start: Policy | None) -> boo
 
 
 def make_plus(setup: Setup) -> Learner:
-    return Replay(setup) if uses_replay(setup.config, setup.defaults, setup.start) else Plus(setup)
+    if not uses_replay(setup.config, setup.defaults, setup.start):
+        return Plus(setup)
+    alone = cast(PlusOptions, setup.config.algorithm).update == "replay"
+    return (
+        Replay(setup)
+        if alone or setup.spec.observation_size > MOST_OBSERVATIONS
+        else Rehearser(setup)
+    )

@@ -10,6 +10,7 @@ from pisrl_torch.search.tree import Array
 from pisrl_torch.state import saved_as
 
 REMEMBERED = 20  # episodes
+FEW_RETURNS = 8
 RECENT = 20  # steps, which show how far a value moves in one
 CLEAR = 2.5  # standard errors
 UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely is not its doing
@@ -19,7 +20,7 @@ UNLIKELY = 1e-3  # a streak of failures that the teacher would have this rarely 
     "caution",
     "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
     "near_misses streak calm_steps returns reward_spread",
-    added={"left_at": None, "teacher_returns": ()},
+    added={"vouched": False, "left_at": None, "teacher_returns": ()},
 )
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
@@ -32,6 +33,7 @@ class Caution:
         self.teacher_failures = sum(episode.failed for episode in teacher_episodes)
         self.steps = self.failures = self.fenced = self.near_misses = self.streak = 0
         self.teacher_turns = 0
+        self.vouched = False  # the learner has other evidence that the correction pays
         self.left_at: Array | None = None  # the last states, if the correction left them
         self.calm_steps = 0.0  # since the last failure that was the learner's
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
@@ -48,8 +50,8 @@ class Caution:
     @property
     def pays(self) -> bool:
         """Whether the latest returns lie clearly above the teacher's."""
-        if not self.teacher_returns:
-            return True  # a checkpoint from before they were kept
+        if self.vouched or not self.teacher_returns:  # an old checkpoint has none
+            return True
         own, teacher = self.returns[-REMEMBERED // 2 :], self.teacher_returns
         variance = sum(np.var(it) / max(len(it) - 1, 1) for it in (own, teacher))
         return bool(np.mean(own) - np.mean(teacher) > CLEAR * variance**0.5)
@@ -73,11 +75,12 @@ class Caution:
         """
         return not (episode.policy_acted or (episode.failed and self._goes_on(episode)))
 
-    def judge(self, episode: Episode, fenced: bool, close: bool) -> float:
+    def judge(self, episode: Episode, fenced: bool, close: bool, leeway: float = 1.0) -> float:
         """How much of the blame for an exploring episode is the learner's, from 0 to 1.
 
         `fenced` says that it failed at a limit which was new, and will be kept from now on.
-        `close` says that it came nearer to a named limit than it should have.
+        `close` says that it came nearer to a named limit than it should have. `leeway` scales how
+        far a return may fall.
         """
         self.streak = (self.streak + 1) * episode.failed
         excused = self.excuses(episode)
@@ -92,7 +95,7 @@ class Caution:
         self.calm_steps = (self.calm_steps + len(episode)) * (1 - blame)
         # Where the teacher fails too, failing as often as it does leaves the factor alone.
         change = constants.AFTER_FAILURE ** (episode.failed - self._hazard * len(episode))
-        if not episode.failed and (close or self._is_near_miss(episode)):
+        if not episode.failed and (close or self._is_near_miss(episode, leeway)):
             self.near_misses += 1
             change, blame = constants.AFTER_NEAR_MISS, 1.0
         elif not episode.failed:
@@ -135,9 +138,12 @@ class Caution:
         jumps = np.abs(episode.observations.numpy()[0] - self.left_at[-1])
         return bool(moves.any() and (jumps <= moves)[moves > 0].all())
 
-    def _is_near_miss(self, episode: Episode) -> bool:
+    def _is_near_miss(self, episode: Episode, leeway: float) -> bool:
         """A return that lies further below the recent worst than noise or luck explain."""
+        if not episode.policy_acted:
+            return False
         slack = max(np.ptp(self.returns), self.reward_spread * len(episode)) / 2
+        slack *= leeway * max(FEW_RETURNS / len(self.returns), 1)  # a few hide what luck can do
         if episode.total_reward >= min(self.returns) - slack:
             return False
         # Each lowers the bar a little, or a plant that has changed would stop learning for good.

@@ -126,6 +126,10 @@ class Replay(Learner):
         }
         return details | self.guard.details() | super().details()
 
+    @property
+    def _leeway(self) -> float:
+        return 1.0
+
     def _sigma(self) -> torch.Tensor:
         return torch.from_numpy(self.ladder.sigma * self.caution.factor)
 
@@ -146,7 +150,7 @@ class Replay(Learner):
         new_limit, close = self.guard.warnings(episode)
         # The noise's size is about to change.
         draws = None if plan.noise is None else plan.noise / self._sigma().clamp(min=1e-30)
-        blame = self.caution.judge(episode, fenced=new_limit, close=close)
+        blame = self.caution.judge(episode, new_limit, close, self._leeway)
         if blame:
             share = RETREAT_IN_VAIN if episode.failed and self.caution.in_vain else RETREAT
             self._retreat(

@@ -1,0 +1,1 @@
+"""The update of `pisrl_plus` that replays recorded episodes through learned models."""
