@@ -54,6 +54,8 @@ def test_the_sample_of_version_2_acts_as_when_it_was_written():
         {"deep": None},
         {"deep": replace(policies()["deep"].deep, second=torch.zeros(20, 16))},
         {"fences": torch.zeros(3, 1)},
+        {"watch": replace(policies()["watched"].watch, plant_model=torch.zeros(3, 3))},
+        {"watch": replace(policies()["watched"].watch, window=torch.tensor([math.nan]))},
         {"bounds": Bounds((1.0,), (1.0,))},
         {"bounds": Bounds((1.0, 1.0), (1.0, -1.0))},
         {"bounds": Bounds((1.0, math.nan), (1.0, 1.0))},
@@ -62,3 +64,11 @@ def test_the_sample_of_version_2_acts_as_when_it_was_written():
 def test_parts_that_do_not_fit_are_refused(change, tmp_path):
     with pytest.raises(PisrlError, match="do not fit"):
         read_policy(saved(tmp_path, replace(policies()["deep"], **change)))
+
+
+def test_the_sample_of_version_3_hands_over_as_when_it_was_written():
+    policy = load_policy(Path(__file__).parents[1] / "data/formats/policy_version_3.safetensors")
+    steps = [policy.act([level, 0.7, 3], 0.6) for level in (0.5, 0.55, 0.6, 0.6, 0.6)]
+    assert [step.reason for step in steps] == ["", "", "", "", "stuck_reading"]
+    expected = [0.8, 0.6, 0.4, 0.4, 0.586081]
+    assert [step.action.item() for step in steps] == pytest.approx(expected, abs=1e-6)
