@@ -1,6 +1,6 @@
 """Train from a clone. Start with `python train.py --help`."""
 
-from pisrl_torch.cli.train import main
+from pisrl_torch.jobs.commands.train import main
 
 if __name__ == "__main__":
     main()

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from benchmarks.pages import table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
-from pisrl_torch.deploy.evaluation import compare
-from pisrl_torch.storage.policy_file import read_policy
-from pisrl_torch.training.closing_table import figure
+from pisrl_torch.jobs.training.closing_table import figure
+from pisrl_torch.policy.file import read_policy
+from pisrl_torch.verdict.evaluation import compare
 
 SEED = 2000
 Vector = NDArray[np.float64]

@@ -14,13 +14,13 @@ import torch
 from benchmarks.field import catalogue
 from benchmarks.pages import table
 from pisrl_torch import Config, Domain, PlusOptions, load_policy, train
-from pisrl_torch.deploy.c_export import export_c
-from pisrl_torch.deploy.evaluation import fresh_seeds
-from pisrl_torch.deploy.stress.conditions import UNCHANGED, Condition, Scenario
-from pisrl_torch.deploy.stress.playing import Bench, Pair, Played
 from pisrl_torch.guard.watch import NEVER, unarmed
-from pisrl_torch.policy import Policy
-from pisrl_torch.storage.policy_file import read_policy
+from pisrl_torch.policy.definition import Policy
+from pisrl_torch.policy.export.c_export import export_c
+from pisrl_torch.policy.file import read_policy
+from pisrl_torch.verdict.evaluation import fresh_seeds
+from pisrl_torch.verdict.stress.conditions import UNCHANGED, Condition, Scenario
+from pisrl_torch.verdict.stress.playing import Bench, Pair, Played
 
 SYSTEMS = ("oven", "tclab_heaters", "pcgym_cstr")
 EPISODES, LONG_EPISODES, LONG = 10, 3, 10

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from pisrl_torch import Spec
-from pisrl_torch.logs.reading import read_demos
+from pisrl_torch.plants.logs.reading import read_demos
 
 TARGET = 1.5  # the most that a row may cost in the large log, as a multiple of the small one's
 FACTOR = 10

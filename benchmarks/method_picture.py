@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, train
+from pisrl_torch.policy.file import read_policy
 from pisrl_torch.report import style
-from pisrl_torch.storage.policy_file import read_policy
 
 Vector = NDArray[np.float64]
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "known_space.png"

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.storage.disk import write_atomically
 
 
 def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:

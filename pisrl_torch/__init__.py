@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
 from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains import make_domain
-from pisrl_torch.domains.registration import register
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.moved import forward_old_imports
+from pisrl_torch.paper.domains import make_domain
+from pisrl_torch.paper.domains.registration import register
 
 if TYPE_CHECKING:
-    from pisrl_torch.deploy.loaded import load_policy
-    from pisrl_torch.domains.base import BatchedEnv, Defaults, Domain, Spec, Transition
-    from pisrl_torch.fmu.domain import FmuDomain
-    from pisrl_torch.gym_adapter.domain import GymDomain
-    from pisrl_torch.live.job import LiveJob
-    from pisrl_torch.training.api import train
-    from pisrl_torch.training.result import Result
+    from pisrl_torch.jobs.live.job import LiveJob
+    from pisrl_torch.jobs.training.api import train
+    from pisrl_torch.jobs.training.result import Result
+    from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
+    from pisrl_torch.plants.fmu.domain import FmuDomain
+    from pisrl_torch.plants.gym.domain import GymDomain
+    from pisrl_torch.policy.loaded import load_policy
 
 __version__ = "0.1.0"
 
@@ -49,18 +49,20 @@ __all__ = [
 ]
 
 _LAZY = {
-    "FmuDomain": "fmu.domain",
-    "GymDomain": "gym_adapter.domain",
-    "LiveJob": "live.job",
-    "load_policy": "deploy.loaded",
-    "train": "training.api",
-    "Result": "training.result",
-    **dict.fromkeys(("BatchedEnv", "Defaults", "Domain", "Spec", "Transition"), "domains.base"),
+    "FmuDomain": "plants.fmu.domain",
+    "GymDomain": "plants.gym.domain",
+    "LiveJob": "jobs.live.job",
+    "load_policy": "policy.loaded",
+    "train": "jobs.training.api",
+    "Result": "jobs.training.result",
+    **dict.fromkeys(("BatchedEnv", "Defaults", "Domain", "Spec", "Transition"), "plants.base"),
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name for a lazy one
 
     def __getattr__(name: str) -> Any:
+        if name == "domains":  # it was there without an import of its own
+            return importlib.import_module(f"{__name__}.domains")
         if name not in _LAZY:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)

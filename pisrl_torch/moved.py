@@ -1,6 +1,6 @@
-"""Keeps the modules importable that the manual of an earlier release named."""
+"""Keeps the modules importable that the manual or the commands of an earlier release named."""
 
-import pkgutil
+import importlib
 import sys
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
@@ -9,23 +9,48 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "pisrl_torch.engines.rule": "pisrl_torch.engines.compiled_action",
-    "pisrl_torch.learners.cloning": "pisrl_torch.learners.case_learner",
-    "pisrl_torch.learners.literal": "pisrl_torch.learners.paper.figure_8_improvement",
-    "pisrl_torch.learners.rules": "pisrl_torch.learners.paper.equations",
+    "cases": "policy.cases",
+    "network": "policy.network",
+    "episode": "core.episode",
+    "domains": "paper.domains",
+    "cli.train": "jobs.commands.train",
+    "deploy.command": "jobs.commands.evaluate",
+    "deploy.loaded": "policy.loaded",
+    "engines.rule": "engines.compiled_action",
+    "search.tree": "engines.search.tree",
+    "storage.checkpoint": "jobs.storage.checkpoint",
+    "storage.codec": "jobs.storage.codec",
+    "learners.case_learner": "paper.case_learner",
+    "learners.cloning": "paper.case_learner",
+    "learners.literal": "paper.figure_8_improvement",
+    "learners.paper.equations": "paper.equations",
+    "learners.paper.figure_6_cloning": "paper.figure_6_cloning",
+    "learners.paper.figure_7_values": "paper.figure_7_values",
+    "learners.paper.figure_8_improvement": "paper.figure_8_improvement",
+    "learners.pisrl": "paper.pisrl",
+    "learners.replay.constants": "improve.replay.settings",
+    "learners.risk_sensitive": "paper.rivals.risk_sensitive",
+    "learners.rules": "paper.equations",
 }
+PACKAGES = {name.rpartition(".")[0] for name in MOVED} - {"", "engines"}  # that are gone
+PREFIX = "pisrl_torch."
 
 
 class _Forwarder(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        old = name.removeprefix(PREFIX) if name.startswith(PREFIX) else None
+        if old not in MOVED and old not in PACKAGES:
+            return None
+        return ModuleSpec(name, self, is_package=old in PACKAGES)
 
     def exec_module(self, module: ModuleType) -> None:
-        found = vars(pkgutil.resolve_name(MOVED[module.__name__]))
+        if (old := module.__name__.removeprefix(PREFIX)) in PACKAGES:
+            return
+        found = vars(importlib.import_module(PREFIX + MOVED[old]))
         names = {name: it for name, it in found.items() if not name.startswith("_")}
-        if "PisrlLiteral" in names:
+        if old == "learners.literal":
             names["Literal"] = names["PisrlLiteral"]
-        if "decide" in names:
+        if old == "engines.rule":
             names["decide"] = partial(names["decide"], hand_over=False)
         vars(module).update(names)
 

@@ -1,4 +1,4 @@
-"""The code that the manual of release 2a53798 named, apart from the package's exports."""
+"""The code that the manuals of the releases named, apart from the package's exports."""
 
 import pkgutil
 
@@ -14,6 +14,10 @@ NAMES = [
     *("learners.cloning:CaseLearner.clone", "learners.cloning:CaseLearner.estimate_values"),
     *("learners.literal:Literal.improve", "learners.risk_sensitive:weighted_criterion"),
     *("deploy.loaded:TeacherNeeded", "domains:make_domain"),
+    *("network:DeepNetwork", "episode:Episode", "cli.train:main", "deploy.command:main"),
+    *("learners.paper.equations:td_errors", "learners.case_learner:CaseLearner"),
+    *("learners.paper.figure_8_improvement:PisrlLiteral", "learners.pisrl:Pisrl"),
+    *("engines.compiled_action:decide", "storage.codec:decode"),
 ]
 
 

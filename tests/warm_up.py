@@ -3,8 +3,8 @@
 import sys
 
 from pisrl_torch import Config, PlusOptions, make_domain
-from pisrl_torch.domains import BUILT_IN
-from pisrl_torch.training.trainer import Trainer
+from pisrl_torch.jobs.training.trainer import Trainer
+from pisrl_torch.paper.domains import BUILT_IN
 from tests.small_jobs import SMALL
 
 JOBS = {

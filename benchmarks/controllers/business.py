@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.controllers.rollouts import Controller, transitions
-from pisrl_torch.domains import simba
-from pisrl_torch.domains.base import Domain
+from pisrl_torch.paper.domains import simba
+from pisrl_torch.plants.base import Domain
 
 ITERATIONS = 400
 BATCH = 64

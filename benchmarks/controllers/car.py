@@ -5,9 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from pisrl_torch.domains import car_parking
-from pisrl_torch.domains.car_parking import COLLISION_REWARD, GOAL, OBSTACLE, START
-from pisrl_torch.domains.equations import EquationDomain
+from pisrl_torch.paper.domains import car_parking
+from pisrl_torch.paper.domains.car_parking import COLLISION_REWARD, GOAL, OBSTACLE, START
+from pisrl_torch.plants.equations import EquationDomain
 
 CELL = 0.05
 XS = torch.arange(START[0], GOAL[0] + 1.0, CELL, dtype=torch.float64)

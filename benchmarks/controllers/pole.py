@@ -9,8 +9,8 @@ from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
 from benchmarks.controllers.rollouts import Controller, transitions
-from pisrl_torch.domains import pole_balancing
-from pisrl_torch.domains.base import Domain
+from pisrl_torch.paper.domains import pole_balancing
+from pisrl_torch.plants.base import Domain
 
 TUNING_SEEDS = range(10_000, 10_064)
 TUNING_STEPS = 400  # the start has died away by then

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from pisrl_torch.domains.base import Domain, Transition
+from pisrl_torch.plants.base import Domain, Transition
 
 # Observations [batch, observation] to actions [batch, action].
 Controller = Callable[[Tensor], Tensor]

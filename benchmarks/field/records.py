@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pisrl_torch.storage.disk import read_json, reading, write_json
+from pisrl_torch.core.disk import read_json, reading, write_json
 
 VERSION = 2
 LATE_SHARE = 0.25  # of an episode, at its end

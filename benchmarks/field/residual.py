@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from benchmarks.field.records import Played
 from pisrl_torch import Domain
-from pisrl_torch.seeding import derive_seed
+from pisrl_torch.core.seeding import derive_seed
 
 Vector = NDArray[np.float32]
 

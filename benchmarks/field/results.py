@@ -13,7 +13,7 @@ from benchmarks.field import records
 from benchmarks.field.catalogue import SYSTEMS
 from benchmarks.field.jobs import OURS, RIVALS, RUNS, plan
 from benchmarks.field.records import VERSION, Record, Score
-from pisrl_torch.storage.disk import read_json, reading, stamp, write_atomically
+from pisrl_torch.core.disk import read_json, reading, stamp, write_atomically
 
 KIND = "field_results"
 Key = tuple[str, str, str]  # system, method and budget

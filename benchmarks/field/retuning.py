@@ -12,7 +12,7 @@ from benchmarks.field.gains import scaled
 from benchmarks.field.records import Learning, Played, Score
 from benchmarks.field.residual import seeds
 from pisrl_torch import Domain, PisrlError
-from pisrl_torch.policy import TEACHER
+from pisrl_torch.policy.definition import TEACHER
 
 SIGMA = 0.5  # of the gains' logarithms
 STREAM = 2  # of seeds; SAC and PPO have 0 and 1

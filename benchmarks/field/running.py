@@ -18,8 +18,8 @@ from benchmarks.field.catalogue import SYSTEMS
 from benchmarks.field.jobs import DELAYED, OURS, Job
 from benchmarks.field.records import Learning, Played, Record, Score
 from pisrl_torch import Config, Domain, PisrlError, PlusOptions, train
-from pisrl_torch.policy import Kind
-from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.policy.definition import Kind
 
 
 def serve(connection: Connection) -> None:

@@ -14,7 +14,7 @@ from benchmarks.reproduce.running import run_jobs, with_needs
 from benchmarks.reproduce.sizes import SIZES
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.training.trainer import usable_cores
+from pisrl_torch.jobs.training.trainer import usable_cores
 
 SB3 = ("ppo", "sac")
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.reproduce.outcomes import Outcome
-from pisrl_torch.report.statistics import Floats, pareto_front, student_interval
 from pisrl_torch.report.style import number
+from pisrl_torch.verdict.statistics import Floats, pareto_front, student_interval
 
 
 class Finding(NamedTuple):

@@ -13,7 +13,7 @@ from benchmarks.reproduce.parts import OURS, PARTS
 from benchmarks.reproduce.parts.targets import overview
 from benchmarks.reproduce.running import with_needs
 from benchmarks.reproduce.study import Part, Study
-from pisrl_torch.storage.disk import write_atomically
+from pisrl_torch.core.disk import write_atomically
 
 SUMMARY, BUILT_IN, PAPER = "results.md", "built-in-results.md", "paper-results.md"
 

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 
 from benchmarks.reproduce.jobs import SEED, Job, Training
-from pisrl_torch.domains.gym_env import EquationGymEnv, make_env
-from pisrl_torch.storage.disk import read_json, write_json
+from pisrl_torch.core.disk import read_json, write_json
+from pisrl_torch.paper.domains.gym_env import EquationGymEnv, make_env
 
 RESULT = "sb3.json"
 VERSION = 1

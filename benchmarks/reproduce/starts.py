@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.reproduce.jobs import SEED, Start, Training
-from pisrl_torch.seeding import generator, normals
-from pisrl_torch.storage.policy_file import write_policy
+from pisrl_torch.core.seeding import generator, normals
+from pisrl_torch.policy.file import write_policy
 
 # The standard deviation of the error put on each action of the helicopter's clone. The paper
 # describes its poor policy as crashing now and then, and its very poor one as nearly always.

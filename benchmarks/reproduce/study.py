@@ -10,9 +10,9 @@ from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.checklist import REPAIRED, Checklist
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.outcomes import Outcome, Results
+from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.report import style
 from pisrl_torch.report.curves import Curve, learning_curves
-from pisrl_torch.storage.disk import write_atomically
 
 
 class Study:

@@ -7,19 +7,19 @@ import numpy as np
 import torch
 
 from benchmarks.speed.timing import at_least, at_most, findings_table, microseconds, side_by_side
-from pisrl_torch.learners.replay import compiled_update, constants, torch_update
-from pisrl_torch.learners.replay.lesson import Homework, Lesson, Stack
-from pisrl_torch.learners.replay.perceptron import UNITS, padded
+from pisrl_torch.improve.replay import compiled_update, settings, torch_update
+from pisrl_torch.improve.replay.batches import Batches, Stack, Update
+from pisrl_torch.improve.replay.perceptron import UNITS, padded
 
-UPDATES, ROWS, BATCH = 40, 5000, constants.BATCH
+UPDATES, ROWS, BATCH = 40, 5000, settings.BATCH
 OBSERVATIONS, ACTIONS = 12, 4  # the helicopter's
 FEATURES, INPUTS = OBSERVATIONS + ACTIONS, 2 * OBSERVATIONS + 4 * ACTIONS
 
 
-def _homework() -> Homework:
+def _task() -> Update:
     rng = np.random.default_rng(0)
     starts, ends = rng.integers(ROWS, size=(2, UPDATES, BATCH))
-    lesson = Lesson(
+    batches = Batches(
         inputs=rng.standard_normal((ROWS, INPUTS), np.float32),
         leeway=np.tile(np.array([[-3], [3]], np.float32), (ROWS, 1, ACTIONS)),
         room=np.ones(ROWS, np.float32),
@@ -31,14 +31,14 @@ def _homework() -> Homework:
         discounts=np.full((UPDATES, BATCH), 0.9, np.float32),
         shared=np.zeros((UPDATES, BATCH // 2), np.float32),
         anchor=np.zeros(ACTIONS, np.float32),
-        critic_rate=constants.CRITIC_RATE,
-        critic_follow=constants.CRITIC_FOLLOW,
-        actor_rate=constants.ACTOR_RATE,
-        pace=constants.PACE,
+        critic_rate=settings.CRITIC_RATE,
+        critic_follow=settings.CRITIC_FOLLOW,
+        actor_rate=settings.ACTOR_RATE,
+        pace=settings.PACE,
         lead=0.5,
-        most_pull=constants.MOST_PULL,
+        most_pull=settings.MOST_PULL,
     )
-    return Homework(lesson, Stack(1, FEATURES, padded(ACTIONS), rng), Stack(2, INPUTS, 1, rng))
+    return Update(batches, Stack(1, FEATURES, padded(ACTIONS), rng), Stack(2, INPUTS, 1, rng))
 
 
 def _products() -> list[tuple[torch.Tensor, ...]]:
@@ -59,7 +59,7 @@ def updates() -> str:
     sac = SAC("MlpPolicy", env, batch_size=BATCH, buffer_size=ROWS, policy_kwargs=sizes)
     sac.learning_starts = ROWS
     sac.learn(BATCH)
-    ours, products = _homework(), _products()
+    ours, products = _task(), _products()
     theirs = copy.deepcopy(ours)
 
     def multiply() -> None:

@@ -12,7 +12,7 @@ from pisrl_torch.errors import PisrlError
 @dataclass(frozen=True, kw_only=True)
 class LiteralOptions(Options):
     name = "pisrl_literal"
-    learner = "pisrl_torch.learners.paper.figure_8_improvement:PisrlLiteral"
+    learner = "pisrl_torch.paper.figure_8_improvement:PisrlLiteral"
 
     gamma: float = 0.95
     alpha: float = 0.1
@@ -28,7 +28,7 @@ class LiteralOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class PisrlOptions(Options):
     name = "pisrl"
-    learner = "pisrl_torch.learners.pisrl:Pisrl"
+    learner = "pisrl_torch.paper.pisrl:Pisrl"
 
     # The repairs
     critic: bool = True
@@ -59,7 +59,7 @@ class PisrlOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class PlusOptions(Options):
     name = "pisrl_plus"
-    learner = "pisrl_torch.learners.plus.choice:make_plus"
+    learner = "pisrl_torch.improve.choice:make_plus"
 
     update: str = "auto"  # rehearsal, or gradient where steps are cheap and plenty; or replay
     # In reward, for each unit that an action moves. `auto` weighs travel against the gain.

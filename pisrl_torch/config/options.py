@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 from pisrl_torch.config.checks import check_switch
-from pisrl_torch.state import check_same_source
+from pisrl_torch.core.state import check_same_source
 
 OPTIONS: dict[str, type["Options"]] = {}  # all that have been imported, by name
 

@@ -4,8 +4,8 @@ import inspect
 from dataclasses import MISSING, fields
 
 from pisrl_torch.config.options import OPTIONS, Options
+from pisrl_torch.core.user_code.references import load, name_of
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.user_code.references import load, name_of
 
 SOURCE = "source"  # file.py:name of the options' class
 RESERVED = ("name", "learner", SOURCE)

@@ -10,8 +10,8 @@ from pisrl_torch.config.checks import check_choice, check_key, check_switch
 from pisrl_torch.config.options import Options
 from pisrl_torch.config.own_options import SOURCE, is_own, load_options
 from pisrl_torch.config.training import ALGORITHMS, Config
+from pisrl_torch.core.user_code.references import name_of
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.user_code.references import name_of
 
 Settings = dict[str, Any]
 

@@ -9,7 +9,7 @@ from pisrl_torch.config.options import Options
 @dataclass(frozen=True, kw_only=True)
 class EvolutionaryOptions(Options):
     name = "evolutionary"
-    learner = "pisrl_torch.learners.evolutionary:Evolutionary"
+    learner = "pisrl_torch.paper.rivals.evolutionary:Evolutionary"
 
     population: int = 10
     tournament: int = 3
@@ -33,7 +33,7 @@ class EvolutionaryOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class RiskSensitiveOptions(Options):
     name = "risk_sensitive"
-    learner = "pisrl_torch.learners.risk_sensitive:RiskSensitive"
+    learner = "pisrl_torch.paper.rivals.risk_sensitive:RiskSensitive"
 
     xi: float = 1.0  # Equation 7, with values in units of the teacher's typical value
     gamma: float = 0.99
@@ -51,7 +51,7 @@ class RiskSensitiveOptions(Options):
 @dataclass(frozen=True, kw_only=True)
 class Ib1Options(Options):
     name = "ib1"
-    learner = "pisrl_torch.learners.ib1:Ib1"
+    learner = "pisrl_torch.paper.rivals.ib1:Ib1"
 
 
 RIVALS: tuple[type[Options], ...] = (EvolutionaryOptions, RiskSensitiveOptions, Ib1Options)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from pisrl_torch.episode import Episode, Request
+from pisrl_torch.core.episode import Episode, Request
 
 
 class Trace(NamedTuple):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from pisrl_torch.episode import Episode, Request
+from pisrl_torch.core.episode import Episode, Request
 
 
 class Engine(ABC):

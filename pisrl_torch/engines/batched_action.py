@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pisrl_torch.domains.base import Spec
-from pisrl_torch.episode import Plan
+from pisrl_torch.core.episode import Plan
 from pisrl_torch.guard.forms import InTorch
-from pisrl_torch.kinds import bounds
-from pisrl_torch.kinds.forms import Situation, Stacks, stack_padded
-from pisrl_torch.kinds.table import KINDS, PROPOSERS
-from pisrl_torch.kinds.trust import graded_in_torch, stack_fences
-from pisrl_torch.policy import Policy
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.definition import Policy
+from pisrl_torch.policy.kinds import bounds
+from pisrl_torch.policy.kinds.forms import Situation, Stacks, stack_padded
+from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS
+from pisrl_torch.policy.kinds.trust import graded_in_torch, stack_fences
 
 NO_CASE = 2**62
 

@@ -3,20 +3,20 @@
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains.base import BatchedEnv, Domain
-from pisrl_torch.domains.equations import EquationDomain
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.batched_action import decide
 from pisrl_torch.engines.fused import FusedEngine
+from pisrl_torch.engines.search.base import Search
+from pisrl_torch.engines.search.exhaustive import TorchSearch
+from pisrl_torch.engines.search.faiss_gpu import GpuFlatSearch, gpu_faiss
 from pisrl_torch.engines.torch_compile import CompiledEnv, compiled
 from pisrl_torch.engines.torch_engine import TorchEngine
 from pisrl_torch.engines.tree_actor import TreeActor
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.search.base import Search
-from pisrl_torch.search.exhaustive import TorchSearch
-from pisrl_torch.search.faiss_gpu import GpuFlatSearch, gpu_faiss
+from pisrl_torch.plants.base import BatchedEnv, Domain
+from pisrl_torch.plants.equations import EquationDomain
 
 SEARCH_TITLES = {
     "tree": "search=tree (exact)",
@@ -80,7 +80,7 @@ def make_search(name: str, device: torch.device, threads: int | None = None) -> 
             )
         return GpuFlatSearch(faiss, device)
     try:
-        from pisrl_torch.search.faiss_cpu import FlatSearch, IvfSearch
+        from pisrl_torch.engines.search.faiss_cpu import FlatSearch, IvfSearch
     except ImportError as error:
         raise PisrlError(
             f"search={name} needs FAISS, which did not load ({error}). Install faiss-cpu, or use "

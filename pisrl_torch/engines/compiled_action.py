@@ -4,23 +4,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pisrl_torch import network, policy
-from pisrl_torch.compiling import inlined_kernel
-from pisrl_torch.domains.base import Spec
-from pisrl_torch.episode import Plan
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import inlined_kernel
+from pisrl_torch.core.episode import Plan
+from pisrl_torch.engines.search import tree_index
+from pisrl_torch.engines.search.simd import LANES
+from pisrl_torch.engines.search.tree import Tree, nearest
+from pisrl_torch.engines.search.tree_edit import insert
 from pisrl_torch.guard import machine, program, watch
 from pisrl_torch.guard.forms import in_numba
 from pisrl_torch.guard.machine import NO_MACHINE, Machine, run
 from pisrl_torch.guard.watch import Reason
-from pisrl_torch.kinds import bounds, forms, table
-from pisrl_torch.kinds.bounds import held
-from pisrl_torch.kinds.forms import NO_WEIGHTS, Packed
-from pisrl_torch.kinds.table import KINDS, PROPOSERS, propose
-from pisrl_torch.kinds.trust import graded
-from pisrl_torch.search import tree_index
-from pisrl_torch.search.simd import LANES
-from pisrl_torch.search.tree import Array, Tree, nearest
-from pisrl_torch.search.tree_edit import insert
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy import definition, network
+from pisrl_torch.policy.kinds import bounds, forms, table
+from pisrl_torch.policy.kinds.bounds import held
+from pisrl_torch.policy.kinds.forms import NO_WEIGHTS, Packed
+from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS, propose
+from pisrl_torch.policy.kinds.trust import graded
 
 LOW, HIGH, SIZE, RATE = range(4)  # rows of `Rule.bounds`
 NONE, UNKNOWN, ASKED, LOST = map(
@@ -172,7 +173,7 @@ def grow(rule: Rule, tree: Tree, record: Record, step: int) -> None:
 # All that `decide` compiles in, for `compile_cached`.
 SOURCES: tuple[Any, ...] = (
     decide,
-    policy,
+    definition,
     network,
     forms,
     table,

@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from pisrl_torch.domains.base import Spec
+from pisrl_torch.core.episode import Episode, Plan
 from pisrl_torch.engines.compiled_action import Record, Rule, make_record, make_rule
-from pisrl_torch.episode import Episode, Plan
-from pisrl_torch.search.tree import Tree
-from pisrl_torch.search.tree_index import TreeIndex
+from pisrl_torch.engines.search.tree import Tree
+from pisrl_torch.engines.search.tree_index import TreeIndex
+from pisrl_torch.plants.base import Spec
 
 
 class Player:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numba.typed import List
 
-from pisrl_torch.compiling import compile_cached
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import compile_cached
 from pisrl_torch.engines.compiled_action import NONE, SOURCES, Record, Rule, decide, grow
-from pisrl_torch.search.tree import Array, Tree
+from pisrl_torch.engines.search.tree import Tree
 
 Seat = tuple[Rule, Tree, Record]
 

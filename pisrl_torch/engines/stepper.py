@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pisrl_torch.domains.base import Spec
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode, Plan
 from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record, Rule
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.seats import Seats
-from pisrl_torch.episode import Episode, Plan
 from pisrl_torch.guard.watch import Reason
-from pisrl_torch.policy import TEACHER
-from pisrl_torch.search.tree import Array
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.definition import TEACHER
 
 LARGEST = float(np.finfo(np.float32).max)
 

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pisrl_torch.domains.base import Transition
 from pisrl_torch.engines.actor import Trace
+from pisrl_torch.plants.base import Transition
 
 Flags = NDArray[np.bool_]
 

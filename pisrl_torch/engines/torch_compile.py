@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pisrl_torch.domains.base import Transition
-from pisrl_torch.domains.equations import EquationDomain, EquationEnv
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.base import Transition
+from pisrl_torch.plants.equations import EquationDomain, EquationEnv
 
 BACKEND = "inductor"
 

@@ -7,9 +7,10 @@ from itertools import cycle
 import numpy as np
 import torch
 
-from pisrl_torch.compiling import compile_cached
-from pisrl_torch.domains.base import Spec
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import compile_cached
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard import machine, models, program
 from pisrl_torch.guard.displacement import undoing_pace
 from pisrl_torch.guard.forms import in_numba, memory_by_name
@@ -18,9 +19,8 @@ from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Rows, Signals, Track
 from pisrl_torch.guard.step import HEADROOM, OWED_LEAK
 from pisrl_torch.guard.watch import NEVER, Watch, shapes, unarmed
-from pisrl_torch.policy import Kind, Policy
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.definition import Kind, Policy
 
 MOST_STEPS, MOST_EPISODES = 8000, 40  # kept of learning, and again of the trial
 FEWEST_EPISODES = 4  # that are kept, however long

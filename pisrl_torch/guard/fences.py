@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.foresight import linear_foresight, worst_ahead
 from pisrl_torch.guard.limits import SIDES, Limits, extremes
 from pisrl_torch.guard.tracks import Tracks
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
 
 # Trust begins to fall and is gone so far before a limit, in margins. At first a margin is the
 # whole way from the teacher's usual range to the limit.

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.guard.tracks import Tracks
-from pisrl_torch.search.tree import Array
 
 RIDGE = 1e-3
 MOST_ROWS, MOST_PLANES, REFITS = 3000, 4, 3

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.guard.machine import Machine
 from pisrl_torch.guard.program import Op, Program, Value
 from pisrl_torch.guard.step import program
 from pisrl_torch.guard.watch import Watch
-from pisrl_torch.kinds.forms import Piece
-from pisrl_torch.search.tree import Array
+from pisrl_torch.policy.kinds.forms import Piece
 
 
 def program_of(watch: Watch) -> Program:

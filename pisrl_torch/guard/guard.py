@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.calibration import Calibration
 from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.known_space import EVERYWHERE, KnownSpace
 from pisrl_torch.guard.limits import SIDES, Limits
 from pisrl_torch.guard.tracks import Tracks
 from pisrl_torch.guard.watch import NEVER
-from pisrl_torch.learners.base import Demonstrations, Setup
-from pisrl_torch.network import DeepNetwork, Network
-from pisrl_torch.policy import Kind, Policy
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
+from pisrl_torch.learning.base import Demonstrations, Setup
+from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.network import DeepNetwork, Network
 
 MOST_CASES = 1000  # so that a policy fits a microcontroller
 MOST_PUSH = 0.1  # of the room before a limit: what a change of the correction may do in a step

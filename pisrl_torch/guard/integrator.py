@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.guard.models import Rows, errors_of, regress
-from pisrl_torch.search.tree import Array
 
 SUMS = (12, 30)  # steps, over which an integrator stands out from rounding, noise and a dead band
 BENDS = 24  # random features, for a teacher that is not linear

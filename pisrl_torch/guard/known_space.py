@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.cases import CaseBase
-from pisrl_torch.episode import Episode
-from pisrl_torch.learners import parameters
-from pisrl_torch.learners.base import Demonstrations, Setup
-from pisrl_torch.learners.paper import equations
-from pisrl_torch.search.tree_index import cover
-from pisrl_torch.state import saved_as
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.engines.search.tree_index import cover
+from pisrl_torch.learning import parameters
+from pisrl_torch.learning.base import Demonstrations, Setup
+from pisrl_torch.paper import equations
+from pisrl_torch.policy.cases import CaseBase
 
 FIRST_CASES = 300  # an automatic theta covers the teacher's states with about this many
 USE_MEMORY = 0.99  # what is left of a use after an episode

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pisrl_torch.domains.base import Spec
-from pisrl_torch.episode import Episode
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.plants.base import Spec
 
 SIDES = np.array([[-1.0], [1.0]])
 # Of the way from the worst value survived to the failure. The limit may lie anywhere between.

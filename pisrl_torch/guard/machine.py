@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisrl_torch.compiling import kernel
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import kernel
 from pisrl_torch.guard.program import Op
-from pisrl_torch.search.tree import Array
 
 ADD, SUB, MUL, DIV, MIN, MAX, LESS, ABS, WHERE, LARGEST, JOIN, PRODUCT = map(
     np.uint64, range(Op.ADD, Op.PRODUCT + 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisrl_torch.search.tree import Array
+from pisrl_torch.core.arrays import Array
 
 MOST_ROWS, STRETCH = 3000, 100  # of a fit, and how many of them follow each other
 WILD = 3.0  # times the greatest ordinary change

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pisrl_torch.domains.base import Spec
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.spikes import LEAP, OUTSIDE, Spike, find_spikes, large_step, smoothed
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
+from pisrl_torch.plants.base import Spec
 
 # What sensors and loggers give in place of a value, of either sign; and all from HUGE on.
 ERROR_CODES, HUGE = (9999, 32767, 32768, 65535, 99999, 999999), 1e9

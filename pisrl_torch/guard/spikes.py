@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from pisrl_torch.search.tree import Array
+from pisrl_torch.core.arrays import Array
 
 LONGEST = 5  # steps; what lasts longer is a change of level
 OUTSIDE = 0.25  # widths of the range, beyond it

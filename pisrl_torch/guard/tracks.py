@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pisrl_torch.search.tree import Array
-from pisrl_torch.state import saved_as
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.state import saved_as
 
 MOST_ROWS = 6000
 

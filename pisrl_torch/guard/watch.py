@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import torch
 from torch import Tensor
 
-from pisrl_torch.state import saved_as
+from pisrl_torch.core.state import saved_as
 
 if TYPE_CHECKING:
-    from pisrl_torch.policy import Policy
+    from pisrl_torch.policy.definition import Policy
 
 NEVER = 1e30  # a limit that is not reached; infinity would turn products with 0 into NaN
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from pisrl_torch.domains import car_parking, helicopter, pole_balancing
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.paper.domains import car_parking, helicopter, pole_balancing
 from pisrl_torch.report import scenes, style
 from pisrl_torch.report.jobs import Job
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 
 class Stage(NamedTuple):

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from pisrl_torch.core.disk import damaged
 from pisrl_torch.report.animation import STAGES
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.report.pictures import Picture
 from pisrl_torch.report.set_points import set_points
 from pisrl_torch.report.signals import Signal, action_signals, observed_signals
-from pisrl_torch.report.statistics import Floats
 from pisrl_torch.report.style import number
 from pisrl_torch.report.traces import Pair, action_traces, observation_traces
-from pisrl_torch.storage.disk import damaged
+from pisrl_torch.verdict.statistics import Floats
 
 MOST_PICTURES = 4  # of each view
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from pisrl_torch.report import style
-from pisrl_torch.report.statistics import Floats, Interval, student_interval, window_means
+from pisrl_torch.verdict.statistics import Floats, Interval, student_interval, window_means
 
 MOST_POINTS = 50
 

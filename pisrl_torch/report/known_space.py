@@ -9,10 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pisrl_torch.domains import pole_balancing
+from pisrl_torch.paper.domains import pole_balancing
 from pisrl_torch.report import scenes, style
 from pisrl_torch.report.signals import Signal
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 MOST_PANELS = 4
 MOST_DOTS = 6000

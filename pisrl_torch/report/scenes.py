@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Polygon, Rectangle
 from numpy.typing import NDArray
 
-from pisrl_torch.domains import car_parking, pole_balancing
+from pisrl_torch.paper.domains import car_parking, pole_balancing
 
 SOLID = "#9aa0a6"
 EDGE = "#3c4043"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 MARKS = ("setpoint", "set_point", "sp", "target", "reference", "ref", "goal", "desired", "demand")
 SELDOM = 0.1  # of the steps: a value that changes no more often is held, not measured

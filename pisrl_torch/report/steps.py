@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from pisrl_torch.report import style
 from pisrl_torch.report.curves import draw_mean, episode_axis, window_width
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from pisrl_torch.episode import Episode
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.report import style
 from pisrl_torch.report.signals import Signal
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 CORRECTION = style.COLOURS[2]
 SET_POINT = "black"

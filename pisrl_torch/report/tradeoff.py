@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pisrl_torch.report import style
-from pisrl_torch.report.statistics import Floats, pareto_front, student_interval
+from pisrl_torch.verdict.statistics import Floats, pareto_front, student_interval
 
 MARKERS = "o^vsDPX*"
 MOST_NAMES = 16

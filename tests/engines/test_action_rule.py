@@ -6,15 +6,15 @@ from dataclasses import replace
 import pytest
 import torch
 
-from pisrl_torch.cases import CaseBase
-from pisrl_torch.domains.base import Spec
+from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.actor import Trace
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_search
 from pisrl_torch.engines.tree_actor import TreeActor
-from pisrl_torch.episode import Plan, Request
-from pisrl_torch.network import Network
-from pisrl_torch.policy import Bounds, Kind, Policy
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.policy.definition import Bounds, Kind, Policy
+from pisrl_torch.policy.network import Network
 
 CPU = torch.device("cpu")
 

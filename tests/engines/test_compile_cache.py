@@ -3,7 +3,7 @@ import importlib
 import numba
 import pytest
 
-from pisrl_torch.compiling import compile_cached
+from pisrl_torch.core.compiling import compile_cached
 
 
 @pytest.mark.parametrize("writable", [True, False])

@@ -2,14 +2,14 @@
 
 import pytest
 import torch
-from engine_kit import assert_same, engine, every_plan, short
 from scipy.stats import ks_2samp
 
 from pisrl_torch.config.algorithms import LiteralOptions
 from pisrl_torch.config.training import Config
-from pisrl_torch.domains import BUILT_IN
-from pisrl_torch.episode import Request
-from pisrl_torch.training.trainer import Trainer
+from pisrl_torch.core.episode import Request
+from pisrl_torch.jobs.training.trainer import Trainer
+from pisrl_torch.paper.domains import BUILT_IN
+from tests.engines.engine_kit import assert_same, engine, every_plan, short
 
 SEARCHES = ("tree", "flat", "ivf", "torch")
 

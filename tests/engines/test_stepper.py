@@ -2,13 +2,13 @@ import math
 
 import pytest
 import torch
-from engine_kit import assert_same, engine, every_plan, short
 
-from pisrl_torch.cases import CaseBase
-from pisrl_torch.domains.base import Spec
+from pisrl_torch.core.episode import Plan
 from pisrl_torch.engines.stepper import Stepper
-from pisrl_torch.episode import Plan
-from pisrl_torch.policy import Bounds, Kind, Policy
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.policy.definition import Bounds, Kind, Policy
+from tests.engines.engine_kit import assert_same, engine, every_plan, short
 
 
 def test_it_repeats_the_fused_engine_even_after_a_dropped_episode():

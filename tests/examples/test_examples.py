@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pisrl_torch
-from pisrl_torch.deploy.evaluation import compare
-from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.verdict.evaluation import compare
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRIEF = {

@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.jobs.storage.run_folder import RunFolder
 
 PAGE = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text()
 

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from loops import (
+
+from pisrl_torch.core.episode import Plan
+from pisrl_torch.guard.calibration import Calibration
+from pisrl_torch.guard.watch import on_trial
+from pisrl_torch.jobs.storage.codec import decode, encode
+from pisrl_torch.policy.definition import TEACHER
+from tests.guard.loops import (
     Pi,
     Vessels,
     calibrate,
@@ -18,12 +24,6 @@ from loops import (
     spec_of,
     travel,
 )
-
-from pisrl_torch.episode import Plan
-from pisrl_torch.guard.calibration import Calibration
-from pisrl_torch.guard.watch import on_trial
-from pisrl_torch.policy import TEACHER
-from pisrl_torch.storage.codec import decode, encode
 
 SIGNALS = {
     "noisy": {},

@@ -10,8 +10,8 @@ import torch
 from pisrl_torch import GymDomain, PlusOptions
 from pisrl_torch.extending import Guard, Network
 from pisrl_torch.guard.screen import Screen
-from pisrl_torch.storage.codec import decode, encode
-from tests.learners.learner_kit import Outcome, episode, setup_on_a_line
+from pisrl_torch.jobs.storage.codec import decode, encode
+from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 
 STEPS = 200
 NOTHING = Network(*(torch.zeros(it) for it in ((1, 1), (1, 1), (1, 0), (1, 0), (2, 1))))

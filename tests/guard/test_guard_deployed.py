@@ -2,22 +2,18 @@
 
 import pickle
 import subprocess
-import sys
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
-from loops import Pi, Vessels, frozen, guarded, proportional, run, spec_of
 
 from pisrl_torch import LiveJob, PisrlError, load_policy
-from pisrl_torch.episode import Plan
+from pisrl_torch.core.episode import Plan
 from pisrl_torch.guard.watch import Reason
-from pisrl_torch.storage.policy_file import write_policy
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "deploy"))
-from c_programs import DRIVER, build
+from pisrl_torch.policy.file import write_policy
+from tests.guard.loops import Pi, Vessels, frozen, guarded, proportional, run, spec_of
+from tests.policy.c_programs import DRIVER, build
 
 STEPS = 900
 

@@ -5,7 +5,11 @@ from functools import partial
 
 import numpy as np
 import pytest
-from loops import (
+
+from pisrl_torch.core.episode import Plan
+from pisrl_torch.engines.stepper import Stepper
+from pisrl_torch.policy.definition import TEACHER
+from tests.guard.loops import (
     Pi,
     Vessels,
     calibrate,
@@ -17,10 +21,6 @@ from loops import (
     run,
     spec_of,
 )
-
-from pisrl_torch.engines.stepper import Stepper
-from pisrl_torch.episode import Plan
-from pisrl_torch.policy import TEACHER
 
 UNCLAMPED, NARROW = partial(Pi, clamps=False), partial(Pi, limits=(0.1, 0.85))
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.domains.base import Spec
 from pisrl_torch.guard.screen import MOST_NOTES, Screen
-from tests.learners.learner_kit import episode
+from pisrl_torch.plants.base import Spec
+from tests.learning.learner_kit import episode
 
 STEPS = 50
 SPEC = Spec(3, (-np.inf,), (np.inf,), STEPS, observation_names=("heat", "goal", "dose"))

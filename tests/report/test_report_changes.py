@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.cases import CaseBase
-from pisrl_torch.episode import Episode
-from pisrl_torch.network import DeepNetwork
-from pisrl_torch.policy import TEACHER, Kind, Policy
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.jobs.storage.replay_file import write_replay
+from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
+from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.policy.definition import TEACHER, Kind, Policy
+from pisrl_torch.policy.file import write_policy
+from pisrl_torch.policy.network import DeepNetwork
 from pisrl_torch.report import changes, pictures, style, table
 from pisrl_torch.report.command import main
 from pisrl_torch.report.jobs import Job, sort_into_systems
 from pisrl_torch.report.verdicts import verdicts
-from pisrl_torch.storage.policy_file import write_policy
-from pisrl_torch.storage.replay_file import write_replay
-from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 
 SAMPLES = Path(__file__).parents[1] / "data" / "formats"
 ODD_NAME = r"<b>level $\bad{$"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.domains import helicopter
+from pisrl_torch.paper.domains import helicopter
 from pisrl_torch.report import style
 from pisrl_torch.report.animation import helicopter_poses
 from pisrl_torch.report.curves import Curve, learning_curves

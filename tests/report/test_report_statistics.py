@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pisrl_torch.report.statistics import pareto_front, student_interval, window_means
+from pisrl_torch.verdict.statistics import pareto_front, student_interval, window_means
 
 
 def test_the_interval_of_many_runs_is_the_normal_one():

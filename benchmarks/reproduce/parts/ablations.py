@@ -7,7 +7,7 @@ from benchmarks.reproduce.catalogue import TITLES, Catalogue, Stress, switches
 from benchmarks.reproduce.findings import difference, estimate
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.study import Part, Study
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 STUDIED = list(product(("pisrl", "pisrl_plus"), ("helicopter", "car_parking")))
 HEADER = ("turned off", "runs x episodes", "final", "change in final", "total", "failures a run")

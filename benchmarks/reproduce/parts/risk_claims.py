@@ -8,7 +8,7 @@ from benchmarks.reproduce.checklist import PRINTED, RIVALS
 from benchmarks.reproduce.findings import Finding
 from benchmarks.reproduce.outcomes import NotRun, Outcome
 from benchmarks.reproduce.study import Study
-from pisrl_torch.domains.car_parking import OBSTACLE
+from pisrl_torch.paper.domains.car_parking import OBSTACLE
 from pisrl_torch.report.style import number
 
 

@@ -10,7 +10,7 @@ from benchmarks.reproduce.headline import headline
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.outcomes import Outcome, reference
 from benchmarks.reproduce.study import Part, Study
-from pisrl_torch.report.statistics import Floats
+from pisrl_torch.verdict.statistics import Floats
 
 # A run's failures in the paper at high risk, over its episodes. It gives none for the business.
 PAPER_FAILURES = {"car_parking": 78.8, "pole_balancing": 121.5}

@@ -6,7 +6,7 @@ from benchmarks.reproduce.findings import Finding, estimate
 from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.outcomes import Outcome
 from benchmarks.reproduce.study import Part, Study
-from pisrl_torch.domains.winds import WINDS
+from pisrl_torch.paper.domains.winds import WINDS
 
 NAMES = [name for name in WINDS if name.startswith("2009")]
 TARGET = -400

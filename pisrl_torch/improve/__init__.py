@@ -1,0 +1,1 @@
+"""`pisrl_plus`. `choice.py` says which of its updates a job gets."""

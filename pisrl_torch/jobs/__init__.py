@@ -1,0 +1,1 @@
+"""Running a job: training, live control, workers, storage and the commands."""

@@ -1,0 +1,192 @@
+"""From Hydra's configs to checked recipes."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from string import Template
+from textwrap import indent
+from typing import Any
+
+from hydra import initialize_config_dir
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from pisrl_torch.config.checks import check_choice, check_key
+from pisrl_torch.config.options import Options
+from pisrl_torch.config.own_options import SOURCE, load_options
+from pisrl_torch.config.recipe import (
+    GROUPS,
+    Recipe,
+    Settings,
+    absolute,
+    algorithm_settings,
+    column_name,
+    column_names,
+    flatten,
+)
+from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.core.user_code.references import anchored
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.jobs.commands.arguments import key_of
+from pisrl_torch.jobs.storage.run_folder import new_folder
+from pisrl_torch.plants.domain_keys import OWN_SYSTEMS
+
+_PACKAGE = Path(__file__).parents[2]
+# A wheel holds conf/ within the package, and a clone beside it.
+CONF = next(path for path in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if path.is_dir())
+CONFIG = "config"
+VERSION_BASE = "1.3"
+CHOICES = (*GROUPS, "experiment", "launcher")
+# `ladder` steers a sweep, and `paper` is a table that experiments take their values from.
+NOT_OF_THE_JOB = ("hydra", "ladder", "paper")
+EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
+
+def register_nodes() -> None:
+    """Gives Hydra the keys and defaults of the dataclasses, so that those exist once."""
+    store, folder = ConfigStore.instance(), {"dir": str(new_folder())}
+    settings = {key: it for key, it in Recipe({}).settings().items() if key not in GROUPS}
+    store.store("settings", settings | {"ladder": False, "hydra": {"run": folder, "sweep": folder}})
+    for options in ALGORITHMS.values():
+        _register(options)
+
+
+def _register(options: type[Options]) -> str:
+    ConfigStore.instance().store(options.name, algorithm_settings(options()), group="algorithm")
+    return options.name
+
+
+def by_name(overrides: Sequence[str]) -> list[str]:
+    """Makes each algorithm=file.py:name one of Hydra's choices, and puts that in its place."""
+    named = list(overrides)
+    for place, word in enumerate(overrides):
+        if word.startswith("algorithm=") and (":" in word or ".py" in word) and "${" not in word:
+            with explained():
+                (override,) = OverridesParser.create().parse_overrides([word])
+                several = override.is_sweep_override()
+                values = override.sweep_iterator() if several else [override.value()]
+                texts = [str(getattr(value, "text", value)) for value in values]  # without quotes
+            names = [it if it.isidentifier() else _register(load_options(it)) for it in texts]
+            named[place] = f"algorithm={','.join(names)}"
+    return named
+
+
+@contextmanager
+def started_hydra() -> Iterator[ConfigLoader]:
+    register_nodes()
+    with initialize_config_dir(str(CONF), job_name="pisrl", version_base=VERSION_BASE):
+        yield GlobalHydra.instance().config_loader()
+
+
+def compose(
+    loader: ConfigLoader, overrides: Sequence[str], mode: RunMode = RunMode.RUN
+) -> DictConfig:
+    """Hydra's `MULTIRUN` mode leaves out the overrides that hold several values."""
+    overrides = by_name(overrides)
+    try:
+        with explained():
+            return loader.load_configuration(CONFIG, list(overrides), mode)
+    except PisrlError as error:
+        if unknown := re.match(r"Could not override '(.+?)'", str(error)):
+            groups = [it for it in overrides if key_of(it) in CHOICES and "," not in it]
+            known = flatten(_plain(loader.load_configuration(CONFIG, groups, mode)))
+            if not unknown[1].startswith("hydra"):
+                check_key(unknown[1], [*known, *CHOICES, "ladder", "resume"])
+        raise
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turns Hydra's complaints into messages of ours."""
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and name in EXTRAS:
+            raise PisrlError(
+                f"The {name} launcher is not installed. In a clone, run: "
+                f'pip install ".[{EXTRAS[name]}]"'
+            ) from error
+        if error.options:
+            check_choice(group, name, error.options)
+        raise PisrlError(str(error).splitlines()[0]) from error
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else None
+        message = str(error).strip()
+        if cause is not None and not message.startswith("Could not override"):
+            message += f": {str(cause).splitlines()[0]}"
+        raise PisrlError(message) from error
+
+
+def help_text(loader: ConfigLoader, overrides: Sequence[str]) -> str:
+    """Hydra's own way to fill the template takes a second longer, as it lists all of its groups."""
+    config = compose(loader, overrides, RunMode.MULTIRUN)
+    options = {group: loader.get_group_options(group) for group in CHOICES}
+    choices = "".join(f"  {group}: {', '.join(names)}\n" for group, names in options.items())
+    settings = indent(OmegaConf.to_yaml(_plain(config)), "  ")
+    template = Template(config.hydra.help.template)
+    return template.substitute(APP_CONFIG_GROUPS=choices, CONFIG=settings)
+
+
+def _plain(config: DictConfig) -> Settings:
+    with explained():
+        keys = [str(key) for key in config if key not in NOT_OF_THE_JOB]
+        values: dict[str, Any] = {key: config[key] for key in keys}
+        settings: Settings = {
+            key: OmegaConf.to_container(it, resolve=True) if OmegaConf.is_config(it) else it
+            for key, it in values.items()
+        }
+    for group in GROUPS:
+        if not isinstance(settings.get(group), dict) or "name" not in settings[group]:
+            raise PisrlError(f"No {group} is chosen. Give {group}=NAME; --help lists the names.")
+    return settings
+
+
+def settings_of(config: DictConfig) -> Settings:
+    """With paths that hold in any folder, and not yet checked."""
+    settings = _plain(config)
+    if settings["domain"]["name"] in OWN_SYSTEMS:
+        settings["domain"] = anchored(settings["domain"])
+    for key in ("demos", "start_from"):
+        settings[key] = absolute(settings.get(key))
+    for key in ("demo_observations", "demo_actions"):
+        settings[key] = column_names(settings.get(key))
+    for key in ("demo_rewards", "demo_episodes"):
+        settings[key] = column_name(key, settings.get(key))
+    if settings.get("label") is not None:
+        settings["label"] = str(settings["label"])
+    return settings
+
+
+def recipe_of(config: DictConfig, check_files: bool = True) -> Recipe:
+    recipe = Recipe.from_settings(settings_of(config))
+    for key in ("demos", "start_from") if check_files else ():
+        if (path := getattr(recipe, key)) is not None and not Path(path).exists():
+            raise PisrlError(f"{key}: there is no file {path}. Check the path.")
+    return recipe
+
+
+def resumed_recipe(loader: ConfigLoader, stored: Settings, overrides: Sequence[str]) -> Recipe:
+    """`stored`, with what `overrides` say on top. Whether they may is for the claim to judge."""
+    settings = {key: dict(it) if key in GROUPS else it for key, it in stored.items()}
+    if overrides:
+        if SOURCE in stored["algorithm"]:
+            _register(load_options(stored["algorithm"][SOURCE]))
+        groups = [f"{group}={stored[group]['name']}" for group in GROUPS]
+        standard = flatten(settings_of(compose(loader, groups)))
+        given = settings_of(compose(loader, [*groups, *overrides]))
+        named = {key_of(override) for override in overrides}
+        for key, value in flatten(given).items():
+            group, _, member = key.partition(".")
+            if key in GROUPS:
+                settings[key] = settings[key] if value == standard[key] else given[key]
+            elif key in named or value != standard.get(key):
+                (settings[group] if member else settings)[member or key] = value
+    return Recipe.from_settings(settings)

@@ -1,0 +1,40 @@
+"""One job from the command line."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pisrl_torch.config.recipe import Recipe
+from pisrl_torch.jobs.commands.hints import resume_hint, shown, viewing_hints
+from pisrl_torch.jobs.storage.claim import claimed
+from pisrl_torch.jobs.training.stopping import RESUMABLE, Interrupted, Stop
+from pisrl_torch.plants.domain_keys import domain_from_keys
+
+if TYPE_CHECKING:
+    from pisrl_torch.jobs.training.result import Result
+
+
+def train_in(path: Path, recipe: Recipe, resume: bool, stop: Stop) -> "Result":
+    # Claimed before the slow imports, so that a job killed even that early can be resumed.
+    with claimed(path, recipe.settings(), resume) as folder:
+        from pisrl_torch.jobs.training.job import run_job
+
+        options = dict(recipe.domain)
+        domain = domain_from_keys(options.pop("name"), options)
+        return run_job(domain, recipe, folder, stop)
+
+
+def run_single(path: Path, recipe: Recipe, resume: bool) -> int:
+    """Returns the exit status."""
+    with Stop() as stop:
+        try:
+            result = train_in(path, recipe, resume, stop)
+        except Interrupted as error:
+            print(f"{error}\n{resume_hint(path)}")
+            return stop.exit_status
+        except Exception as error:
+            if RESUMABLE in getattr(error, "__notes__", ()):
+                error.add_note(resume_hint(path))
+            raise
+    print(f"\n{result}\n\nPolicies:  {shown(path)}/policy_<run>.safetensors")
+    print(viewing_hints(path))
+    return 0

@@ -1,0 +1,168 @@
+"""A sweep: check every job, hand them to Hydra's launcher, and compare them in one table."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, chdir, nullcontext
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import cast
+
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from pisrl_torch.config.recipe import Settings
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.jobs.commands.arguments import key_of, quoted
+from pisrl_torch.jobs.commands.composing import CONFIG, by_name, compose, explained, recipe_of
+from pisrl_torch.jobs.commands.hints import resume_hint, viewing_hints
+from pisrl_torch.jobs.commands.ray_session import ray_session
+from pisrl_torch.jobs.commands.sweep_job import ERROR, STOP_FLAG, ladder_has_ended, run_sweep_job
+from pisrl_torch.jobs.storage.claim import check_claim, locked, write_job
+from pisrl_torch.jobs.storage.run_folder import JOB, SUMMARY, RunFolder
+from pisrl_torch.jobs.storage.sweep_file import SWEEP, SweepFile, read_sweep, write_sweep
+from pisrl_torch.jobs.training.closing_table import SweepRow, sweep_table
+from pisrl_torch.jobs.training.stopping import Interrupted, Stop
+
+LAUNCHER_KEYS = ("launcher", "hydra.launcher")
+
+
+@dataclass(frozen=True)
+class PlannedJob:
+    subdir: str
+    title: str  # the overrides that set it apart
+    settings: Settings
+
+
+def start_sweep(loader: ConfigLoader, overrides: Sequence[str], config: DictConfig) -> int:
+    """Returns the exit status."""
+    with explained():
+        folder = Path(str(config.hydra.sweep.dir)).expanduser().absolute()
+    if (folder / SWEEP).exists() or (folder / JOB).exists():
+        raise PisrlError(
+            f"{folder} already holds a job or sweep. Choose another folder, or go on with it: "
+            f"resume={folder}"
+        )
+    return _sweep(loader, overrides, config, folder, resume=False)
+
+
+def resume_sweep(loader: ConfigLoader, folder: Path, more: Sequence[str]) -> int:
+    sweep, replaced = read_sweep(folder), {key_of(override) for override in more}
+    kept = [it for it in sweep.overrides if key_of(it) not in replaced]
+    if replaced & {"launcher", "hydra/launcher"}:  # the old launcher's settings go with it
+        kept = [it for it in kept if not key_of(it).replace("/", ".").startswith(LAUNCHER_KEYS)]
+    # A key that is given again keeps its place, as the order of the keys numbers the jobs.
+    places = {key_of(override): place for place, override in enumerate(sweep.overrides)}
+    overrides = sorted([*kept, *more], key=lambda it: places.get(key_of(it), len(places)))
+    with chdir(sweep.directory if Path(sweep.directory).is_dir() else "."):
+        config = compose(loader, overrides, RunMode.MULTIRUN)
+        return _sweep(loader, overrides, config, folder, resume=True)
+
+
+def _sweep(
+    loader: ConfigLoader, overrides: Sequence[str], config: DictConfig, folder: Path, resume: bool
+) -> int:
+    jobs = _plan(loader, by_name(overrides), config, resume)
+    with locked(folder), Stop(folder / STOP_FLAG, spread=True) as stop:
+        for job in jobs:
+            check_claim(folder / job.subdir, job.settings, resume)
+        subdirs = [job.subdir for job in jobs]
+        write_sweep(folder, SweepFile(list(overrides), str(Path.cwd()), subdirs))
+        for job in jobs:
+            write_job(folder / job.subdir, job.settings)
+        (folder / STOP_FLAG).unlink(missing_ok=True)
+        if not all(row.done for row in _rows(folder, jobs, config.schedule)):
+            print(f"A sweep of {len(jobs)} jobs in {folder}", file=sys.stderr)
+            _launch(by_name(overrides), config.hydra.launcher, folder)
+    rows = _rows(folder, jobs, config.schedule)
+    print(f"\n{sweep_table(rows)}\n\n{viewing_hints(folder)}")
+    if all(row.done for row in rows):
+        return 0
+    print(resume_hint(folder))
+    return stop.exit_status if stop.requested else 1
+
+
+def _plan(
+    loader: ConfigLoader, overrides: Sequence[str], config: DictConfig, resume: bool
+) -> list[PlannedJob]:
+    """Composes and checks every job, so that a bad one is found before any has started."""
+    sweeper, serial = config.hydra.sweeper, config.hydra.launcher._target_.endswith("BasicLauncher")
+    if not sweeper._target_.endswith("BasicSweeper"):
+        raise PisrlError("Only Hydra's basic sweeper works here. Leave hydra/sweeper out.")
+    if config.schedule and not serial:
+        raise PisrlError("ladder=true climbs one job at a time. Leave the launcher out.")
+    words = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
+    words += [it for it in overrides if not key_of(it).startswith(("hydra.", "hydra/"))]
+    own = [it for it in overrides if key_of(it).startswith(("hydra.", "hydra/"))]
+    grid = _grid(loader, words)
+    shared, jobs = set.intersection(*map(set, grid)), []
+    for number, choice in enumerate(grid):
+        job = compose(loader, [*own, *choice])
+        job.hydra.job.num = number
+        recipe = recipe_of(job, check_files=not resume)
+        if not serial:  # bars of several jobs would write over each other
+            recipe = replace(recipe, config=replace(recipe.config, progress=False))
+        with explained():
+            subdir = str(job.hydra.sweep.subdir)
+        title = " ".join(it for it in choice if it not in shared)
+        jobs.append(PlannedJob(subdir, title, recipe.settings()))
+    if len({Path(job.subdir) for job in jobs} - {Path()}) < len(jobs):
+        raise PisrlError("hydra.sweep.subdir must give each job its own folder. Leave it out.")
+    return jobs
+
+
+def _grid(loader: ConfigLoader, words: list[str]) -> list[tuple[str, ...]]:
+    """The overrides of each job, in the order in which Hydra's sweeper numbers them."""
+    values: dict[str, list[str]] = {}
+    with explained():
+        for override in OverridesParser.create(loader).parse_overrides(words):
+            key = override.get_key_element()
+            if not override.is_sweep_override():
+                values[key] = [f"{key}={override.get_value_element_as_str()}"]
+            elif override.is_discrete_sweep():
+                values[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
+            else:
+                raise PisrlError(f"A sweep needs a list of values for {key}, as in {key}=1,2,3.")
+    return list(product(*values.values()))
+
+
+def _launch(overrides: Sequence[str], launcher: DictConfig, folder: Path) -> None:
+    pinned = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+    session: AbstractContextManager[None] = nullcontext()
+    if launcher._target_.endswith(".RayLauncher"):
+        session = ray_session(cast(Settings, OmegaConf.to_object(launcher.ray.init)))
+        # The session gives Ray's processes a home of their own; jobs get the user's back.
+        pinned.append(f"++hydra.job.env_set.HOME={quoted(Path.home())}")
+    # The public way to launch, hydra.main, reads sys.argv and ends the process on any error.
+    hydra = GlobalHydra.instance().hydra
+    assert hydra is not None
+    try:
+        with session:
+            hydra.multirun(CONFIG, run_sweep_job, pinned)
+    except Interrupted:
+        pass
+    except (Exception, SystemExit) as error:  # a worker was killed, say; the others' work stands
+        print(f"The launcher stopped: {type(error).__name__}: {error}", file=sys.stderr)
+
+
+def _rows(folder: Path, jobs: Sequence[PlannedJob], schedule: bool) -> list[SweepRow]:
+    paths, rows = [folder / job.subdir for job in jobs], []
+    for number, (job, path) in enumerate(zip(jobs, paths, strict=True)):
+        summary, done = None, False
+        try:
+            if (path / ERROR).exists():
+                lines = (path / ERROR).read_text(encoding="utf-8").splitlines()
+                status = " ".join(["failed:", *lines[:1]])
+            elif done := (run_folder := RunFolder(path)).has_finished(job.settings):
+                status, summary = "finished", run_folder.summary
+            elif done := schedule and ladder_has_ended(paths[:number]):
+                status = "skipped: a lower rung reached max_failures"
+            else:
+                status = "unfinished" if (path / SUMMARY).exists() else "not started"
+        except PisrlError as error:
+            status = f"failed: {error}"
+        rows.append(SweepRow(job.subdir, job.title, status, done, summary))
+    return rows

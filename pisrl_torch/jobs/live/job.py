@@ -1,0 +1,304 @@
+"""The calls that a control loop makes."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pisrl_torch.config.recipe import absolute, column_name, column_names, plain
+from pisrl_torch.config.training import Config
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.engines.stepper import Stepper
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard.watch import ALARMS, Reason
+from pisrl_torch.jobs.live.journal import Entry
+from pisrl_torch.jobs.live.pauses import Pauses
+from pisrl_torch.jobs.live.rewards import LARGEST
+from pisrl_torch.jobs.live.settings import checked_spec, choose_recipe
+from pisrl_torch.jobs.live.trainer import ARRAYS, LiveTrainer, say
+from pisrl_torch.jobs.storage.claim import claimed
+from pisrl_torch.jobs.training.inputs import Arrays
+from pisrl_torch.jobs.training.result import Result
+from pisrl_torch.plants.base import Spec
+
+ROUNDING = 1e-6  # of an action's range: an applied action this near is the proposed one
+
+
+class LiveJob:
+    """Improves on a teacher inside your own control loop. Use it in a `with` block.
+
+    Call `act` and `record` for each step, and then `end_episode`, until `finished`.
+
+    folder: a new one, or that of a job to go on with.
+    config: unless it names an algorithm, `pisrl_plus`, by default with 50,000 steps. A job that
+        goes on keeps the settings that are left at their defaults, and a larger `steps` extends it.
+    continuous: the plant runs on between episodes, so the guard and `max_correction_rate` go on
+        across them.
+    start_from: a policy file to start from.
+    demos, trust_demos and the demo_* columns: a log of the plant, as `train` takes one.
+
+    A call that is out of order or has bad input raises `PisrlError` and changes nothing.
+    """
+
+    def __init__(
+        self,
+        folder: str | Path,
+        spec: Spec,
+        config: Config | None = None,
+        *,
+        continuous: bool = False,
+        start_from: str | Path | None = None,
+        demos: str | Path | Arrays | None = None,
+        demo_observations: Sequence[str | int] | None = None,
+        demo_actions: Sequence[str | int] | None = None,
+        demo_rewards: str | int | None = None,
+        demo_episodes: str | int | None = None,
+        trust_demos: bool = False,
+    ) -> None:
+        self._spec = spec = checked_spec(spec)
+        self._path = path = Path(folder).expanduser().absolute()
+        arrays = None if isinstance(demos, str | os.PathLike) else demos
+        inputs = {
+            "start_from": absolute(start_from),
+            "demos": absolute(demos) if arrays is None else ARRAYS,
+            "demo_observations": column_names(demo_observations),
+            "demo_actions": column_names(demo_actions),
+            "demo_rewards": column_name("demo_rewards", demo_rewards),
+            "demo_episodes": column_name("demo_episodes", demo_episodes),
+            "trust_demos": trust_demos,
+        }
+        recipe = choose_recipe(path, spec, config, continuous, inputs)
+        self._continuous: bool = recipe.domain["continuous"]
+        self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
+        self._stepper = Stepper(spec)
+        self._reward_due: bool
+        self._pauses = Pauses()
+        self._warned: set[Reason] = set()
+        self._unwritten: Entry | None = None  # an episode of which some file is still to be written
+        self._in_journal = False  # whether its own file is written
+        self._refusal: str | None = None  # why no call can be served
+        with ExitStack() as stack:
+            stack.enter_context(claimed(path, recipe.settings(), resume=True))
+            self._trainer = LiveTrainer(path, spec, recipe, arrays)
+            self._prepare(seamless=False)
+            self._claim = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def finished(self) -> bool:
+        """The budget is spent and the policy is saved. From then on `act` applies that policy."""
+        return self._trainer.result is not None
+
+    @property
+    def phase(self) -> str | None:
+        """What the episode under way, or else the next, is for. None once the job has finished."""
+        return self._trainer.phase
+
+    @property
+    def reason(self) -> str:
+        """Why the teacher had the say in the last `act`, as in docs/guard.md; else empty."""
+        return self._stepper.reason.word
+
+    @property
+    def expected_pause(self) -> float:
+        """Roughly the seconds that `end_episode` takes if it is called now.
+
+        Between episodes, it is for a next one of `spec.horizon` steps.
+        """
+        if self.phase is None:
+            return 0.0
+        work = self._trainer.work_ahead(self._stepper.steps or self._spec.horizon)
+        return self._pauses.expected(self.phase, work)
+
+    @property
+    def result(self) -> Result:
+        """What `train` would return. Printing it gives the closing table."""
+        if self._trainer.result is None:
+            raise PisrlError("The job has no result yet. Play episodes until job.finished.")
+        return self._trainer.result
+
+    def act(
+        self, observation: ArrayLike, teacher_action: ArrayLike, *, hand_over: bool = False
+    ) -> NDArray[np.float32]:
+        """The action to apply. `hand_over`, or a value that is not finite, is the teacher's step.
+
+        The first time that the guard raises each of its alarms, it warns.
+        """
+        stepper = self._stepper
+        self._check_usable()
+        if self._learning and self._reward_due:
+            raise PisrlError("act was called twice in a row. Call record(reward) after each act.")
+        if self._learning and stepper.steps == self._spec.horizon:
+            raise PisrlError(
+                f"The episode has reached spec.horizon={stepper.steps} steps. Call end_episode."
+            )
+        seen = _vector("observation", observation, self._spec.observation_size)
+        taught = self._action("teacher_action", teacher_action)
+        if stepper.steps == self._spec.horizon:
+            stepper.rewind()
+        if not stepper.steps:
+            self._began = time.perf_counter()
+        action = stepper.act(seen, taught, hand_over)
+        stepper.reward(math.nan)  # until it is recorded
+        self._reward_due = True
+        if (reason := stepper.reason) in ALARMS and reason not in self._warned:
+            self._warned.add(reason)
+            warnings.warn(f"The teacher has taken over: {ALARMS[reason]}", stacklevel=2)
+        return action
+
+    def record(self, reward: float, applied: ArrayLike | None = None) -> None:
+        """The reward of the last step, and the action that was `applied` if someone overrode it."""
+        self._check_usable()
+        if not self._reward_due:
+            raise PisrlError("No step is waiting for a reward. Call act before each record.")
+        if reward is None:
+            raise PisrlError("reward is None. Give a number, or NaN if it could not be measured.")
+        value = _vector("reward", reward, 1)[0]
+        if applied is not None:
+            action = self._action("applied", applied).clip(self._low, self._high)
+            proposed = self._stepper.last_action
+            if (abs(action - proposed) > ROUNDING * (self._high - self._low + abs(action))).any():
+                self._stepper.replace_action(action)
+                self._replaced += 1
+        self._stepper.reward(value)
+        self._reward_due = False
+
+    def end_episode(
+        self, observation: ArrayLike, failed: bool = False, finished: bool = False
+    ) -> None:
+        """Write the episode to disk, learn from it, and get the next one ready.
+
+        failed: the plant reached a state that must be avoided.
+        finished: it reached an end that is no failure, after which no reward could have followed.
+        """
+        if self._unwritten is None:
+            self._check_under_way("end_episode")
+            if self._learning and self._reward_due:
+                raise PisrlError("The last step has no reward. Call record before end_episode.")
+        self._end(observation, bool(failed), bool(finished), aborted=False)
+
+    def abort_episode(self, observation: ArrayLike | None = None, failed: bool = False) -> None:
+        """Give up the episode. It is logged and its steps are spent, but it is otherwise set aside.
+
+        failed: it was stopped because it was going wrong. It then counts as any failure does.
+        """
+        if self._unwritten is None:
+            self._check_under_way("abort_episode")
+        unknown = np.full(self._spec.observation_size, math.nan)
+        self._end(unknown if observation is None else observation, bool(failed), False, True)
+
+    def close(self) -> None:
+        """Abort an episode that is under way, save, and free the folder."""
+        try:
+            with self._claim:
+                if self._refusal is None:
+                    if self._learning and (self._stepper.steps or self._unwritten):
+                        self.abort_episode()
+                    self._trainer.close()
+        finally:
+            self._refusal = f"The job is closed. {self._reopen}"
+
+    @property
+    def _reopen(self) -> str:
+        return f"To go on, open it again with LiveJob({str(self._path)!r}, spec)."
+
+    def _check_usable(self) -> None:
+        if self._refusal is not None:
+            raise PisrlError(self._refusal)
+        if self._unwritten is not None:
+            raise PisrlError("The last episode could not be saved. Call end_episode again.")
+
+    def _check_under_way(self, call: str) -> None:
+        self._check_usable()
+        if not self._stepper.steps:
+            raise PisrlError(f"{call} was called, but no episode is under way. act begins one.")
+
+    def _action(self, name: str, given: ArrayLike) -> NDArray[np.float64]:
+        action = _vector(name, given, len(self._low))
+        if not math.hypot(*action.tolist()) < LARGEST:
+            raise PisrlError(
+                f"{name} is {action.tolist()}, but it must be finite. If a sensor is lost, give "
+                "an action that is safe, such as the last one."
+            )
+        return action
+
+    def _prepare(self, seamless: bool) -> None:
+        self._stepper.begin(self._trainer.plan, seamless)
+        self._learning = not self.finished
+        self._reward_due, self._replaced, self._began = False, 0, 0.0
+
+    def _end(self, observation: ArrayLike, failed: bool, finished: bool, aborted: bool) -> None:
+        if self._refusal is not None:
+            raise PisrlError(self._refusal)
+        if not self._learning:
+            self._prepare(seamless=self._continuous and not (failed or aborted))
+            return
+        began = time.perf_counter()
+        if self._unwritten is None:
+            seen = _vector("observation", observation, self._spec.observation_size)
+            episode = self._stepper.end(seen, failed, failed or finished)
+            self._unwritten = self._entry(episode, aborted)
+        entry, line = self._unwritten, None
+        if not self._in_journal:
+            work, had_learner = self._trainer.work_ahead(len(entry.episode)), self._has_learner
+            self._trainer.write(entry)
+        self._refusal = f"Learning was cut short, but every episode is on disk. {self._reopen}"
+        try:
+            if self._in_journal:
+                self._trainer.recover()
+            else:
+                self._in_journal = True
+                line = self._trainer.learn(entry)
+        except PisrlError as error:
+            if not isinstance(error.__cause__, OSError):
+                raise
+            self._refusal = None
+            raise PisrlError(f"{error} The episode is on disk. Call end_episode again.") from error
+        self._prepare(seamless=self._continuous and not (entry.episode.failed or entry.aborted))
+        self._unwritten, self._in_journal, self._refusal = None, False, None
+        if line is not None:
+            if had_learner == self._has_learner:  # making the learner happens only once
+                self._pauses.add(entry.phase, work, time.perf_counter() - began)
+            self._report(line)
+
+    @property
+    def _has_learner(self) -> bool:
+        return self._trainer.run.learner is not None
+
+    def _report(self, line: str) -> None:
+        if self._trainer.task.config.progress:
+            say(line if self.finished else f"{line}; next pause about {self.expected_pause:.2f} s")
+        if warning := self._trainer.warning():
+            warnings.warn(warning, stacklevel=4)
+
+    def _entry(self, episode: Episode, aborted: bool) -> Entry:
+        config, phase = self._trainer.task.config, self.phase
+        assert phase is not None
+        seconds = time.perf_counter() - self._began
+        lost, lacks = self._trainer.gaps.fill_in(episode.rewards.numpy())
+        steps, episodes = plain([config.steps, config.episodes])
+        return Entry(episode, phase, steps, episodes, seconds, aborted, self._replaced, lost, lacks)
+
+
+def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
+    try:
+        if np.iscomplexobj(given):  # which NumPy would cut to its real part
+            raise TypeError
+        values = np.asarray(given, np.float64).ravel()
+    except (TypeError, ValueError, RuntimeError):
+        raise PisrlError(f"{name} must be numbers, not {given!r:.80}.") from None
+    if len(values) != size:
+        raise PisrlError(f"{name} has {len(values)} values, but this job takes {size}.")
+    return values

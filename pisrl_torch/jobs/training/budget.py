@@ -1,0 +1,232 @@
+"""How a run's steps are shared between watching the teacher, learning and the verdict."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+
+from pisrl_torch.config.training import Config
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.verdict.evidence import BOUND_MISS, LEAST_PAIRS, episodes_to_show
+
+LEAST_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
+MOST_EPISODES = 100  # of watching, and pairs of a trial
+# Shares of the whole budget.
+WATCHING_SHARE = 0.05
+THIRD_EPISODE_SHARE = 0.02  # the teacher plays a third episode if that costs less
+TRIAL_SHARE = 0.18
+# Among few pairs, one more adds much power. So many are played if they take at most this share.
+SMALL_TRIALS = {4: 0.4, 5: 0.3, 6: 0.25}
+CERTAIN_SHARE = 1 / 3  # the most that is held back in case episodes turn out long
+FAILURE_RATE_SHARE = 0.7  # the most that the trial takes to show max_failure_rate
+GOOD_HORIZONS = 20  # the least budget that usually proves a large gain
+# Shares of what is left for learning.
+CLONING_SHARE = 0.25
+VALUE_SHARE = 0.1
+ENOUGH_EPISODES, ENOUGH_STEPS = 10, 1000  # to know the teacher's states and their spread
+
+
+@saved_as("watched", "episodes steps failures worst_return repeats", added={"returns": ()})
+class Watched(NamedTuple):
+    """What the teacher's first episodes showed."""
+
+    episodes: int
+    steps: int
+    failures: int
+    worst_return: float | None = None  # of those that did not fail
+    repeats: bool = False  # all were the same, to the bit
+    returns: tuple[float, ...] = ()  # of those that did not fail
+
+    @classmethod
+    def of(cls, episodes: Sequence[Episode]) -> "Watched":
+        lived = [episode.total_reward for episode in episodes if not episode.failed]
+        steps, failures = sum(map(len, episodes)), len(episodes) - len(lived)
+        worst = min(lived, default=None)
+        return cls(len(episodes), steps, failures, worst, _repeat(episodes), tuple(lived))
+
+    @property
+    def length(self) -> float:
+        return self.steps / self.episodes
+
+
+def _repeat(episodes: Sequence[Episode]) -> bool:
+    return len(episodes) > 1 and all(
+        torch.equal(getattr(episode, part), getattr(episodes[0], part))
+        for episode in episodes[1:]
+        for part in ("rewards", "observations", "actions")
+    )
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`length` is always the usual length of the learner's episodes."""
+
+    config: Config
+    horizon: int
+    cheap_steps: bool
+    predates_small_trials: bool = False  # a stopped job keeps the shares that it began with
+
+    def check(self) -> None:
+        steps, horizon = self.config.steps, self.horizon
+        if steps is not None and steps < LEAST_HORIZONS * horizon:
+            raise PisrlError(
+                f"steps={steps} is too few for episodes of up to {horizon} steps. Give at least "
+                f"steps={LEAST_HORIZONS * horizon}, or shorten the episodes. Proving a gain can "
+                f"take steps={self._least_to_prove} or more."
+            )
+
+    def shortcomings(self) -> list[str]:
+        """What the budget cannot show, and what would do. It is known before the first step."""
+        config, horizon, found = self.config, self.horizon, []
+        steps, rate, asked = config.steps, config.max_failure_rate, config.evaluation_episodes
+        if steps is not None and steps < self._least_to_prove:
+            found.append(
+                f"steps={steps} is too few to prove any gain if episodes last their {horizon} "
+                f"steps, so no run could be deployed. A verdict takes steps={self._least_to_prove},"
+                f" and steps={GOOD_HORIZONS * horizon} gives it a fair chance. Shorter episodes "
+                "would also do, and the job can be extended."
+            )
+        if rate is None:
+            return found
+        needed = episodes_to_show(rate, BOUND_MISS / config.runs)
+        watched = Watched(2, 2 * horizon, 0)
+        if (room := self.policy_episodes(watched, horizon)) >= needed:
+            return found
+        if asked is not None and asked < needed:
+            cure = f"evaluation_episodes={needed}, or leave it out"
+        else:
+            cure = f"steps={self._least_to_show(needed)}"
+        return [
+            *found,
+            f"This budget cannot show max_failure_rate={rate:g} if episodes last their {horizon} "
+            f"steps, so expect no policy to be deployed. That takes {needed:,} episodes of the "
+            f"policy without a failure, and the trial will have {room:,}. Give {cure}.",
+        ]
+
+    def fits(self, played: float, episodes: int = 1) -> bool:
+        """Whether `episodes` more can be played, however long they turn out."""
+        return self.config.steps is None or played + episodes * self.horizon <= self.config.steps
+
+    @property
+    def most_teacher_episodes(self) -> int:
+        usual = MOST_EPISODES if self.config.steps else self._episodes_for_a_mean
+        return self.config.teacher_episodes or usual
+
+    @property
+    def plays_every_pair(self) -> bool:
+        return self.config.evaluation_episodes is not None or self._spares_nothing
+
+    def has_watched_enough(self, episodes: Sequence[Episode]) -> bool:
+        count, played, steps = len(episodes), sum(map(len, episodes)), self.config.steps
+        if count < 2:
+            return False
+        length = played / count
+        crowded = not self.fits(played + self._steps_for(LEAST_PAIRS, 2 * length), episodes=2)
+        if crowded or count >= self.most_teacher_episodes:
+            return True
+        if self.config.teacher_episodes or self._spares_nothing:
+            return False
+        if count == 2 and _repeat(episodes):
+            return True
+        if steps is None:
+            return False
+        if count == 2:
+            return length >= THIRD_EPISODE_SHARE * steps
+        enough = count >= ENOUGH_EPISODES and played >= ENOUGH_STEPS
+        return enough or played + length > WATCHING_SHARE * steps
+
+    def pairs(self, watched: Watched, length: float) -> int:
+        """The most pairs that a trial plays."""
+        steps, wanted = self.config.steps, self.config.evaluation_episodes
+        if steps is None:
+            return wanted or self._episodes_for_a_mean
+        pair = watched.length + length
+        if wanted is None:
+            least = self._least_pairs(pair / steps)
+            wanted = min(max(round(TRIAL_SHARE * steps / pair), least), MOST_EPISODES)
+        spare = steps - watched.steps - 3 * self.horizon  # after an episode of learning and a pair
+        return min(wanted, 1 + max(int(spare / pair), 0))
+
+    def pairs_that_fit(self, played: float, pair_length: float) -> int:
+        """After `played` steps, if the pairs turn out as long as usual."""
+        if self.config.steps is None:
+            return MOST_EPISODES
+        spare = self.config.steps - played - 2 * self.horizon
+        return min(1 + int(spare // pair_length), MOST_EPISODES) if spare >= 0 else 0
+
+    def policy_episodes(self, watched: Watched, length: float) -> int:
+        """Of a trial. Beyond its pairs the policy plays alone, to show `max_failure_rate`."""
+        config, pairs = self.config, self.pairs(watched, length)
+        if (rate := config.max_failure_rate) is None or config.evaluation_episodes is not None:
+            return pairs
+        room = math.inf
+        if config.steps is not None:
+            spare = FAILURE_RATE_SHARE * config.steps - pairs * watched.length - self.horizon
+            room = 1 + spare // length
+        if room < episodes_to_show(rate):
+            return pairs  # it cannot be shown, so learning keeps the steps
+        expected = min(watched.failures / watched.episodes, rate / 2)
+        return max(
+            pairs, int(min(episodes_to_show(rate, BOUND_MISS / config.runs, expected), room))
+        )
+
+    def reserve(self, watched: Watched, length: float) -> float:
+        """The steps that learning must leave for the trial."""
+        if self.config.steps is None:
+            return 0.0
+        pairs = self.pairs(watched, length)
+        # The pairs without which there is no verdict should fit however long they turn out.
+        certain = 2 * min(pairs, LEAST_PAIRS) * self.horizon
+        affordable = certain <= CERTAIN_SHARE * self.config.steps
+        alone = (self.policy_episodes(watched, length) - pairs) * length
+        return max(self._steps_for(pairs, watched.length + length) + alone, certain * affordable)
+
+    def learner_config(self, watched: Watched) -> Config:
+        """With cloning and values cut down, so that most of the steps go to improvement."""
+        config = self.config
+        if config.steps is None:
+            return config
+        left = config.steps - watched.steps - self.reserve(watched, watched.length)
+        episodes = left / watched.length
+        return replace(
+            config,
+            clone_episodes=min(config.clone_episodes, max(int(CLONING_SHARE * episodes), 1)),
+            value_episodes=min(config.value_episodes, max(int(VALUE_SHARE * episodes), 1)),
+        )
+
+    def _least_pairs(self, share: float) -> int:
+        """`share` is what one pair takes of the budget."""
+        if self.predates_small_trials:
+            return LEAST_PAIRS + ((LEAST_PAIRS + 1) * share < 1 / 3)
+        fitting = (pairs for pairs, most in SMALL_TRIALS.items() if pairs * share <= most)
+        return max(fitting, default=LEAST_PAIRS)
+
+    @property
+    def _least_to_prove(self) -> int:
+        return (LEAST_HORIZONS - 2 + 2 * LEAST_PAIRS) * self.horizon
+
+    def _least_to_show(self, episodes: int) -> int:
+        """About the least budget whose trial has so many `episodes` of the policy."""
+        horizons, watched = max(episodes, GOOD_HORIZONS), Watched(2, 2 * self.horizon, 0)
+        while True:
+            larger = replace(self, config=replace(self.config, steps=horizons * self.horizon))
+            if larger.policy_episodes(watched, self.horizon) >= episodes:
+                return horizons * self.horizon
+            horizons += 1 + horizons // 50
+
+    def _steps_for(self, pairs: int, pair_length: float) -> float:
+        """The last pair starts only if two whole horizons fit."""
+        return (pairs - 1) * pair_length + 2 * self.horizon
+
+    @property
+    def _spares_nothing(self) -> bool:
+        return self.cheap_steps and self.config.steps is None
+
+    @property
+    def _episodes_for_a_mean(self) -> int:
+        """Short episodes vary more and cost less, so more of them are played."""
+        return min(max(60_000 // self.horizon, ENOUGH_EPISODES), MOST_EPISODES)

@@ -1,0 +1,105 @@
+"""Refuses a job that would run out of memory, before it starts."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.guard import guard
+from pisrl_torch.improve.choice import uses_replay
+from pisrl_torch.improve.gradient.settings import KEPT_CHAMPIONS, MOST_CASES
+from pisrl_torch.improve.replay import settings
+from pisrl_torch.jobs.training.budget import WATCHING_SHARE
+from pisrl_torch.jobs.training.task import Task
+from pisrl_torch.learning.critic import LAST_REFIT_SHARE, MEMORY
+from pisrl_torch.learning.value_features import WIDTH
+
+RUN_BYTES = 100_000  # a run's objects, whatever its sizes
+CHECKPOINT_COPIES = 2  # of what is saved, while it is being written
+
+
+def _sizes(task: Task) -> tuple[int, int, int, int]:
+    """Of a run: the teacher's episodes, the cases, the bytes of remembered steps, and the bases."""
+    spec, config = task.spec, task.config
+    observation, action = 4 * spec.observation_size, 4 * spec.action_size
+    eta = task.defaults.eta if config.eta is None else config.eta
+    episodes = task.budget.most_teacher_episodes
+    if config.steps is not None:
+        share = 1.0 if config.teacher_episodes else WATCHING_SHARE
+        episodes = min(episodes, 3 + int(share * config.steps / spec.horizon))
+    if eta == "auto":  # Equation 6 draws on the teacher's steps
+        eta = episodes * spec.horizon
+    cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
+    cases = min(cases, config.steps or cases)
+    copies, critic = 1, 0
+    if isinstance(config.algorithm, PlusOptions) and uses_replay(config, task.defaults, task.start):
+        cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
+        steps = min(config.steps or task.episodes * spec.horizon, settings.MOST_STEPS)
+        critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
+    elif isinstance(config.algorithm, PlusOptions):
+        cases, copies = (
+            config.eta if isinstance(config.eta, int) else MOST_CASES,
+            KEPT_CHAMPIONS + 3,
+        )
+    if isinstance(config.algorithm, PisrlOptions | PlusOptions) and not critic:
+        critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
+    return episodes, cases, critic, copies
+
+
+def estimate_bytes(task: Task) -> int:
+    """What the runs need at their peak, beyond the loaded program, if their case bases fill."""
+    spec, config = task.spec, task.config
+    observation, action = 4 * spec.observation_size, 4 * spec.action_size
+    episode = spec.horizon * (observation + 2 * action + 24)
+    episodes, cases, critic, copies = _sizes(task)
+    saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
+    tree = config.device == "cpu" and config.search in ("auto", "tree")
+    index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)
+    return config.runs * (RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index)
+
+
+def estimate_device_bytes(task: Task) -> int:
+    """The same for a GPU, which holds the case bases, an episode and what is being learned from."""
+    spec, config, observation = task.spec, task.config, 4 * task.spec.observation_size
+    cases, remembered = _sizes(task)[1:3]
+    # Keys and distances are float64, and a step's decision is kept until the episode ends.
+    playing = cases * (3 * observation + 4 * spec.action_size + 32)
+    playing += spec.horizon * (4 * observation + 20 * spec.action_size + 64)
+    learning = 0
+    if isinstance(config.algorithm, PisrlOptions | PlusOptions):
+        learning = remembered + max(MEMORY, spec.horizon) * (3 * observation + 12 * WIDTH)
+    return config.runs * (playing + learning)
+
+
+def available_bytes() -> int:
+    """What is free on the machine, within the limit of a container or a Slurm job."""
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no limit reads "max"
+                limit = int(Path("/sys/fs/cgroup", level, "memory.max").read_text())
+                limits.append(limit - psutil.Process().memory_info().rss)
+    return min(limits)
+
+
+def check_memory(task: Task) -> None:
+    _refuse_too_much(task.config.runs, estimate_bytes(task), available_bytes(), "memory")
+    device = torch.device(task.config.device)
+    if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
+        free = torch.cuda.mem_get_info(device)[0]
+        _refuse_too_much(task.config.runs, estimate_device_bytes(task), free, "GPU memory")
+
+
+def _refuse_too_much(runs: int, needed: int, available: int, what: str) -> None:
+    if needed > available:
+        fitting = available * runs // needed
+        cure = f"Give runs={fitting} or fewer, or lower" if fitting > 0 else "Lower"
+        raise PisrlError(
+            f"This job needs an estimated {needed / 1e9:,.1f} GB of {what} "
+            f"({needed / runs / 1e6:,.1f} MB a run), but {available / 1e9:,.1f} GB is free. "
+            f"{cure} eta or teacher_episodes."
+        )

@@ -1,0 +1,31 @@
+"""What a job's files are made from, whoever plays the episodes."""
+
+from typing import Any, Protocol
+
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.jobs.training.run import Run
+from pisrl_torch.jobs.training.task import Task
+
+
+class Source(Protocol):
+    """The part of an `Engine` that is written down."""
+
+    name: str
+
+    def describe(self) -> str: ...
+
+    def state(self) -> Any: ...
+
+    def restore(self, state: Any) -> None: ...
+
+
+class RunSet(Protocol):
+    task: Task
+    runs: list[Run]
+    latest: Episode | None  # of run 0, for replays
+
+    @property
+    def engine(self) -> Source: ...
+
+    @property
+    def finished(self) -> bool: ...

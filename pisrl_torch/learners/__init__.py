@@ -1,1 +1,0 @@
-"""Learners turn trajectories into policies. They know no engine and no domain."""

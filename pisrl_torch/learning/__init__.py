@@ -1,0 +1,1 @@
+"""What all learners share. They turn episodes into policies, and know no engine."""

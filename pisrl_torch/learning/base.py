@@ -1,0 +1,80 @@
+"""What a run asks of a learner."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pisrl_torch.config.training import Config
+from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.seeding import generator
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.learning.together import Work
+from pisrl_torch.plants.base import Defaults, Spec
+from pisrl_torch.plants.logs.demonstrations import Demonstrations
+from pisrl_torch.policy.definition import Policy
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything a learner starts from."""
+
+    spec: Spec
+    config: Config
+    defaults: Defaults
+    teacher_episodes: list[Episode]
+    rng: np.random.Generator
+    demos: Demonstrations | None = None
+    start: Policy | None = None  # shared between runs: copy what you change
+
+
+@saved_as("learner", "phase", added={"stopped": None, "log_note": None})
+class Learner(ABC):
+    """One run's learner. Its attributes are its whole state, which `saved_as` lists."""
+
+    phase: str = "improve"  # of its next episode: clone, value or improve
+    # Whether the teacher is saved in place of a policy that is not proven better.
+    hands_back: ClassVar[bool] = False
+    # Why it will explore no further, as a sentence for the user. The run then goes to its verdict.
+    stopped: str | None = None
+    log_note: str | None = None  # how the log compared with the teacher
+
+    @abstractmethod
+    def __init__(self, setup: Setup) -> None: ...
+
+    @abstractmethod
+    def plan(self, rng: np.random.Generator) -> Plan:
+        """How to play the next episode. Changes nothing, as that episode may never be played."""
+
+    @abstractmethod
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        """Take in the episode that `plan` gave, and return how many updates it led to."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The policy to evaluate and keep if learning ended now."""
+
+    def explorer(self) -> Policy:
+        """The policy that explores, which holds today's known space."""
+        return self.plan(generator(0)).policy
+
+    def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
+        """`learn`, for the built-in learners whose arithmetic can be batched over runs."""
+        yield from ()
+        return self.learn(plan, episode, rng)
+
+    def note_trial(self, episode: Episode, by_teacher: bool) -> None:  # noqa: B027
+        """See an episode of the trial. The policy must go on acting as it does in the trial."""
+
+    def work_ahead(self, steps: int) -> float:
+        """Roughly the seconds that learning from the next episode takes, if it has `steps`."""
+        return 0.0
+
+    def findings(self) -> list[str]:
+        """What held learning back and what to try, as sentences. Shown if no gain is proven."""
+        return []
+
+    def details(self) -> dict[str, Any]:
+        """Plain values for the summary, such as the theta in use. A `note` is shown to the user."""
+        return {"note": self.log_note} if self.log_note else {}

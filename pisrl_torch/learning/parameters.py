@@ -1,0 +1,155 @@
+"""Sigma, theta and eta: as the user or the domain set them, or from the teacher's episodes."""
+
+import torch
+from torch import Tensor
+
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learning.base import Setup
+from pisrl_torch.paper.equations import case_limit, mean_step_distance
+from pisrl_torch.plants.base import Spec
+
+BRAKE = 4.0
+FAR_WIDER = 100  # times the teacher's reach, from where bounds say nothing about an action's size
+ROOM = 4.5  # on either side of the teacher's actions, in units of their extent
+NORMALISED_SPAN = 2.0
+WIDEST_UNUSED_SPAN = 1000.0
+
+
+def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
+    return torch.tensor(spec.action_low).float(), torch.tensor(spec.action_high).float()
+
+
+def working_range(setup: Setup) -> tuple[Tensor, Tensor]:
+    """[action] each: a finite range to size noise and corrections from. Only the bounds clip.
+
+    It is the bounds, unless they are far wider than what the teacher does. Bounds such as [-1, 1]
+    were chosen with care and always hold. An action that the teacher leaves at 0 has no size of
+    its own, so it gets [-1, 1] in place of huge bounds.
+    """
+    low, high = (bound.double() for bound in action_bounds(setup.spec))
+    least, most = teacher_actions(setup).double().aminmax(dim=0)
+    size = torch.maximum(least.abs(), most.abs())
+    reach = torch.maximum(most - least, size)
+    used = reach > 1e-9
+    widest = torch.where(used, (FAR_WIDER * reach).clamp(min=NORMALISED_SPAN), WIDEST_UNUSED_SPAN)
+    room = torch.where(used, ROOM * torch.maximum(most - least, 0.1 * size), 1.0)
+    room = torch.where(high - low > widest, room, torch.inf)
+    return torch.maximum(low, least - room).float(), torch.minimum(high, most + room).float()
+
+
+def teacher_states(setup: Setup) -> Tensor:
+    """[steps of all episodes, observation]"""
+    return torch.cat([episode.states for episode in setup.teacher_episodes])
+
+
+def teacher_actions(setup: Setup) -> Tensor:
+    """[steps of all episodes, action]"""
+    return torch.cat([episode.actions for episode in setup.teacher_episodes])
+
+
+def inverse_spread(states: Tensor) -> Tensor:
+    """[observation]: 1 / standard deviation, and 1 for a dimension that never varies."""
+    spread = states.std(dim=0, correction=0)
+    varies = spread > 1e-6 * states.abs().amax(dim=0).clamp(min=1e-6)
+    return torch.where(varies, 1 / spread, 1.0)
+
+
+def generous_scale(episodes: list[Episode]) -> Tensor:
+    """[observation]: like `inverse_spread`, but with room on axes that the teacher holds still.
+
+    A small spread may show only that the teacher left an axis alone, the more so if all episodes
+    repeat the same values there. Its size is then a guide to how far it may move.
+    """
+    states = torch.cat([episode.states for episode in episodes])
+    spread, shortest = 1 / inverse_spread(states), min(map(len, episodes))
+    across = torch.stack([e.states[:shortest] for e in episodes]).std(0, correction=0).mean(0)
+    room = torch.where(across < 0.3 * spread, 200, 4)
+    return 1 / (0.1 * states.mean(0).abs()).clamp(spread, room * spread)
+
+
+def natural_sigma(setup: Setup) -> Tensor:
+    """[action]: a share of how much the teacher's actions vary, within shares of their range."""
+    low, high = working_range(setup)
+    spread = teacher_actions(setup).std(dim=0, correction=0)
+    return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
+
+
+def choose_sigma(setup: Setup) -> Tensor:
+    """[action]"""
+    sigma = setup.defaults.sigma if setup.config.sigma is None else setup.config.sigma
+    if sigma == "auto":
+        return natural_sigma(setup)
+    return torch.full((setup.spec.action_size,), float(sigma))
+
+
+def choose_scale(setup: Setup) -> Tensor:
+    """[observation]. States are scaled, unless the domain suggests a theta in its own units."""
+    if setup.defaults.theta == "auto":
+        return inverse_spread(teacher_states(setup))
+    return torch.ones(setup.spec.observation_size)
+
+
+def step_distance(setup: Setup, scale: Tensor) -> float:
+    """Equation 5 on the teacher's episodes."""
+    distance = mean_step_distance([e.observations * scale for e in setup.teacher_episodes])
+    if distance == 0:
+        raise PisrlError(
+            "The observation never changed under the teacher, so theta cannot be estimated. "
+            "Check the environment, or give theta a number."
+        )
+    return distance
+
+
+def choose_theta(setup: Setup, scale: Tensor) -> float:
+    theta = setup.defaults.theta if setup.config.theta is None else setup.config.theta
+    return step_distance(setup, scale) if theta == "auto" else float(theta)
+
+
+def choose_eta(setup: Setup, scale: Tensor, theta: float) -> int:
+    eta = setup.defaults.eta if setup.config.eta is None else setup.config.eta
+    if eta == "auto":
+        return case_limit([e.states * scale for e in setup.teacher_episodes], theta)
+    return int(eta)
+
+
+def mean_length(setup: Setup) -> float:
+    return sum(map(len, setup.teacher_episodes)) / len(setup.teacher_episodes)
+
+
+def has_an_end(episodes: list[Episode]) -> bool:
+    """Whether the task is a journey that ends by itself, not a state to hold until time is up."""
+    return 2 * sum(e.terminal for e in episodes) > len(episodes)
+
+
+def choose_gamma(setup: Setup, gamma: float | str) -> float:
+    """Look to the end of episodes that have one, and well within those that are cut short."""
+    if gamma != "auto":
+        return float(gamma)
+    lengths = 2 if has_an_end(setup.teacher_episodes) else 0.4
+    return 1 - 1 / min(max(mean_length(setup) * lengths, 5), 300)
+
+
+def choose_trace(setup: Setup, trace: float | str) -> float:
+    """Rely more on the critic where real ends anchor it, and the way to them is short."""
+    if trace != "auto":
+        return float(trace)
+    ends = has_an_end(setup.teacher_episodes)
+    return 1 - 1 / (min(max(mean_length(setup) / 12, 4), 20) if ends else 20)
+
+
+def choose_units(setup: Setup, units: int | str) -> int:
+    """Each unit has a weight to learn for every action, so a lone action can afford more."""
+    if units != "auto":
+        return int(units)
+    return 64 if setup.spec.action_size == 1 else 32
+
+
+def choose_feedback_brake(setup: Setup) -> float:
+    """How many times more slowly than its constant part a smooth change learns the rest.
+
+    While a state is held far from where it should be, that offset drowns what the data say about
+    feedback gains, and gains learned at full pace go unstable.
+    """
+    ends = has_an_end(setup.teacher_episodes)
+    return min(max(mean_length(setup) / 50, 1.0), BRAKE) if ends else BRAKE

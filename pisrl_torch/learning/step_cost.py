@@ -1,0 +1,67 @@
+"""Spots rewards that are a constant plus noise, as in a task that pays only for being quick."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
+
+WINDOW = 4000  # steps
+NOISE_LIMIT = 5.0  # standard deviations; a reward further out is an event, not noise
+
+
+@saved_as("step_cost", "mean spread is_constant rows")
+class StepCost:
+    """Replaces such rewards by their mean, until anything at all is found to explain them."""
+
+    def __init__(self, episodes: list[Episode], enabled: bool = True) -> None:
+        self.mean = self.spread = 0.0
+        self.is_constant = enabled
+        self.rows: list[Tensor] = []  # [steps, (reward, last reward, state, action, action^2)]
+        if enabled:
+            for episode in episodes:
+                self._add(episode)
+            self._test()
+
+    def rewards(self, episode: Episode) -> Tensor:
+        """[steps]. The last reward is always left as it is."""
+        if not self.is_constant:
+            return episode.rewards
+        ordinary = (episode.rewards - self.mean).abs() < NOISE_LIMIT * self.spread
+        ordinary[-1] = False
+        return torch.where(ordinary, self.mean, episode.rewards)
+
+    def watch(self, episode: Episode) -> None:
+        if self.is_constant:
+            self._add(episode)
+            if sum(map(len, self.rows)) >= WINDOW:
+                self._test()
+
+    def _add(self, episode: Episode) -> None:
+        rewards, actions = episode.rewards.float()[:, None], episode.actions
+        columns = [rewards, rewards.roll(1, 0), episode.states, actions, actions.square()]
+        self.rows.append(torch.cat(columns, dim=1)[1:-1][:WINDOW])
+
+    def _test(self) -> None:
+        rows, self.rows = torch.cat(self.rows).double().numpy()[-WINDOW:], []
+        causes = rows.shape[1] - 1
+        self.is_constant = False
+        if len(rows) < 20 * causes:
+            return
+        deviations = np.abs(rows[:, 0] - np.median(rows[:, 0]))
+        self.spread = 1.483 * float(np.median(deviations))  # a normal's standard deviation
+        rows = rows[deviations < NOISE_LIMIT * self.spread]
+        if len(rows) < 20 * causes:
+            return
+        # Once set, the mean stays, so that all episodes are scored alike.
+        self.mean = self.mean or float(rows[:, 0].mean())
+        rewards = rows[:, 0] - self.mean
+        regressors = np.column_stack([np.ones(len(rows)), rows[:, 1:]])
+        explained = regressors @ np.linalg.lstsq(regressors, rewards, rcond=None)[0]
+        # Under pure noise this is chi-squared, with a degree of freedom for each regressor.
+        statistic = explained @ explained / rewards.var()
+        self.is_constant = bool(statistic < causes + 15 + 6 * (2 * causes) ** 0.5)
+
+
+UNFILTERED = StepCost([], enabled=False)  # it never changes, so learners can share it

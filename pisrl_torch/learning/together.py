@@ -1,0 +1,148 @@
+"""Lets the runs of a job do the heavy arithmetic of learning together.
+
+A learner is written for one run, as a generator that yields a `Call` wherever it has much to
+compute. The like calls of all runs are made in one batch. On the CPU that holds only for
+functions that are written for a batch, as `torch.vmap` gains nothing there.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    """A call of a pure torch function, which `torch.vmap` can batch.
+
+    Arguments and results are tensors, floats, and tuples or dataclasses of them. A tensor's first
+    axis may be longer in another run. Its rows are then repeated to fill up, so the function must
+    work row by row or on averages over rows.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    # For long, compiled work, which threads can share on the CPU. On a device this is called in
+    # its place, with the arguments of all runs and the device, and gives nothing back.
+    on_device: Callable[[Sequence[Any], torch.device], None] | None = None
+    # The function takes and gives tensors with a first axis of runs, which stay on their device.
+    # Calls are then alike only if all their shapes are.
+    batched: bool = False
+
+    def run(self) -> Any:
+        return _run_stacked([self])[0] if self.batched else self.function(*self.arguments)
+
+
+Work = Generator[Call, Any, T]
+
+
+def alone(work: Work[T]) -> T:
+    answer = None
+    while True:
+        try:
+            call = work.send(answer)
+        except StopIteration as end:
+            return end.value
+        answer = call.run()
+
+
+def together(
+    works: Sequence[Work[T]], device: torch.device, each: Callable[..., Iterable[Any]] = map
+) -> list[T]:
+    """The results of `works`, in their order. `each` is a `map` that may use threads."""
+    results: list[Any] = [None] * len(works)
+    answers: dict[int, Any] = dict.fromkeys(range(len(works)))
+    waiting: dict[Any, dict[int, Call]] = defaultdict(dict)
+    while True:
+        for index, answer in answers.items():
+            try:
+                call = works[index].send(answer)
+                while device.type == "cpu" and call.on_device is None and not call.batched:
+                    call = works[index].send(call.run())
+                waiting[_likeness(call)][index] = call
+            except StopIteration as end:
+                results[index] = end.value
+        if not waiting:
+            return results
+        # The smallest group first, so that runs with an extra call catch up with the others.
+        calls = waiting.pop(min(waiting, key=lambda likeness: len(waiting[likeness])))
+        outputs: Iterable[Any]
+        if next(iter(calls.values())).batched:
+            outputs = _run_stacked(list(calls.values()))
+        elif device.type == "cpu":
+            outputs = each(Call.run, calls.values())
+        else:
+            outputs = run_as_batch(list(calls.values()), device)
+        answers = dict(zip(calls, outputs, strict=True))
+
+
+def run_as_batch(calls: Sequence[Call], device: torch.device) -> list[Any]:
+    """The answers come back to the CPU, where the case bases are."""
+    function, example, on_device, _ = calls[0]
+    if on_device is not None:
+        on_device([call.arguments for call in calls], device)
+        return [None] * len(calls)
+    columns = zip(*(_leaves(call.arguments) for call in calls), strict=True)
+    form = None
+
+    def for_one_run(*leaves: Tensor) -> tuple[Tensor, ...]:
+        nonlocal form
+        form = function(*_rebuilt(example, iter(leaves)))
+        return tuple(_leaves(form))
+
+    batched = torch.vmap(for_one_run)(*(_stacked(column).to(device) for column in columns))
+    rows = zip(*(leaf.cpu() for leaf in batched), strict=True)
+    return [_rebuilt(form, (leaf.clone() for leaf in row)) for row in rows]
+
+
+def stacked(values: Sequence[T]) -> T:
+    """Values of one form as one, whose tensors have a new first axis."""
+    columns = zip(*map(_leaves, values), strict=True)
+    return _rebuilt(values[0], map(torch.stack, columns))
+
+
+def _run_stacked(calls: Sequence[Call]) -> list[Any]:
+    with torch.no_grad():
+        answer = calls[0].function(*stacked([call.arguments for call in calls]))
+    runs = range(len(calls))
+    return [_rebuilt(answer, (leaf[run].clone() for leaf in _leaves(answer))) for run in runs]
+
+
+def _likeness(call: Call) -> Any:
+    if call.batched:
+        return call.function, *(leaf.shape for leaf in _leaves(call.arguments))
+    if call.on_device is not None:
+        return call.function
+    return call.function, *(leaf.shape[1:] for leaf in _leaves(call.arguments))
+
+
+def _stacked(tensors: Sequence[Tensor]) -> Tensor:
+    if tensors[0].dim():
+        rows = torch.arange(max(map(len, tensors)))
+        tensors = [it if len(it) == len(rows) else it[rows % len(it)] for it in tensors]
+    return torch.stack(list(tensors))
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    return [getattr(value, it.name) for it in fields(value)] if is_dataclass(value) else value
+
+
+def _leaves(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor | float | int):
+        yield torch.as_tensor(value)
+    elif value is not None:
+        for part in _parts(value):
+            yield from _leaves(part)
+
+
+def _rebuilt(form: Any, leaves: Iterator[Tensor]) -> Any:
+    if isinstance(form, Tensor | float | int):
+        return next(leaves)
+    if form is None:
+        return None
+    parts = [_rebuilt(it, leaves) for it in _parts(form)]
+    return tuple(parts) if type(form) is tuple else type(form)(*parts)

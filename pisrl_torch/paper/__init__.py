@@ -1,0 +1,1 @@
+"""The paper: its algorithm as printed and as repaired, its rivals and its domains."""

@@ -1,0 +1,103 @@
+"""The phases that case-based learners share: cloning, then values, then improvement."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+
+from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.learning import parameters
+from pisrl_torch.learning.base import Learner, Setup
+from pisrl_torch.paper import equations, figure_6_cloning, figure_7_values
+from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.policy.definition import Kind, Policy
+
+
+@saved_as(
+    "case_learner",
+    "spec gamma sigma cases theta slope eta clone_episodes_left value_episodes_left recent_clones",
+)
+class CaseLearner(Learner):
+    """Clones the teacher and values the cases, then leaves improvement to a subclass."""
+
+    def __init__(self, setup: Setup, gamma: float) -> None:
+        self.spec = setup.spec
+        self.gamma = gamma
+        self.sigma = parameters.choose_sigma(setup)
+        if setup.start is None:
+            self.cases = CaseBase(parameters.choose_scale(setup), setup.spec.action_size)
+            self.theta = parameters.choose_theta(setup, self.cases.scale)
+        else:
+            self.cases, self.theta = _adopt(setup, setup.start)
+        self.slope = setup.start.slope if setup.start else None
+        self.eta = parameters.choose_eta(setup, self.cases.scale, self.theta)
+        if setup.start and setup.config.eta is None:
+            self.eta = max(self.eta, len(self.cases))
+        demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
+        if demos is not None:
+            figure_6_cloning.store_log(self.cases, demos.observations, demos.actions, self.theta)
+        self.clone_episodes_left = 0 if setup.start else setup.config.clone_episodes
+        self.value_episodes_left = setup.config.value_episodes
+        self.recent_clones: list[list[int]] = []  # [teacher's steps, all steps] of each
+        self.cases.add_column("visits", torch.zeros(len(self.cases)))
+        self.phase = "clone" if self.clone_episodes_left else "value"
+
+    def policy(self) -> Policy:
+        return Policy(Kind.CASES, self.cases, self.theta, slope=self.slope)
+
+    def plan(self, rng: np.random.Generator) -> Plan:
+        if self.phase == "improve":
+            return Plan(self.policy(), equations.gaussian_noise(self.sigma, self.spec.horizon, rng))
+        return Plan(self.policy(), grow=self.phase == "clone")
+
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        if self.phase == "clone":
+            return self.clone(episode)
+        if self.phase == "value":
+            return self.estimate_values(episode)
+        return self.improve(plan, episode, rng)
+
+    @abstractmethod
+    def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int: ...
+
+    def clone(self, episode: Episode) -> int:
+        figure_6_cloning.store_unknown(self.cases, episode, self.eta)
+        latest = [episode.teacher_steps, len(episode)]
+        self.recent_clones = [*self.recent_clones, latest][-figure_6_cloning.WINDOW :]
+        self.clone_episodes_left -= 1
+        if not self.clone_episodes_left or figure_6_cloning.rarely_asks(self.recent_clones):
+            self.phase = "value"
+        return episode.teacher_steps
+
+    def estimate_values(self, episode: Episode) -> int:
+        updates = figure_7_values.average_returns(self.cases, episode, self.gamma)
+        self.value_episodes_left -= 1
+        if not self.value_episodes_left:
+            figure_7_values.fill_unvisited(self.cases)
+            self.phase = "improve"
+        return updates
+
+    def details(self) -> dict[str, Any]:
+        details = {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
+        return details | super().details()
+
+
+def cases_to_start_from(setup: Setup, start: Policy) -> CaseBase:
+    if start.kind != Kind.CASES or start.cases is None:
+        raise PisrlError(
+            f"algorithm={setup.config.algorithm.name} can start only from a policy whose cases "
+            "hold its actions. Go on with the algorithm that made this policy."
+        )
+    return start.cases
+
+
+def _adopt(setup: Setup, start: Policy) -> tuple[CaseBase, float]:
+    old = cases_to_start_from(setup, start)
+    cases = CaseBase(old.scale, setup.spec.action_size)
+    cases.add(old.states, old.actions, uses=old.uses)
+    keep_theta = setup.config.theta is None and np.isfinite(start.theta)
+    return cases, start.theta if keep_theta else parameters.choose_theta(setup, cases.scale)

@@ -1,0 +1,141 @@
+"""`pisrl`: Figure 8 with the repairs that make it learn. Each can be switched off."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pisrl_torch.config.algorithms import PisrlOptions
+from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.engines.search.tree_index import cover
+from pisrl_torch.learning import parameters
+from pisrl_torch.learning.base import Setup
+from pisrl_torch.learning.batch import Batch
+from pisrl_torch.learning.critic import Critic
+from pisrl_torch.learning.smooth import SmoothChange, blank_network
+from pisrl_torch.learning.together import Work, alone
+from pisrl_torch.paper import equations
+from pisrl_torch.paper.case_learner import CaseLearner
+from pisrl_torch.paper.sharing import add_outputs
+from pisrl_torch.paper.slopes import local_slope
+
+UNITS = 24
+USE_MEMORY = 0.99  # what is left of a use after an episode
+RECENT_RETURNS = 30
+CASES_PER_STEP = 10  # a shared step touches every case, so a large base waits for more steps
+# Later shared steps shrink. A sign hardly feels rare states, so the actions there would drift.
+FULL_STEPS = 1200
+RETREAT = 0.2  # of all shared steps so far
+
+
+@saved_as("pisrl", "options trace critic shared batch steps_taken returns best")
+class Pisrl(CaseLearner):
+    def __init__(self, setup: Setup) -> None:
+        self.options = cast(PisrlOptions, setup.config.algorithm)
+        super().__init__(setup, parameters.choose_gamma(setup, self.options.gamma))
+        self.trace = parameters.choose_trace(setup, self.options.trace) * self.options.traces
+        self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
+        states = parameters.teacher_states(setup)
+        scale, actions = parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
+        network = blank_network(states, scale, actions, UNITS, setup.rng)
+        self.shared = SmoothChange(network, parameters.choose_feedback_brake(setup))
+        self.batch = Batch()
+        self.steps_taken = 0  # shared ones
+        self.returns: list[float] = []  # the recent ones
+        self.best: float | None = None
+        if self.options.slopes and self.slope is None:
+            self.slope = local_slope(setup.teacher_episodes, self.cases.scale, self.theta)
+
+    def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        return alone(self.learn_batched(plan, episode, rng))
+
+    def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
+        if self.phase != "improve":
+            return self.learn(plan, episode, rng)
+        assert plan.noise is not None
+        if self.options.fading_uses:
+            self.cases.uses.mul_(USE_MEMORY)
+        equations.count_uses(self.cases, episode.cases)
+        if self.options.critic:
+            yield from self.critic.remember(episode, rng)
+        if episode.failed and self.options.retreat and self.shared.fisher is not None:
+            change = -RETREAT * self.shared.network.readout
+            self.shared.add(change)
+            self._share(change)
+        if not self._is_good(episode):
+            return 0
+        returns = equations.discounted_sums(episode.rewards, self.gamma).float()
+        advantages = yield from self._advantages(episode, returns)
+        self._add_cases(episode, returns)
+        updates = self._update_visited(episode, plan.noise, returns, advantages)
+        if self.options.shared_steps:
+            self.batch.add(episode, plan.noise, self.sigma, advantages)
+            if self.batch.is_full(len(self.cases) // CASES_PER_STEP):
+                yield from self._step_together()
+        equations.evict_least_used(self.cases, self.eta)
+        return updates
+
+    def _is_good(self, episode: Episode) -> bool:
+        total = episode.total_reward
+        if not self.options.steady_gate:
+            best = total if self.best is None else self.best
+            self.best = max(best, total)
+            return total >= best or equations.passes_gate(total, best, self.options.gate)
+        if episode.failed:
+            return False
+        self.returns = [*self.returns, total][-RECENT_RETURNS:]
+        return total >= equations.usual_floor(self.returns, 4)
+
+    def _advantages(self, episode: Episode, returns: Tensor) -> Work[Tensor]:
+        """[steps]: line 32."""
+        if self.options.critic:
+            return (yield from self.critic.advantages(episode, self.trace))
+        values = torch.cat([self.cases.values, torch.zeros(1)])[episode.cases]
+        values = torch.cat([torch.where(episode.cases >= 0, values, returns), torch.zeros(1)])
+        deltas = equations.td_errors(episode.rewards, values, self.gamma)
+        return equations.discounted_sums(deltas, self.gamma * self.trace).float()
+
+    def _update_visited(
+        self, episode: Episode, noise: Tensor, returns: Tensor, advantages: Tensor
+    ) -> int:
+        """Lines 32 to 35. Where a case is met twice, NumPy lets the last visit stand."""
+        rows = episode.cases.numpy()
+        known = np.flatnonzero(rows >= 0)
+        values = self.cases.values.numpy()
+        values[rows[known]] += self.options.alpha * (returns.numpy()[known] - values[rows[known]])
+        better = known[advantages.numpy()[known] > 0]
+        share = self.options.step if self.options.partial_steps else 1.0
+        self.cases.actions.numpy()[rows[better]] += np.float32(share) * noise.numpy()[better]
+        return len(better)
+
+    def _add_cases(self, episode: Episode, returns: Tensor) -> None:
+        """Line 37, leaving out states that another new case makes known."""
+        unknown = (episode.cases < 0).nonzero()[:, 0]
+        if len(unknown) == 0:
+            return
+        steps = unknown[cover(episode.states[unknown] * self.cases.scale, self.theta)]
+        actions = episode.teacher_actions[steps]
+        if self.options.inheritance:
+            actions = actions + self.shared.network(episode.states[steps])
+        # A newcomer that starts from nothing is evicted before it can be used.
+        usual = self.options.fading_uses and len(self.cases) > 0
+        uses = torch.full((len(steps),), float(self.cases.uses.mean()) if usual else 0.0)
+        self.cases.add(episode.states[steps], actions, values=returns[steps], uses=uses)
+
+    def _step_together(self) -> Work[None]:
+        states, noise, advantages = self.batch.take()
+        scores = noise * (advantages - advantages.median()).sign()[:, None]
+        self.steps_taken += 1
+        rate = self.options.rate * min(1.0, FULL_STEPS / self.steps_taken) ** 2
+        change = yield from self.shared.step(states, scores, self.cases.states, self.sigma, rate)
+        self._share(change)
+
+    def _share(self, change: Tensor) -> None:
+        """Add a smooth change, given as a readout, to every case's action."""
+        network = replace(self.shared.network, readout=change)
+        add_outputs(network, self.cases.states, self.cases.actions)
+        if self.slope is not None:
+            self.slope = self.slope + self.shared.slope_of(change)

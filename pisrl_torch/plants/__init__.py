@@ -1,0 +1,1 @@
+"""What is learned on: Gymnasium environments, FMUs, teachers and logs."""

@@ -1,0 +1,87 @@
+"""A second FMU as the teacher."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pisrl_torch.config.checks import check_choice
+from pisrl_torch.config.recipe import dotted
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.fmu.archive import Archive
+from pisrl_torch.plants.fmu.instance import Instance
+from pisrl_torch.plants.fmu.scenario import Scenario, start_values
+from pisrl_torch.plants.fmu.variables import Variable
+
+APPLIED = "applied_{}"
+KEY = "domain.teacher_variables"
+
+
+@dataclass(frozen=True)
+class Wiring:
+    archive: Archive
+    parameters: dict[Variable, Any]
+    observed: dict[Variable, int]  # each input's position in the observation
+    applied: dict[Variable, int]  # and in the action that was last applied
+    outputs: list[Variable]
+    dt: float
+    timeout: float
+
+
+class FmuController:
+    """Sets the inputs, steps, and reads the outputs: many FMUs work these out only in a step."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+        self._instance: Instance | None = None
+
+    def reset(self) -> None:
+        if self._instance is not None:
+            self._instance.close()
+        self._instance = None
+
+    def act(self, observation: Any, applied_action: Any = None) -> list[float]:
+        wiring = self._wiring
+        inputs = {variable: float(observation[at]) for variable, at in wiring.observed.items()}
+        if applied_action is not None:
+            inputs |= {variable: applied_action[at] for variable, at in wiring.applied.items()}
+        if self._instance is None:
+            start = wiring.parameters | inputs
+            self._instance = Instance(wiring.archive, start, wiring.dt, wiring.timeout)
+        return self._instance.step(inputs, wiring.outputs)[0]
+
+
+def wire(file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> Wiring:
+    """Like names are joined. `renamed` gives the controller's name for any of ours."""
+    archive = Archive(file, "domain.teacher")
+    variables = archive.variables
+    observed, actions = scenario.observation_names, scenario.action_names
+    applied = [APPLIED.format(name) for name in actions]
+    if not isinstance(renamed, Mapping | None):
+        raise PisrlError(f"{KEY}={renamed} must give names by name, as in {KEY}.level=pv.")
+    theirs = {ours: str(name) for ours, name in dotted(renamed or {}).items()}
+    for ours in theirs:
+        check_choice(f"a key of {KEY}", ours, [*observed, *actions, *applied])
+    inputs = {it.name: it for it in variables.of_causality("input")}
+
+    def joined(names: list[str]) -> dict[Variable, int]:
+        return {
+            variables.input(theirs[name], f"{KEY}.{name}") if name in theirs else inputs[name]: at
+            for at, name in enumerate(names)
+            if name in theirs or name in inputs
+        }
+
+    fixed = start_values(archive, "domain.teacher_kwargs", parameters)
+    if any(isinstance(value, tuple) for value in fixed.values()):
+        raise PisrlError("domain.teacher_kwargs holds a range. Give the teacher fixed values.")
+    connections = joined(observed), joined(applied)
+    set_by_us = fixed.keys() | connections[0].keys() | connections[1].keys()
+    if loose := [name for name, it in inputs.items() if it not in set_by_us]:
+        raise PisrlError(
+            f"Nothing is connected to {', '.join(loose)} of the teacher {archive.name}. Connect "
+            f"one of {', '.join([*observed, *applied])}, as in {KEY}.{observed[0]}={loose[0]}, "
+            f"or fix it, as in domain.teacher_kwargs.{loose[0]}=0."
+        )
+    if len(actions) == len(only := variables.of_causality("output")) == 1:
+        theirs.setdefault(actions[0], only[0].name)
+    outputs = [variables.readable(theirs.get(it, it), f"{KEY}.{it}") for it in actions]
+    return Wiring(archive, fixed, *connections, outputs, scenario.dt, scenario.timeout)

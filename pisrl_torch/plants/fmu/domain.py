@@ -1,0 +1,165 @@
+"""A co-simulation FMU, and the controller that teaches on it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from pisrl_torch.config.recipe import plain
+from pisrl_torch.core.user_code import references
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.fmu.controller import FmuController, wire
+from pisrl_torch.plants.fmu.env import FAILED, FmuEnv, RewardFunction
+from pisrl_torch.plants.fmu.pid import Pid, WiredLibraryPid, read_loops
+from pisrl_torch.plants.fmu.scenario import read_scenario
+from pisrl_torch.plants.gym.domain import GymDomain
+from pisrl_torch.plants.gym.failure import Failure, FailureFunction
+from pisrl_torch.plants.teachers.finding import Configured, find_teacher
+from pisrl_torch.plants.teachers.pid_clock import is_called_as_shipped
+
+Drawn = float | Sequence[float]  # a value, or [low, high] to draw it from
+
+
+class FmuDomain(GymDomain):
+    """An FMU of FMI 2 or 3 and its teacher. The arguments are the `domain.*` keys of `domain=fmu`.
+
+    file: the .fmu.
+    teacher: a PID's gains, as {"kp": 2, "ki": 0.1, "kd": 0} or as that by each action's name; a
+        second .fmu; or anything that `GymDomain` takes.
+    observations: the variables that teacher and policy see. By default, all outputs.
+    actions: [low, high] by the name of an input. Names alone take the FMU's own ranges.
+    dt, max_steps: the sample time and an episode's length. By default, the FMU's suggestion.
+    track: a set-point by a variable's name. It is observed as `<name>_setpoint`, and the reward
+        is minus the error, as a share of the set-point's range.
+    reward: in place of that, a function of a step's values by name.
+    parameters: parameters, start values and inputs that stay, by name.
+    disturbances: inputs by name, drawn again every `disturbance_steps` steps if that is given.
+    limits: [low, high] by name; None leaves a side open. Crossing one is a failure.
+    failure: as for `GymDomain`. An FMU terminates when it asks to end the simulation.
+    teacher_method, teacher_kwargs: as for `GymDomain`. A teacher FMU's keywords are parameters.
+    teacher_variables: a teacher FMU's name for each observation or action that it names otherwise.
+    timeout: the seconds after which a call to an FMU has failed.
+
+    In `track`, `parameters` and `disturbances`, [low, high] is drawn from for each episode.
+    """
+
+    name = "fmu"
+
+    def __init__(
+        self,
+        file: str | os.PathLike[str] | None = None,
+        teacher: Any = None,
+        observations: Sequence[str] | None = None,
+        actions: Mapping[str, Sequence[float] | None] | Sequence[str] | None = None,
+        dt: float | None = None,
+        max_steps: int | None = None,
+        track: Mapping[str, Drawn] | None = None,
+        *,
+        reward: str | RewardFunction | None = None,
+        parameters: Mapping[str, Drawn | str] | None = None,
+        disturbances: Mapping[str, Drawn] | None = None,
+        disturbance_steps: int | None = None,
+        limits: Mapping[str, Sequence[float | None]] | None = None,
+        failure: str | FailureFunction | None = None,
+        teacher_method: str | None = None,
+        teacher_kwargs: Mapping[str, Any] | None = None,
+        teacher_variables: Mapping[str, str] | None = None,
+        timeout: float = 60.0,
+    ) -> None:
+        keys = {key: it for key, it in locals().items() if key not in ("self", "__class__")}
+        self._scenario = scenario = read_scenario(keys)
+        self._reward = _find_reward(reward, bool(scenario.track))
+        self._users_failure = Failure(failure, None, None)
+        self._teacher_title, configured = self._configure_teacher(keys)
+        super().__init__(
+            teacher=configured,
+            entry_point=self._new_env,
+            max_steps=scenario.max_steps,
+            failure_info=FAILED,
+            observation_names=scenario.observation_names,
+            action_names=scenario.action_names,
+            limits=scenario.limits,
+        )
+        self.dt = self.layout["dt"] = scenario.dt
+        self.spec = replace(
+            self.spec,
+            observation_units=tuple(map(scenario.unit_of, self.spec.observation_names)),
+            action_units=tuple(map(scenario.unit_of, self.spec.action_names)),
+        )
+        named = {key: references.name_of(it) for key, it in _code(keys).items()}
+        timing = {"dt": scenario.dt, "max_steps": scenario.max_steps}
+        self.options = plain(keys | named | timing | {"file": str(scenario.archive.path)})
+        keywords = dict(teacher_kwargs or {})
+        self._plain_keywords = repr(keywords) == repr(plain(keywords))
+
+    def with_horizon(self, steps: int) -> Self:
+        longer = super().with_horizon(steps)
+        longer._scenario = replace(self._scenario, max_steps=steps)
+        longer._entry_point = longer._new_env
+        return longer
+
+    def describe(self) -> str:
+        spec, crossings = self.spec, self._plant.observed.crossings()
+        return (
+            f"{self._scenario.archive.name} with the teacher {self._teacher_title}: it observes "
+            f"{', '.join(spec.observation_names)} and sets {', '.join(spec.action_names)}, for up "
+            f"to {spec.horizon} steps of {self._scenario.dt:g}; "
+            f"{self._users_failure.describe([*crossings, 'the FMU fails a step'])}"
+        )
+
+    def can_be_remade(self, asked: bool) -> bool:
+        named = all(map(references.is_importable, _code(self.options).values()))
+        same = type(self) is FmuDomain and self._plain_keywords and not self._longer
+        return named and same and (asked or self.from_keys)
+
+    def _new_env(self) -> FmuEnv:
+        return FmuEnv(self._scenario, self._reward, self._users_failure, self.notes)
+
+    def _configure_teacher(self, keys: Mapping[str, Any]) -> tuple[str, Any]:
+        """With what to call it."""
+        teacher, scenario = keys["teacher"], self._scenario
+        if teacher is None:
+            raise PisrlError(
+                "No teacher is given. Add a PID's gains, as domain.teacher.kp=2 "
+                "domain.teacher.ki=0.1 domain.teacher.kd=0, or domain.teacher=controller.fmu, or "
+                "domain.teacher=file.py:name."
+            )
+        if isinstance(teacher, Mapping):
+            _refuse_unused(keys, "a PID", "teacher_method", "teacher_kwargs", "teacher_variables")
+            loops = read_loops(teacher, scenario)
+            gains = "; ".join(f"kp={it.kp:g}, ki={it.ki:g}, kd={it.kd:g}" for it in loops)
+            return f"PID({gains})", Configured(Pid, None, {"loops": loops, "dt": scenario.dt})
+        if isinstance(teacher, str | os.PathLike) and str(teacher).lower().endswith(".fmu"):
+            _refuse_unused(keys, "an FMU", "teacher_method")
+            wiring = wire(teacher, keys["teacher_kwargs"], keys["teacher_variables"], scenario)
+            return wiring.archive.name, Configured(FmuController, None, {"wiring": wiring})
+        _refuse_unused(keys, "Python code", "teacher_variables")
+        found = find_teacher(teacher, keys["teacher_method"], keys["teacher_kwargs"])
+        source = found.source if isinstance(found, Configured) else found
+        if is_called_as_shipped(source) and len(scenario.track) == 1:
+            measure = scenario.observation_names.index(next(iter(scenario.track)))
+            wired = {"pid": source, "keywords": keys["teacher_kwargs"] or {}, "measure": measure}
+            found = Configured(WiredLibraryPid, None, wired)
+        return references.name_of(teacher), found
+
+
+def _code(keys: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: keys[key] for key in ("teacher", "reward", "failure")}
+    return {key: it for key, it in given.items() if not isinstance(it, Mapping | None)}
+
+
+def _find_reward(reward: Any, tracks: bool) -> RewardFunction | None:
+    if reward is None and not tracks:
+        raise PisrlError(
+            "Nothing says what good control is. Give set-points, as in "
+            "domain.track.level=[0.4,0.8], or a function, as domain.reward=file.py:name."
+        )
+    function = references.load(reward, "domain.reward") if isinstance(reward, str) else reward
+    if function is not None and not callable(function):
+        raise PisrlError(f"domain.reward={reward} must be a function of a step's values by name.")
+    return function
+
+
+def _refuse_unused(keys: Mapping[str, Any], kind: str, *unused: str) -> None:
+    for key in filter(keys.get, unused):
+        raise PisrlError(f"domain.{key} does not apply to a teacher that is {kind}. Leave it out.")

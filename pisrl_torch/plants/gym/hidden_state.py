@@ -1,0 +1,85 @@
+"""State that outlasts an episode or is shared by runs, and so would falsify a comparison."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from numbers import Number
+from types import ModuleType
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.gym.layers import Env, layers
+
+STATISTIC = re.compile(r"(^|_)(mean|var|variance|std|rms)($|_)")
+
+
+class OnlyOneSystem(PisrlError):
+    """Raised before any step, so that the caller may play one episode at a time instead."""
+
+
+def refuse_learning_wrappers(env: Env) -> None:
+    for layer in layers(env):
+        keeps = vars(layer).keys() & {"obs_rms", "return_rms"}
+        if keeps and vars(layer).get("_update_running_mean", True):
+            raise PisrlError(
+                f"{type(layer).__name__} learns statistics while it runs, so early and late "
+                "episodes do not compare, and a saved policy would be wrong behind a fresh one. "
+                "Leave it out: learners scale observations and rewards themselves. If the teacher "
+                "needs it, load its statistics and set update_running_mean=False, or scale by "
+                "fixed numbers."
+            )
+
+
+def refuse_one_for_all(envs: Sequence[Env]) -> None:
+    if len({id(env.unwrapped) for env in envs}) < len(envs):
+        raise OnlyOneSystem(
+            f"domain.entry_point gives the same {type(envs[0].unwrapped).__name__} every time, so "
+            f"{len(envs)} runs would step one system in turn. Make a new one in each call, or, if "
+            "there is only one, give runs=1."
+        )
+
+
+class Watch:
+    """Looks whether the first steps change what should stay as it is."""
+
+    def __init__(self, envs: Sequence[Env]) -> None:
+        self._watched: list[tuple[Any, str]] = []  # with what a change means
+        for wrapper in layers(envs[0])[:-1]:
+            note = (
+                f"{type(wrapper).__name__} seems to learn statistics while it runs. If they scale "
+                "observations or rewards, episodes do not compare and a gain may be false: freeze "
+                "them or leave the wrapper out."
+            )
+            names = filter(STATISTIC.search, vars(wrapper))
+            self._watched += [(partial(getattr, wrapper, name), note) for name in names]
+        first, last = envs[0].unwrapped, envs[-1].unwrapped
+        for name, part in vars(first).items() if first is not last else ():
+            if part is vars(last).get(name) and _may_hold_state(part):
+                note = (
+                    f"All runs share the environment's {name}, and it changes as they play. If it "
+                    "is the system's state, they disturb each other: make one for each "
+                    "environment, or give runs=1."
+                )
+                # The object itself, as each copy may go on to replace it with its own.
+                self._watched.append((lambda part=part: part, note))
+        self._before = self._numbers()
+
+    def notes(self) -> list[str]:
+        changes = zip(self._watched, self._before, self._numbers(), strict=True)
+        return [note for (_, note), before, now in changes if before != now]
+
+    def _numbers(self) -> list[list[bytes]]:
+        return [_numbers_in(look()) for look, _ in self._watched]
+
+
+def _may_hold_state(part: Any) -> bool:
+    return not isinstance(part, type | ModuleType | gymnasium.Space)
+
+
+def _numbers_in(part: Any) -> list[bytes]:
+    members = part if isinstance(part, dict) else getattr(part, "__dict__", {"": part})
+    numbers = [it for it in members.values() if isinstance(it, Number | np.ndarray)]
+    return [np.asarray(it).tobytes() for it in numbers]

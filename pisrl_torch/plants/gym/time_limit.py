@@ -1,0 +1,96 @@
+"""When time is up, also in environments that report it as termination."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any, Self
+
+import gymnasium
+
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.gym.layers import Env, layers
+from pisrl_torch.plants.gym.notes import Notes
+
+# Where environments that count their own steps tend to keep the limit.
+LIMIT_NAMES = ("max_episode_steps", "_max_episode_steps", "max_steps", "max_path_length", "horizon")
+ALIKE_ENDS = 3  # so many episodes of one length are no coincidence
+
+
+def move_own_limit(env: Env, old: int, new: int) -> Env:
+    """Change the limit of an environment that counts its own steps."""
+    for name in LIMIT_NAMES:
+        for layer in layers(env):
+            limit = inspect.getattr_static(layer, name, None)
+            wraps = isinstance(layer, gymnasium.wrappers.TimeLimit)
+            if type(limit) is int and (limit == old or wraps):
+                setattr(layer, name, new)
+    return env
+
+
+class TimeLimit:
+    def __init__(self, env: Env, max_steps: int | None, title: str, notes: Notes) -> None:
+        wrapped = [
+            layer._max_episode_steps  # an unregistered environment has no spec
+            for layer in layers(env)
+            if isinstance(layer, gymnasium.wrappers.TimeLimit)
+        ]
+        declared = [*wrapped, env.spec.max_episode_steps] if env.spec else wrapped
+        if not (max_steps or any(declared)):
+            raise PisrlError(
+                f"{title} has no time limit, so an episode might never end. "
+                "Give domain.max_steps=N."
+            )
+        self.horizon = int(max_steps or min(filter(None, declared)))
+        own = [getattr(env.unwrapped, name, None) for name in LIMIT_NAMES]
+        self._limits = {self.horizon, *wrapped, *(it for it in own if type(it) is int)}
+        self._notes = notes
+        self._longest_alive = 0  # the most steps that an episode took without terminating
+        self._ends: set[tuple[int, bool]] = set()  # (steps, terminated) of the first episodes
+        self._episodes = 0
+        if wrapped and min(wrapped) < self.horizon:
+            self._note_early_end(min(wrapped))
+
+    def with_horizon(self, steps: int) -> Self:
+        longer = copy.copy(self)
+        longer.horizon = steps
+        longer._limits = self._limits | {longer.horizon}
+        longer._notes, longer._episodes = Notes(), ALIKE_ENDS  # an early end is no news
+        return longer
+
+    def is_reached(self, steps: int, terminated: bool, info: Any) -> bool:
+        """Whether a termination only says that time is up. Called at the end of an episode.
+
+        A real one may fall on the last step too. That is known to be so once any episode has got
+        as far without terminating.
+        """
+        said = isinstance(info, Mapping) and bool(info.get("TimeLimit.truncated"))
+        at_limit = steps in self._limits and steps > self._longest_alive
+        reached = terminated and (said or at_limit)
+        self._longest_alive = max(self._longest_alive, steps - terminated)
+        if reached and not said:
+            self._notes.add(
+                f"The environment terminates at its time limit, step {steps}. That is taken as "
+                "running out of time: neither a failure nor a goal."
+            )
+        if self._episodes < ALIKE_ENDS:
+            self._compare_ends(steps, terminated and not reached)
+        return reached
+
+    def _compare_ends(self, steps: int, terminated: bool) -> None:
+        self._episodes += 1
+        self._ends.add((steps, terminated))
+        if self._episodes < ALIKE_ENDS or len(self._ends) > 1 or steps == self.horizon:
+            return
+        if not terminated:
+            self._note_early_end(steps)
+            return
+        self._notes.add(
+            f"The first episodes all terminated at step {steps}. If that is the environment's own "
+            f"time limit, give domain.max_steps={steps}, and it will be no failure."
+        )
+
+    def _note_early_end(self, steps: int) -> None:
+        self._notes.add(
+            f"The environment ends its episodes after {steps} steps, short of the limit of "
+            f"{self.horizon}. Raise its own limit, or give domain.max_steps={steps}."
+        )

@@ -1,0 +1,87 @@
+"""Brings a log to the system's sample time, as steps of another length would mislead a learner."""
+
+import numpy as np
+
+from pisrl_torch.plants.logs.beat import is_regular
+from pisrl_torch.plants.logs.rows import Clock, Report
+
+TOLERANCE = 0.03
+STATES_ONLY = "So its states count as known, but nothing is learned from one row to the next."
+
+
+def steps_in_dt(
+    clock: Clock, period: float, dt: float | None, paid: bool, report: Report
+) -> float | None:
+    """How many of the log's periods make a step of the system, or None if they cannot."""
+    if clock.kind == "steps":
+        if paid or _near(period, 1):
+            return 1
+        report.remarks.append(f"{clock.name} goes on by {period:g} a row. {STATES_ONLY}")
+        return None
+    if dt is None:
+        return 1
+    if clock.kind == "number":
+        if any(_near(period * unit, dt) for unit in (1, 1e-3, 1e-6, 1e-9, 60, 3600, 86400)):
+            return 1
+        if period == 1:
+            if paid:  # rewards come with the system's own steps
+                return 1
+            report.remarks.append(
+                f"{clock.name} goes on by 1 a row, which may be a second or a step of {dt:g} s. "
+                f"{STATES_ONLY} Name the column 'time [s]' or 'step' to settle it."
+            )
+            return None
+    ratio = dt / period
+    if _near(ratio, 1):
+        return 1
+    sizes = f"rows are {period:.3g} s apart and the system's steps {dt:g} s"
+    if clock.kind == "number":
+        sizes += f", if {clock.name} is in seconds"
+    if ratio < 1:
+        report.remarks.append(f"{sizes}. {STATES_ONLY} Export a row for each step.")
+        return None
+    unpaid = " The rewards are not used, as they belong to other steps." * paid
+    report.remarks.append(
+        f"{sizes}, so the rows were resampled.{unpaid} If {clock.name} is not the system's time, "
+        "rename the column."
+    )
+    return round(ratio) if abs(ratio - round(ratio)) <= min(TOLERANCE * ratio, 0.2) else ratio
+
+
+def _near(one: float, other: float) -> bool:
+    return abs(one - other) <= TOLERANCE * other
+
+
+def resampled(
+    values: np.ndarray,
+    observations: int,
+    beats: np.ndarray,
+    apart: np.ndarray,
+    cuts: np.ndarray,
+    ratio: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and `last`, with a row every `ratio` periods from the start of each episode.
+
+    Observations are interpolated, and an action is its mean over the step. For each pair of rows,
+    `beats` has the periods between them, `apart` a new episode, and `cuts` any break.
+    """
+    beats = np.round(beats).clip(min=1) if is_regular(beats) else beats
+    at = np.append(0, np.cumsum(np.where(cuts, beats.clip(min=1), beats)))
+    firsts, lasts = np.append(True, cuts), np.append(cuts, True)
+    origins = np.maximum.accumulate(np.where(np.append(True, apart), at, 0))[firsts]
+    begins = np.ceil((at[firsts] - origins) / ratio - 1e-9)
+    counts = (np.floor((at[lasts] - origins) / ratio + 1e-9) - begins + 1).astype(np.int64)
+    stretch = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(stretch)) - (np.cumsum(counts) - counts)[stretch]
+    starts = origins[stretch] + (begins[stretch] + within) * ratio
+    ends = np.minimum(starts + ratio, at[lasts][stretch] + 1)
+    edges = np.append(at, at[-1] + 1)
+    result = np.empty((len(starts), values.shape[1]), np.float32)
+    for column, series in enumerate(values.T):
+        if column < observations:
+            result[:, column] = np.interp(starts, at, series)
+        else:
+            area = np.append(0, np.cumsum(series * np.diff(edges)))
+            covered = np.interp(ends, edges, area) - np.interp(starts, edges, area)
+            result[:, column] = covered / (ends - starts)
+    return result, within == counts[stretch] - 1

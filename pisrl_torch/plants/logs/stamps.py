@@ -1,0 +1,247 @@
+"""Time stamps as historians write them. Only their differences matter, and not their zone."""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from pisrl_torch.plants.logs.beat import is_regular, period_of
+from pisrl_torch.plants.logs.columns import without_unit
+from pisrl_torch.plants.logs.numbers import floats
+from pisrl_torch.plants.logs.rows import Clock, Report
+from pisrl_torch.plants.logs.units import unit_in
+
+DAY = 86400
+SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "µs", "μs"), 1e-6),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hours"), 3600.0),
+    **dict.fromkeys(("d", "days"), float(DAY)),
+    "ns": 1e-9,
+}
+# Of plain names.
+TIME = re.compile(
+    r"(?:local|utc|unix|epoch|event|source|server|sample|sim|simulation|elapsed|log|rel)?"
+    r"(?:timestamp|date/?(?:and)?time|time|date|tstamp|zeitstempel|uhrzeit|zeit|datum|"
+    r"horodatage|heure|fecha|hora|tiempo|elapsed|utc|tout|timestring)"
+    rf"(?:utc|local|({'|'.join(SECONDS)}))?|(seconds|minutes|hours)"
+)
+MAYBE_TIME = re.compile(r"ts|epoch|t(ms|sec|min)?")  # or a temperature, or a round of training
+STEP = re.compile(r"(?:time)?step")
+TIME_OF_DAY = r"\d+:\d\d(?::\d\d?)?(?:[.,:]\d+)?"
+RESPELT = {  # what is rewritten first, if the column begins with it
+    r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)([.,Z+-]|$)": "$1-$2-$3 $4:$5:$6$7",
+    r"(\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)\b": "$1$2:$3:$4",
+}
+MONTHS = (
+    *("jan|ene|gen", "feb|f[eé]v", "m[aä]r|mrz", "a[pvb]r", "ma[yig]", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ckt]t", "nov", "de[cz]|déc|dic"),
+)
+SUMMER_ZONE = re.compile(r"[a-z]{1,2}dt|[cewm]est|mesz|bst")
+ORDERS = ("dmy", "mdy", "ymd")
+SAMPLE = 200
+EPOCH = date(1970, 1, 1)
+
+
+def is_time_name(name: str) -> bool:
+    return TIME.fullmatch(without_unit(name)) is not None or (
+        MAYBE_TIME.fullmatch(without_unit(name)) is not None and unit_in(name) in SECONDS
+    )
+
+
+def may_be_time_name(name: str) -> bool:
+    bare = without_unit(name)
+    return bool(is_time_name(name) or STEP.fullmatch(bare) or MAYBE_TIME.fullmatch(bare))
+
+
+def read_clock(cells: pl.Series, name: str, report: Report) -> Clock | None:
+    """None if the cells are no times. Under a `name` that says nothing, only dates count."""
+    if cells.dtype == pl.Time:
+        cells = cells.cast(pl.String)
+    if cells.dtype == pl.Duration:
+        return Clock(floats(cells.dt.total_microseconds()) / 1e6, name, "seconds")
+    if cells.dtype.is_temporal():
+        times = floats(cells.dt.epoch("us")) / 1e6
+        local = getattr(cells.dtype, "time_zone", None) is None
+        return Clock(times, name, "dates", _changeovers(times) if local else ())
+    if cells.dtype.is_integer() and 1.9e13 < floats(cells.head(1)).sum() < 2.1e13:
+        cells = cells.cast(pl.String)  # 20250301120000
+    if cells.dtype == pl.String:
+        sample = cells.gather_every(len(cells) // SAMPLE + 1).drop_nulls()
+        sample = sample.filter(sample != "")
+        for pattern, spelling in RESPELT.items():
+            if 2 * sample.str.contains(pattern).sum() > len(sample):
+                cells, sample = (it.str.replace(pattern, spelling) for it in (cells, sample))
+        if 2 * np.isfinite(_from_text(sample, name, Report()).times).sum() > len(sample):
+            return _from_text(cells, name, report)
+        if len(units := sample.str.extract(r"\d\s*(\p{L}+)$").drop_nulls().unique()) == 1:
+            cells = cells.str.strip_suffix(units[0]).str.strip_chars()
+            name = f"{name} [{units[0]}]"
+    elif not cells.dtype.is_numeric():
+        return None
+    return _from_numbers(floats(cells), name) if may_be_time_name(name) else None
+
+
+def _from_numbers(times: np.ndarray, name: str) -> Clock | None:
+    times[np.isinf(times)] = np.nan
+    if not len(known := times[~np.isnan(times)]):
+        return None
+    middle, steps, bare = float(np.median(known)), np.diff(known), without_unit(name)
+    spelt = TIME.fullmatch(bare) or MAYBE_TIME.fullmatch(bare)
+    suffix = next(filter(None, spelt.groups()), "") if spelt else ""
+    unit = SECONDS.get(unit_in(name).lower() or suffix)
+    if unit is None and not STEP.fullmatch(bare):
+        for per_second in (1, 1e3, 1e6, 1e9):
+            if 6e8 < middle / per_second < 4e9:  # since 1970
+                return Clock(times / per_second, name, "dates")
+        if 1.2e17 < middle < 1.4e17:  # Windows counts 100 ns since 1601
+            return Clock(times / 1e7, name, "dates")
+    if not is_time_name(name) and (name.strip() == "T" or bare == "epoch" or not is_regular(steps)):
+        return None
+    one_way = max((steps > 0).sum(), (steps < 0).sum()) >= 0.8 * (steps != 0).sum()
+    if not one_way and not is_regular(np.diff(np.sort(known))):
+        return None  # such as the time that something took
+    if STEP.fullmatch(bare):
+        return Clock(times, name, "steps")
+    if unit is not None:
+        return Clock(times * unit, name, "seconds")
+    for days_to_1970 in (25569, 719529):  # Excel's and MATLAB's dates
+        if 7000 < middle - days_to_1970 < 47000 and _counts_days(period_of(abs(steps))):
+            seconds = np.round((times - days_to_1970) * DAY, 3)
+            return Clock(seconds, name, "dates", _changeovers(seconds))
+    return Clock(times, name, "number")
+
+
+def _counts_days(period: float) -> bool:
+    """Whether it is a round time as a share of a day, and no round number itself."""
+    tenths, round_itself = period * DAY * 10, abs(period * 1e3 - round(period * 1e3)) < 1e-4
+    return period < 0.05 and not round_itself and abs(tenths - round(tenths)) < 0.02 * tenths
+
+
+class Surroundings(NamedTuple):
+    """What stands around the time of day."""
+
+    days: tuple[float, ...]  # since 1970, for each of ORDERS, or NaN
+    dated: bool = False
+    half: int = -1  # 0 for AM, 1 for PM
+    offset: float = np.nan  # seconds ahead of UTC, or of the zone's winter time
+
+
+def _from_text(cells: pl.Series, name: str, report: Report) -> Clock:
+    """Polars reads the times of day. What stands around them differs only from day to day."""
+    cell = pl.col("cell").fill_null("")
+    parts = cell.str.extract(TIME_OF_DAY, 0).str.replace(",", ".").str.splitn(":", 4)
+    table = (
+        pl.LazyFrame({"cell": cells})
+        .select(parts.alias("parts"), around=cell.str.replace(TIME_OF_DAY, "\n"))
+        .unnest("parts")
+        .with_columns(("." + pl.col("field_3")).alias("field_3"))
+        .with_columns(pl.exclude("around").cast(pl.Float64, strict=False))
+        .collect()
+    )
+    texts = table["around"].unique().to_list()
+    if not texts:
+        return Clock(np.zeros(0), name, "seconds")
+    index = table["around"].cast(pl.Enum(texts)).to_physical().to_numpy()
+    days, dated, half, offset = map(np.array, zip(*map(_surroundings, texts), strict=True))
+    hours, minutes, seconds, fraction = (it.fill_null(0).to_numpy() for it in table[:, :4])
+    hours = np.where(half[index] < 0, hours, hours % 12 + 12 * half[index])
+    times = 3600 * hours + 60 * minutes + seconds + fraction - np.nan_to_num(offset)[index]
+    if dated[index].sum() <= (~dated & np.isfinite(days[:, 0]))[index].sum():
+        span = DAY
+        if (minutes % 1 != 0).any():  # 12:34.5, as Excel shows a stamp with a fraction
+            times, span = 60 * hours + minutes, 3600
+        times += np.where(dated, np.nan, days[:, 0])[index] * DAY
+        known = ~np.isnan(times)
+        times[known] = np.unwrap(times[known], discont=0.9 * span, period=span)
+        return Clock(times, name, "seconds")
+    days[~dated] = np.nan
+    chosen, fitting = _day_order(days, name, report)
+    local = np.isnan(offset).all()
+    changeovers = {
+        int(day)
+        for order in fitting
+        for day, meant in zip(chosen, order, strict=True)
+        if local and not np.isnan(day + meant) and _is_changeover(int(meant))
+    }
+    return Clock(times + chosen[index] * DAY, name, "dates", tuple(sorted(changeovers)))
+
+
+def _day_order(days: np.ndarray, name: str, report: Report) -> tuple[np.ndarray, np.ndarray]:
+    """Of `days` [texts, orders], the likeliest [texts] and all that fit [orders, texts].
+
+    Where 01/02 is followed by 02/02, the order that keeps the dates closest is the one under which
+    the record runs through midnight.
+    """
+    read = np.isfinite(days).sum(axis=0)
+    fitting = days.T[read == read.max()][:2]
+    known = fitting[:, np.isfinite(fitting).all(axis=0)]
+    if not known.size:
+        return fitting[0], fitting[:1]
+    best = int(np.ptp(known, axis=1).argmin())
+    if (np.diff(known[:, known[best].argsort()], axis=1) < 0).any():
+        report.remarks.append(
+            f"the dates in {name} may have the day or the month first, and were read with the "
+            f"{('day', 'month')[best]} first. Write them as 2025-03-01 to settle it."
+        )
+    return fitting[best], fitting
+
+
+def _surroundings(text: str) -> Surroundings:
+    """`text` has a line break in place of the time of day."""
+    before, timed, after = text.lower().partition("\n")
+    unread = Surroundings((np.nan,) * len(ORDERS))
+    if timed and (elapsed := re.fullmatch(r"(\d{1,5}) days?,? *", before)):
+        return Surroundings((float(elapsed[1]),) * len(ORDERS))
+    after, offset = re.sub(r"\(.*\)|\[.*\]", "", after), np.nan
+    if zone := re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", after):
+        offset = int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+        after = after.replace(zone[0], " ")
+    words = re.findall(r"[a-z]+", after.replace(".", ""))
+    half = 1 if "pm" in words else 0 if "am" in words else -1
+    if np.isnan(offset) and (zones := set(words) - {"am", "pm"}):
+        offset = 3600 * any(map(SUMMER_ZONE.fullmatch, zones))
+    if not (numbers := re.findall(r"\d+", f"{before} {after}")):
+        return Surroundings((0.0,) * len(ORDERS), False, half, offset) if timed else unread
+    named = [
+        number
+        for word in re.findall(r"[^\W\d_]{3,}", before)
+        for number, month in enumerate(MONTHS, start=1)
+        if re.match(month, word)
+    ]
+    if named and len(numbers) == 2:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        readings = [(year, str(named[-1]), day)] * len(ORDERS)
+    elif len(numbers) != 3:
+        return unread
+    elif len(numbers[0]) == 4:
+        readings = [(numbers[0], numbers[1], numbers[2])] * len(ORDERS)
+    else:
+        readings = [
+            (numbers[it.index("y")], numbers[it.index("m")], numbers[it.index("d")])
+            for it in ORDERS
+        ]
+    return Surroundings(tuple(_days(*reading) for reading in readings), True, half, offset)
+
+
+def _days(year: str, month: str, day: str) -> float:
+    try:
+        found = date(int(year) + 2000 * (len(year) == 2), int(month), int(day))
+    except (ValueError, OverflowError):
+        return np.nan
+    return float((found - EPOCH).days) if len(year) in (2, 4) else np.nan
+
+
+def _changeovers(seconds: np.ndarray) -> tuple[int, ...]:
+    days = np.unique(seconds[abs(seconds) < 1e10] // DAY)
+    return tuple(int(day) for day in days if _is_changeover(int(day)))
+
+
+def _is_changeover(day: int) -> bool:
+    """A Sunday in a month in which some country changes its clocks."""
+    found = date.fromordinal(EPOCH.toordinal() + day)
+    return found.weekday() == 6 and found.month in (3, 4, 9, 10, 11)

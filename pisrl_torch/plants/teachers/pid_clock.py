@@ -1,0 +1,82 @@
+"""Runs controllers from the simple-pid package on the plant's time, in place of the wall clock."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pisrl_torch.plants.teachers.copying import held_by
+
+WALL_CLOCKS = (time.monotonic, time.time, time.perf_counter)
+SHIPPED_SAMPLE_TIME = 0.01  # the package's default, which says nothing about the plant
+
+
+def pid_class() -> Any:
+    """None if the package is not in use."""
+    return getattr(sys.modules.get("simple_pid"), "PID", None)
+
+
+def is_plain_pid(teacher: Any) -> bool:
+    """Whether it is the package's class or an object of it, made and reset as shipped."""
+    kind, shipped = teacher if isinstance(teacher, type) else type(teacher), pid_class()
+    return (
+        shipped is not None
+        and issubclass(kind, shipped)
+        and all(getattr(kind, it) is getattr(shipped, it) for it in ("__init__", "reset"))
+    )
+
+
+def is_called_as_shipped(teacher: Any) -> bool:
+    kind = teacher if isinstance(teacher, type) else type(teacher)
+    return is_plain_pid(teacher) and kind.__call__ is pid_class().__call__
+
+
+def pids_on_the_wall_clock(teacher: Any) -> list[Any]:
+    if (kind := pid_class()) is None:
+        return []
+    pids = (it for it in held_by(teacher) if isinstance(it, kind))
+    return [it for it in pids if getattr(it, "time_fn", None) in WALL_CLOCKS]
+
+
+def own_sample_time(pids: list[Any]) -> float | None:
+    given = [it.sample_time for it in pids if it.sample_time not in (None, 0, SHIPPED_SAMPLE_TIME)]
+    return min(given, default=None)
+
+
+class _Time(float):
+    """Its differences are rounded, or a PID would skip a sample that came a last digit early."""
+
+    clock: "OnPlantTime"
+
+    def __sub__(self, other: float) -> float:
+        self.clock.was_read = True
+        return float(f"{float(self) - float(other):.9g}")
+
+
+class OnPlantTime:
+    """One episode of `method`. Its `pids` get their own clocks back after each call."""
+
+    def __init__(self, method: Callable[..., Any], pids: list[Any], dt: float) -> None:
+        self._method, self._pids, self._dt = method, pids, dt
+        self._steps = 0
+        self.was_read = False  # a PID that is called with dt has no use for it
+        self._updated = [0.0] * len(pids)  # when each one last computed its output
+
+    def __call__(self, *values: Any, **keywords: Any) -> Any:
+        self._steps += 1
+        own = [(it.time_fn, it._last_time, it.sample_time) for it in self._pids]
+        for pid, updated in zip(self._pids, self._updated, strict=True):
+            pid.time_fn, pid._last_time = self._now, updated
+            if pid.sample_time == SHIPPED_SAMPLE_TIME:
+                pid.sample_time = None
+        try:
+            return self._method(*values, **keywords)
+        finally:
+            self._updated = [float(pid._last_time) for pid in self._pids]
+            for pid, kept in zip(self._pids, own, strict=True):
+                pid.time_fn, pid._last_time, pid.sample_time = kept
+
+    def _now(self) -> float:
+        now = _Time(self._steps * self._dt)
+        now.clock = self
+        return now

@@ -1,0 +1,87 @@
+"""What learners hand to engines: a policy as plain data."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+from pisrl_torch.core.state import saved_as
+from pisrl_torch.guard.watch import Watch
+from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.policy.network import DeepNetwork, Network
+
+
+@saved_as("policy_kind", "value")
+class Kind(IntEnum):
+    TEACHER = 0
+    CASES = 1
+    NETWORK = 2
+    CORRECTION = 3
+    DEEP_CORRECTION = 4
+
+
+@saved_as("bounds", "size rate")
+@dataclass(frozen=True)
+class Bounds:
+    """On the correction, which is the action minus the teacher's. Infinity is no bound."""
+
+    size: tuple[float, ...]  # [action]
+    rate: tuple[float, ...]  # [action]: its change in one step, from 0 before an episode's first
+
+    @property
+    def has_rate(self) -> bool:
+        return any(map(math.isfinite, self.rate))
+
+
+@saved_as(
+    "policy",
+    "kind cases theta fade slope network",
+    added={"deep": None, "fences": None, "bounds": None, "watch": None},
+)
+@dataclass(frozen=True)
+class Policy:
+    """action = clip(trust * (proposal + noise) + (1 - trust) * teacher's action)
+
+    With c the nearest case and d its distance:
+
+    | kind       | proposal                             | trust                                  |
+    | TEACHER    |                                      | 0                                      |
+    | CASES      | c.action + (state - c.state) @ slope | 1 if d < theta, else 0 (Equation 2)    |
+    | NETWORK    | network(state)                       | 1                                      |
+    | CORRECTION | teacher's action + network(state)    | (1 - c.danger) times a ramp that falls |
+    |            |                                      | from 1 at theta to 0 at `reach`        |
+
+    A DEEP_CORRECTION is a CORRECTION that adds deep(state, teacher's action). With `fences`, the
+    trust of either is also multiplied by the least of [state, 1] @ fences, held within 0 and 1.
+
+    With `watch`, the guard also remembers and judges the steps so far (`guard.step`). It may lower
+    the trust and hold the proposal in, and it adds an offset to an integrating teacher's action.
+
+    With `bounds`, the action is held near the teacher's before the clip, at any trust. So after
+    a hand-over a correction dies away at its rate.
+
+    Observations and the teacher's action are rounded to float32 first. Distances and actions are
+    then worked out in float64, and the action is rounded to float32; of equally near cases the
+    first wins. That is why engines and loaded policies agree to the bit. `pisrl_torch.policy.kinds`
+    holds the code.
+    """
+
+    kind: Kind
+    cases: CaseBase | None = None
+    theta: float = math.inf
+    fade: float = 1.0  # reach / theta; above 1 for a CORRECTION
+    slope: Tensor | None = None  # [observation, action]
+    network: Network | None = None
+    deep: DeepNetwork | None = None
+    fences: Tensor | None = None  # [observation + 1, fences] float32
+    bounds: Bounds | None = None
+    watch: Watch | None = None
+
+    @property
+    def reach(self) -> float:
+        """Cases at this distance or beyond play no part."""
+        return self.theta * self.fade
+
+
+TEACHER = Policy(Kind.TEACHER)

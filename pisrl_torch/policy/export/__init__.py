@@ -1,0 +1,1 @@
+"""A policy outside Python: as C, ONNX or an FMU."""

@@ -1,0 +1,111 @@
+"""Files that an earlier version wrote must still open."""
+
+import json
+import pkgutil
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+
+from pisrl_torch.config.training import ALGORITHMS
+from pisrl_torch.core.state import layout_of
+from pisrl_torch.jobs.commands.train import run
+from pisrl_torch.jobs.storage.checkpoint import read_checkpoint
+from pisrl_torch.jobs.storage.claim import read_job
+from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
+from pisrl_torch.jobs.storage.summary import read_summary
+from pisrl_torch.jobs.training.closing_table import job_table
+from pisrl_torch.paper.rivals.evolutionary import Evolutionary
+from tests.data.formats import write
+
+SAMPLES = Path(__file__).parents[2] / "data" / "formats"
+
+
+@pytest.mark.parametrize(("name", "version"), [("finished", 1), ("verdict/finished", 2)])
+def test_a_finished_job_opens(name, version):
+    folder = RunFolder(SAMPLES / name)
+    assert json.loads((folder.path / "summary.json").read_text())["version"] == version
+    final = folder.episodes.of_phase("evaluate")
+    assert folder.summary.phases["evaluate"].mean_return == pytest.approx(final.total_reward.mean())
+    assert folder.replay("final").total_reward == pytest.approx(final.total_reward[0])
+    policy, spec, origin = folder.policy(0)
+    assert policy.cases.states.shape == (final.cases[0], spec.observation_size)
+    assert origin["domain"]["name"] == folder.summary.domain == "car_parking"
+    verdict = folder.summary.runs[0].verdict
+    assert (verdict is None) == ("verdict" not in origin) == (version == 1)
+    assert all(asdict(verdict)[key] == it for key, it in origin.get("verdict", {}).items())
+
+
+@pytest.mark.parametrize("name", ["finished", "finished/new", "", "..", "../new"])
+def test_new_samples_never_replace_or_join_the_old(name, tmp_path):
+    (old := tmp_path / "formats" / "finished").mkdir(parents=True)
+    with pytest.raises(SystemExit, match="never changed"):
+        write.main(name, old.parent)
+    assert set(tmp_path.rglob("*")) == {old, old.parent}
+
+
+@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES / "checkpoint_2"], ids=["1", "2"])
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_stopped_job_goes_on(algorithm, samples, tmp_path, capsys):
+    path = shutil.copytree(samples / "stopped" / algorithm, tmp_path / "job")
+    before = (path / "episodes.csv").read_text()
+    assert run([f"resume={path}", "progress=true"]) == 0
+    assert "going on after 14 episodes" in capsys.readouterr().err
+    assert (path / "episodes.csv").read_text().startswith(before)
+    assert len(RunFolder(path).episodes.of_phase("improve")) == 12
+
+
+def test_a_stopped_replay_learner_goes_on(tmp_path):
+    path = shutil.copytree(SAMPLES / "checkpoint_2" / "replay", tmp_path / "job")
+    assert run([f"resume={path}"]) == 0
+    improving = RunFolder(path).episodes.of_phase("improve")
+    assert len(improving) == 16
+    assert improving.updates[:13].any() and improving.updates[13:].any()
+
+
+@pytest.mark.parametrize("algorithm", ["evolutionary", "risk_sensitive"])
+def test_a_rival_from_before_denoise_goes_on_without_it(algorithm):
+    pkgutil.resolve_name(ALGORITHMS[algorithm].learner)
+    path = SAMPLES / "stopped" / algorithm
+    (old,) = read_checkpoint(RunFolder(path), read_job(path)).runs
+    assert old.predates_denoise
+    assert not old.learner.step_cost.is_constant
+
+
+def test_a_checkpoint_that_lacks_an_entry_is_refused_by_name(tmp_path, capsys, monkeypatch):
+    path = shutil.copytree(SAMPLES / "stopped" / "evolutionary", tmp_path / "job")
+    monkeypatch.setitem(layout_of(Evolutionary).attributes, "age", "age")
+    assert run([f"resume={path}"]) == 1
+    assert "its evolutionary lacks the entry age" in capsys.readouterr().err
+
+
+def test_a_job_from_before_the_budget_takes_one(tmp_path):
+    path = shutil.copytree(SAMPLES / "stopped" / "ib1", tmp_path / "job")
+    assert run([f"resume={path}", "steps=2000", "episodes=1000"]) == 0
+    folder = RunFolder(path)
+    assert 1500 < folder.episodes.steps.sum() == folder.summary.runs[0].steps <= 2000
+    assert folder.summary.runs[0].verdict.pairs == 4
+
+
+@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2"])
+def test_a_verdict_opens_and_a_stopped_trial_goes_on(samples, tmp_path):
+    assert RunFolder(SAMPLES / "finished").summary.runs[0].verdict is None
+    assert RunFolder(SAMPLES / "verdict" / "finished").summary.runs[0].verdict.pairs == 4
+    path = shutil.copytree(SAMPLES / samples / "in_trial", tmp_path / "job")
+    assert run([f"resume={path}"]) == 0
+    summary = RunFolder(path).summary
+    assert (summary.episodes, summary.runs[0].verdict.pairs) == (24, 4)
+
+
+def test_a_sweep_goes_on(tmp_path):
+    path = shutil.copytree(SAMPLES / "sweep", tmp_path / "sweep")
+    assert run([f"resume={path}"]) == 0
+    assert [folder.summary.config["seed"] for folder in find_run_folders([path])] == [1, 2]
+
+
+def test_a_summary_with_travel_opens_beside_one_without():
+    new = read_summary(SAMPLES / "summary_version_3.json").runs[0].verdict
+    old = RunFolder(SAMPLES / "verdict" / "finished").summary
+    assert new.travel[0] > 0 and new.movement[0] > 0
+    assert old.runs[0].verdict.travel == [] and "pairs" in job_table(old)
