@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+MOST_STACKED = 32  # runs in one `batched` call, which takes much memory for each
 
 
 class Call(NamedTuple):
@@ -72,7 +73,9 @@ def together(
         calls = waiting.pop(min(waiting, key=lambda likeness: len(waiting[likeness])))
         outputs: Iterable[Any]
         if next(iter(calls.values())).batched:
-            outputs = _run_stacked(list(calls.values()))
+            alike, most = list(calls.values()), MOST_STACKED
+            batches = (alike[first : first + most] for first in range(0, len(alike), most))
+            outputs = [answer for batch in batches for answer in _run_stacked(batch)]
         elif device.type == "cpu":
             outputs = each(Call.run, calls.values())
         else:

@@ -3,7 +3,7 @@
 These are pure functions, for all runs at once and on any device.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,21 +14,23 @@ from pisrl_torch.improve.rehearsal.actor import Actor
 from pisrl_torch.improve.rehearsal.adam import minimise
 from pisrl_torch.improve.rehearsal.rollout import Conditions, Outcome, Rehearsal, Scene
 
+Values = TypeVar("Values")
 
-class Scores(NamedTuple):
+
+class Scores(NamedTuple, Generic[Values]):
     """Each is [runs, trials, members]: a mean over the stretches, or the least of them."""
 
-    reward: Tensor
-    travel: Tensor
-    straying: Tensor
-    least_room: Tensor
+    reward: Values
+    travel: Values
+    straying: Values
+    least_room: Values
 
 
-def score(scene: Scene, actors: Actor, conditions: Conditions) -> Scores:
+def score(scene: Scene, actors: Actor, conditions: Conditions) -> Scores[Tensor]:
     """Several trials for each run: `actors` and `conditions` begin with [runs, trials]."""
     runs, trials = conditions.starts.shape[:2]
     rehearsal = Rehearsal(scene, copies=trials)
-    flat = Conditions(*(it if it is None else it.flatten(0, 1) for it in conditions))
+    flat = Conditions._make(it if it is None else it.flatten(0, 1) for it in conditions)
     outcome = rehearsal.play(Actor(*(it.flatten(0, 1) for it in actors)), flat)
     parts = [*(it.mean(2) for it in outcome[:3]), outcome.least_room.amin(2)]
     return Scores(*(it.unflatten(0, (runs, trials)) for it in parts))
@@ -60,7 +62,7 @@ def improve(
     going, heading, last = torch.ones_like(move) > 0, torch.zeros_like(now), actor
     path = []
     for number in range(count):
-        conditions = Conditions(*(it if it is None else it[:, number] for it in passes))
+        conditions = Conditions._make(it if it is None else it[:, number] for it in passes)
         with torch.enable_grad():
             noise = conditions.noise.clone().requires_grad_()
             outcome = rehearsal.play(actor, conditions._replace(noise=noise))

@@ -5,6 +5,7 @@ line is solved exactly, and the network is used only for outputs that it foretel
 on rows that it has not seen. All tensors begin with [runs].
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -168,7 +169,8 @@ def _solve(
     Each input of each output has its own `ridge`, set by the evidence, as in relevance vectors.
     """
     members, rows, wide = weights.shape[1], x.shape[2], x[:, :, None].double()
-    sparsity = torch.logspace(*np.log10(settings.SPARSITY), members, device=x.device)[:, None, None]
+    boldest, shyest = map(math.log10, settings.SPARSITY)
+    sparsity = torch.logspace(boldest, shyest, members, device=x.device)[:, None, None]
     ridge = torch.full_like(line.mT, LEAST_RIDGE).double() if ridge is None else ridge
     for _ in range(rounds):
         errors = (y - x @ line).abs()

@@ -18,9 +18,8 @@ from pisrl_torch.improve.replay import settings as replay_settings
 from pisrl_torch.improve.replay.learner import Replay
 from pisrl_torch.improve.replay.networks import Networks
 from pisrl_torch.improve.replay.timing import reached_an_end
-from pisrl_torch.learning.base import Setup
+from pisrl_torch.learning.base import Demonstrations, Setup
 from pisrl_torch.learning.together import Work
-from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
 
@@ -29,16 +28,16 @@ SECONDS_A_STEP, SECONDS_A_FIT = 0.006, 0.6  # of a round's rehearsals, and of it
 
 @saved_as("plus_rehearsal", "rehearsal duels budget repeats elder since_round episodes_since_round")
 class Rehearser(Replay):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
+    def _prepare(self, setup: Setup, demos: Demonstrations | None) -> None:
         config, episodes, schedule = setup.config, setup.teacher_episodes, self.schedule
         record = Record(
             episodes, self.memory.bounds, settings.UNIT * schedule.telling, config.device
         )
-        if (demos := vet_log(setup.demos, setup.spec, episodes)[0]) is not None:
+        if demos is not None:
             record.add_log(demos)
         price = None if self.options.travel_price == "auto" else float(self.options.travel_price)
-        start, named = setup.start and setup.start.deep, named_pairs(self.spec, self.options.track)
+        start = None if setup.start is None else setup.start.deep
+        named = named_pairs(self.spec, self.options.track)
         self.rehearsal = RehearsalUpdate(record, named, price, self.memory.timing.hold, start)
         for episode in episodes:
             self._record(episode)

@@ -198,11 +198,9 @@ class Rehearsal:
         means = [(it * weights).sum(1) for it in (rewards * ~ending, travel, straying, departure)]
         least_room = room.detach().where(on, torch.inf).amin(1)
         traces = torch.stack(seen, 1).detach(), (torch.stack(wishes, 1) - actions).detach()
-        return Outcome(
-            *(it.unflatten(0, (runs, -1)) for it in (*means, least_room)),
-            *(it.unflatten(0, (runs, -1)).mean(1).nan_to_num(0, 0, 0) for it in traces),
-            left=left,
-        )
+        parts = [it.unflatten(0, (runs, -1)) for it in (*means, least_room)]
+        parts += [it.unflatten(0, (runs, -1)).mean(1).nan_to_num(0, 0, 0) for it in traces]
+        return Outcome._make([*parts, left])
 
     def _each(self, values: Tensor) -> Tensor:
         """[runs, ...] -> [runs * members, ...]"""

@@ -4,8 +4,8 @@ Each of the two varies widely, so a network could hardly resolve the gap that ma
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,7 +39,7 @@ def find_errors(states: Tensor, rewards: Tensor, named: list[tuple[int, int]]) -
     kept = slice(None, None, len(states) // MOST_ROWS + 1)
     states, rewards = states[kept].double(), rewards[kept].double()
     axes = torch.eye(states.shape[1]).double()
-    pairs = [*named, *zip(*np.triu_indices(len(axes), 1), strict=True)]
+    pairs = [*named, *combinations(range(len(axes)), 2)]
     ways = torch.stack([*(axes[value] - axes[goal] for value, goal in pairs), *axes], 1)
     gaps = states @ ways
     small = gaps.abs().quantile(0.3, 0) + 0.01 * gaps.std(0, correction=0)

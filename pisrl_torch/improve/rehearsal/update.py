@@ -127,8 +127,8 @@ class RehearsalUpdate:
             self._begin(rows, rng)
         self.ensembles = yield self._fitting(rows, fresh, rng)
         scene = self._scene(rows, fences)
-        arguments = self.ensembles, scene, self.actor, self._as_recorded(scene, rows, rng)
-        scene = scene._replace(models=(yield Call(models.choose, arguments, batched=True)))
+        forms = self.ensembles, scene, self.actor, self._as_recorded(scene, rows, rng)
+        scene = scene._replace(models=(yield Call(models.choose, forms, batched=True)))
         yield from self._check_forecast(scene, rows, rng)
         price = self._price()
         passes = stacked([self._pass(rows, rng) for _ in range(settings.PASSES)])
@@ -223,12 +223,12 @@ class RehearsalUpdate:
         change[self._harms(noisy, calm).reshape(-1, 2).any(1)] = 0
         self.noise = (noise * change.clip(0.5, 2)[groups]).clip(settings.LEAST_NOISE, 1)
 
-    def _harms(self, tried: Scores, usual: Scores) -> Array:
+    def _harms(self, tried: Scores[Array], usual: Scores[Array]) -> Array:
         """[trials]: whether any model expects it further past a fence, or off the record, than the
         first of `usual` goes. After a hand-over, that means that the teacher could not recover."""
         passes = tried.least_room < np.minimum(usual.least_room[0], 0) - settings.ROOM_SLACK
         strays = tried.straying > 2 * usual.straying[0] + settings.STRAYING_SLACK * self.stakes
-        return (passes | strays).any(1)
+        return np.asarray((passes | strays).any(1))
 
     def _price(self) -> float:
         """Of travel, in the record's units."""
@@ -328,7 +328,7 @@ class RehearsalUpdate:
         noise = self._tensor(np.zeros((length, len(starts), len(self.noise))))
         return Conditions(starts, noise, None, self._tensor(late), self._tensor(gain), misread)
 
-    def _score(self, scene: Scene, trials: list[Trial]) -> Work[Scores]:
+    def _score(self, scene: Scene, trials: list[Trial]) -> Work[Scores[Array]]:
         """As arrays [trials, members]."""
         length, conditions = self.record.length, []
         for trial in trials:

@@ -60,6 +60,10 @@ class Replay(Learner):
         self.twins = Twins()
         self.explored = 0  # steps
         self.owed = 0.0  # updates
+        self._prepare(setup, demos)
+
+    def _prepare(self, setup: Setup, demos: Demonstrations | None) -> None:
+        """For what a subclass adds. `demos` is the log, if it has passed its check."""
 
     def policy(self) -> Policy:
         if self.stopped or not (self.networks.actor.steps or self.networks.average[-1].any()):

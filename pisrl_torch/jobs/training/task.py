@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.own_options import is_own
 from pisrl_torch.config.training import CORRECTION_BOUNDS, Config
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.improve.rehearsal.tracking import named_pairs
 from pisrl_torch.jobs.training.budget import Budget
 from pisrl_torch.jobs.training.own_learner import check_class
 from pisrl_torch.learning.base import Demonstrations, Learner, Setup
@@ -31,6 +33,8 @@ class Task:
         self.budget.check()
         for key in CORRECTION_BOUNDS:
             self._for_each_action(key)
+        if isinstance(self.config.algorithm, PlusOptions):
+            named_pairs(self.spec, self.config.algorithm.track)
 
     @cached_property
     def budget(self) -> Budget:
