@@ -1,4 +1,4 @@
-"""Runs the paper's experiments and our own, and writes the results page."""
+"""Runs the paper's experiments and our own, and writes their results."""
 
 import argparse
 import sys
@@ -40,7 +40,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--list", action="store_true", help="show the chosen jobs, and run nothing")
     add("--page-only", action="store_true", help="write the page from what has finished")
     add("--output", type=Path, default=Path("outputs/reproduce"), help="jobs go to OUTPUT/SIZE")
-    add("--docs", type=Path, help="the page's folder: docs/, or OUTPUT/smoke at that size")
+    add("--docs", type=Path, help="paper.md's folder: docs/, or OUTPUT/smoke at that size")
     add("--workers", type=int, default=usable_cores(), help="processes; by default one a core")
     options = parser.parse_args(arguments)
     if options.workers < 1:
@@ -83,7 +83,8 @@ def _reproduce(options: argparse.Namespace) -> int:
             job.discard(root)
         problems = run_jobs(with_needs(chosen), root, options.workers)
     docs = options.docs or (root if options.size == "smoke" else PROJECT / "docs")
-    print(f"Wrote {write_pages(catalogue, root, docs)}")
+    for page in write_pages(catalogue, root, docs):
+        print(f"Wrote {page}")
     for name, problem in problems.items():
         print(f"{name} failed. {problem}", file=sys.stderr)
     return 1 if problems else 0

@@ -100,9 +100,8 @@ class Catalogue:
         return [self.evolutionary(domain), *(self.risk_sensitive(domain, xi) for xi in XI_LEVELS)]
 
     def compared(self, domain: str) -> list[Training]:
-        """All that get the same budget on a domain."""
-        ours = [self.plus(domain), *self.risk_levels(domain), self.literal(domain)]
-        return ours + self.rivals(domain)
+        """The paper's methods, which get the same budget on a domain as `plus` does."""
+        return [*self.risk_levels(domain), self.literal(domain), *self.rivals(domain)]
 
     def default(self, domain: str) -> Training:
         return self._job(f"default/{domain}", domain, "pisrl")

@@ -23,7 +23,6 @@ class Checklist:
         self._words = {True: yes, False: f"**{no}**", None: UNDECIDED}
         self._rows: list[Sequence[str]] = []
         self.verdicts: Counter[tuple[str, str]] = Counter()  # by subject and verdict
-        self.failed: list[str] = []
 
     def add(
         self, statement: str, check: Callable[[], Finding], subject: str = "", built: bool = False
@@ -36,11 +35,9 @@ class Checklist:
             verdict = BUILT if built and holds else self._words[holds]
             measured = (ours, self._results.take_sizes(), test, verdict)
         except NotRun:
-            holds, measured = None, ("", "", "", NOT_RUN)
+            measured = ("", "", "", NOT_RUN)
         self._rows.append((statement, *filter(None, [subject]), *measured))
         self.verdicts[subject, measured[-1].strip("*")] += 1
-        if holds is False:
-            self.failed.append(statement)
 
     def take_table(self) -> str:
         """The rows added since the last call."""

@@ -1,4 +1,4 @@
-"""The README's picture: how well the helicopter flies, and what learning it cost in crashes."""
+"""How well the helicopter flies, and what learning it cost in crashes."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Measures the speed and memory targets, and rewrites the tables in docs/performance.md."""
+"""Measures the speed and memory targets, and rewrites those that docs/performance.md shows."""
 
 import argparse
 import time
@@ -25,6 +25,7 @@ SECTIONS = {
     "compile": batches.compiled,
 }
 USUAL = [name for name in SECTIONS if name != "compile"]
+SHOWN = ("search",)
 
 
 def main() -> None:
@@ -42,7 +43,7 @@ def main() -> None:
         began = time.perf_counter()
         content = f"{SECTIONS[name]()}\n\n{machine()}; {libraries}."
         print(f"{content} Measured in {time.perf_counter() - began:.0f} s.", flush=True)
-        if not arguments.print_only:
+        if name in SHOWN and not arguments.print_only:
             fill(PAGE, **{name: content})
 
 

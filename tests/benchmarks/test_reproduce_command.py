@@ -49,7 +49,8 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
     assert re.search(r"PPO from scratch .* \| -1\.0\d*e7 \| 1 of 1 \|", text)
     assert re.search(r"SAC as a residual .* \| -\d\d,\d{3} \| 0 of 1 \|", text)
     assert not re.search(r"The teacher scores (4.75|9,292|5.24) .*\| reproduced", text)
-    assert "\n- `pisrl_plus`, helicopter: final return" in text  # among what we miss
+    manual = (tmp_path / "smoke" / "paper.md").read_text()
+    assert "| `pisrl_plus" not in manual and "--size smoke` runs" in manual
     pictures = set(re.findall(r"\]\((images/.+?)\)", text))
     assert "images/headline.png" in pictures
     assert all((tmp_path / "smoke" / picture).stat().st_size > 5000 for picture in pictures)
@@ -68,6 +69,11 @@ def test_only_what_is_missing_changed_or_redone_is_run(reproduce, tmp_path, monk
     assert reproduce(*CLONES, "--page-only") == []
     assert re.search(r"The teacher scores 4.75 \| as printed [ |]+not run", page(tmp_path))
     assert reproduce(*CLONES) == [clone, ib1]
+
+
+def test_our_own_targets_leave_the_manual_alone(reproduce, tmp_path):
+    reproduce("--only", "winds", "--match", "2009-0")
+    assert [path.name for path in (tmp_path / "smoke").glob("*.md")] == ["targets.md"]
 
 
 def test_a_job_is_stale_when_the_policy_that_it_started_from_changes(tmp_path):
@@ -111,8 +117,9 @@ def test_jobs_that_share_a_folder_are_the_same_job(size):
 
 
 def test_every_switch_is_ablated_and_pisrl_plus_is_given_no_parameter():
+    parts = PARTS["ablations"], PARTS["plus_ablations"]
     ablated = {
-        (job.algorithm, *job.options) for job in PARTS["ablations"].jobs(Catalogue("standard"))
+        (it.algorithm, *it.options) for part in parts for it in part.jobs(Catalogue("standard"))
     }
     for name in ("pisrl", "pisrl_plus"):
         on = [

@@ -1,4 +1,4 @@
-"""The parts of the study, in the order of the page."""
+"""The parts of the study, in the order of their pages."""
 
 from benchmarks.reproduce.parts import (
     ablations,
@@ -15,12 +15,13 @@ from benchmarks.reproduce.parts import (
 PARTS = {
     "targets": targets.PART,
     "winds": winds.PART,
-    "ablations": ablations.PART,
+    "plus_ablations": ablations.PLUS_PART,
     "sb3": alternatives.PART,
     "cloning": cloning.PART,
     "risk": risk.PART,
     "noisy_car": noisy_car.PART,
     "starts": starts.PART,
     "ladder": ladder.PART,
+    "ablations": ablations.PART,
 }
-OURS = ("targets", "winds", "ablations", "sb3")  # the others test what the paper says
+OURS = ("targets", "winds", "plus_ablations", "sb3")  # the others go into docs/paper.md

@@ -1,6 +1,6 @@
 """Each switch of pisrl and pisrl_plus, turned off alone."""
 
-from itertools import product
+from functools import partial
 
 from benchmarks.pages import table
 from benchmarks.reproduce.catalogue import TITLES, Catalogue, Stress, switches
@@ -9,7 +9,7 @@ from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.verdict.statistics import Floats
 
-STUDIED = list(product(("pisrl", "pisrl_plus"), ("helicopter", "car_parking")))
+DOMAINS = ("helicopter", "car_parking")
 HEADER = ("turned off", "runs x episodes", "final", "change in final", "total", "failures a run")
 STRESSES = (
     Stress("pisrl_plus", "guard", "helicopter", "algorithm.rate", 4),
@@ -23,31 +23,30 @@ STRESS_HEADER = (
 )
 
 
-def jobs(catalogue: Catalogue) -> list[Job]:
-    plain = [
-        catalogue.ablation(domain, algorithm, off)
-        for algorithm, domain in STUDIED
-        for off in (None, *switches(algorithm))
-    ]
-    stressed = [catalogue.stressed(stress, on) for stress in STRESSES for on in (True, False)]
-    return [*plain, *stressed]
+def jobs(algorithm: str, catalogue: Catalogue) -> list[Job]:
+    offs, stresses = (None, *switches(algorithm)), _stresses(algorithm)
+    plain = [catalogue.ablation(domain, algorithm, off) for domain in DOMAINS for off in offs]
+    return [*plain, *(catalogue.stressed(it, on) for it in stresses for on in (True, False))]
 
 
-def write(study: Study) -> list[str]:
+def write(algorithm: str, study: Study) -> list[str]:
     blocks = [
-        "Each row turns off one option of [Algorithms](algorithms.md), or `denoise`. "
-        "A change is in bold where its interval excludes zero."
+        f"Each row turns off one option of `{algorithm}`, or `denoise`. A change is in bold where "
+        "its interval excludes zero."
     ]
-    for algorithm, domain in STUDIED:
-        blocks += [f"### `{algorithm}`: {TITLES[domain].lower()}", _table(study, algorithm, domain)]
+    for domain in DOMAINS:
+        blocks += [f"### {TITLES[domain]}", _table(study, algorithm, domain)]
     return [
         *blocks,
         "### Safeguards under stress",
-        "At the defaults, short runs seldom need `guard`, `fading_uses` or `retreat`. Here one "
-        "reckless setting gives each of them work. The settings were picked for that on a tuning "
-        "seed.",
-        _stress_table(study),
+        "At the defaults, short runs seldom need these. Here one reckless setting, picked on a "
+        "tuning seed, gives each of them work.",
+        _stress_table(study, algorithm),
     ]
+
+
+def _stresses(algorithm: str) -> list[Stress]:
+    return [stress for stress in STRESSES if stress.algorithm == algorithm]
 
 
 def _change(without: Floats, whole: Floats) -> str:
@@ -55,9 +54,9 @@ def _change(without: Floats, whole: Floats) -> str:
     return f"**{gap}**" if abs(gap.mean) > gap.margin else str(gap)
 
 
-def _stress_table(study: Study) -> str:
+def _stress_table(study: Study, algorithm: str) -> str:
     rows = []
-    for stress in STRESSES:
+    for stress in _stresses(algorithm):
         on, off = (study.results.get(study.catalogue.stressed(stress, it)) for it in (True, False))
         if on and off:
             job = f"`{stress.algorithm}`, {TITLES[stress.domain].lower()}, "
@@ -78,4 +77,6 @@ def _table(study: Study, algorithm: str, domain: str) -> str:
     return table(HEADER, rows)
 
 
-PART = Part("Ablations", jobs, write)
+PART, PLUS_PART = (
+    Part("Ablations", partial(jobs, it), partial(write, it)) for it in ("pisrl", "pisrl_plus")
+)

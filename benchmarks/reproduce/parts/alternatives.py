@@ -30,7 +30,7 @@ def write(study: Study) -> list[str]:
         f"{scales} to the teacher's action, and residual PPO starts with "
         f"`log_std_init={sb3.LOG_STD}`. Seconds, steps, episodes and failures are a run's, in "
         "training. `pisrl_plus` plays compiled episodes, so it gets far more steps from the time: "
-        "this compares tools. [Results](results.md) compares them at equal steps."
+        "this compares tools. docs/results.md compares them at equal steps."
     ]
     for domain in DOMAINS:
         blocks += [f"### {TITLES[domain]}", table(HEADER, _rows(study, domain))]

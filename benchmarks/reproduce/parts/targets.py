@@ -22,7 +22,7 @@ def jobs(catalogue: Catalogue) -> list[Job]:
     found: list[Job] = [catalogue.long_pisrl()]
     for domain in TITLES:
         found += [catalogue.plus(domain, "target"), catalogue.default(domain)]
-        found += catalogue.compared(domain)
+        found += [catalogue.plus(domain), *catalogue.compared(domain)]
     return found
 
 
@@ -30,7 +30,7 @@ def write(study: Study) -> list[str]:
     _pisrl_on_the_helicopter(study)
     for domain in TITLES:
         _pisrl(study, domain)
-    blocks = ["### Targets for `pisrl`", study.targets.take_table()]
+    blocks = [overview(study), "### Targets for `pisrl`", study.targets.take_table()]
     _plus_on_the_helicopter(study)
     for domain in TITLES:
         _plus(study, domain)
@@ -43,7 +43,6 @@ def gap_share(outcome: Outcome, domain: str) -> Floats:
 
 
 def overview(study: Study) -> str:
-    """The table and the picture of the results page."""
     catalogue, rows = study.catalogue, []
     for domain, title in TITLES.items():
         pisrl = catalogue.long_pisrl() if domain == "helicopter" else catalogue.default(domain)
@@ -152,11 +151,10 @@ def _plus(study: Study, domain: str) -> None:
             f"{title}: it finds the lower route (share of episodes)",
             lambda: test.at_least(results[job].lower_route, 0.5),
         )
+    plus, others = catalogue.plus(domain), catalogue.compared(domain)
     add(
         f"{title}: on the Pareto front of all methods",
-        lambda: test.undominated(
-            [results[catalogue.plus(domain)]], [results[it] for it in catalogue.compared(domain)]
-        ),
+        lambda: test.undominated([results[plus]], [results[it] for it in (plus, *others)]),
     )
 
 
