@@ -74,10 +74,10 @@ def _sweep(
         for job in jobs:
             write_job(folder / job.subdir, job.settings)
         (folder / STOP_FLAG).unlink(missing_ok=True)
-        if not all(row.done for row in _rows(folder, jobs, config.schedule)):
+        if not all(row.done for row in _rows(folder, jobs, config.ladder)):
             print(f"A sweep of {len(jobs)} jobs in {folder}", file=sys.stderr)
             _launch(by_name(overrides), config.hydra.launcher, folder)
-    rows = _rows(folder, jobs, config.schedule)
+    rows = _rows(folder, jobs, config.ladder)
     print(f"\n{sweep_table(rows)}\n\n{viewing_hints(folder)}")
     if all(row.done for row in rows):
         return 0
@@ -92,7 +92,7 @@ def _plan(
     sweeper, serial = config.hydra.sweeper, config.hydra.launcher._target_.endswith("BasicLauncher")
     if not sweeper._target_.endswith("BasicSweeper"):
         raise PisrlError("Only Hydra's basic sweeper works here. Leave hydra/sweeper out.")
-    if config.schedule and not serial:
+    if config.ladder and not serial:
         raise PisrlError("ladder=true climbs one job at a time. Leave the launcher out.")
     words = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
     words += [it for it in overrides if not key_of(it).startswith(("hydra.", "hydra/"))]
@@ -148,7 +148,7 @@ def _launch(overrides: Sequence[str], launcher: DictConfig, folder: Path) -> Non
         print(f"The launcher stopped: {type(error).__name__}: {error}", file=sys.stderr)
 
 
-def _rows(folder: Path, jobs: Sequence[PlannedJob], schedule: bool) -> list[SweepRow]:
+def _rows(folder: Path, jobs: Sequence[PlannedJob], ladder: bool) -> list[SweepRow]:
     paths, rows = [folder / job.subdir for job in jobs], []
     for number, (job, path) in enumerate(zip(jobs, paths, strict=True)):
         summary, done = None, False
@@ -158,7 +158,7 @@ def _rows(folder: Path, jobs: Sequence[PlannedJob], schedule: bool) -> list[Swee
                 status = " ".join(["failed:", *lines[:1]])
             elif done := (run_folder := RunFolder(path)).has_finished(job.settings):
                 status, summary = "finished", run_folder.summary
-            elif done := schedule and ladder_has_ended(paths[:number]):
+            elif done := ladder and ladder_has_ended(paths[:number]):
                 status = "skipped: a lower rung reached max_failures"
             else:
                 status = "unfinished" if (path / SUMMARY).exists() else "not started"

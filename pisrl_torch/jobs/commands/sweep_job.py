@@ -29,7 +29,7 @@ def run_sweep_job(config: DictConfig) -> None:
     path = paths[number]
     with Stop(sweep / STOP_FLAG) as stop:
         try:
-            if stop.look() or (config.schedule and ladder_has_ended(paths[:number])):
+            if stop.look() or (config.ladder and ladder_has_ended(paths[:number])):
                 return
             (path / ERROR).unlink(missing_ok=True)
             # Not from `config`: the sweep has made these paths absolute, and this worker cannot.

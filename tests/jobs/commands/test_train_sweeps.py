@@ -140,7 +140,7 @@ def test_sigterm_to_a_parallel_sweep_saves_every_job(start):
 
 
 def test_the_ladder_stops_above_the_first_rung_that_fails_too_often(capsys):
-    given = words(max_failures="1000,2,1", episodes=100, sigma=3, theta=2, schedule=True)
+    given = words(max_failures="1000,2,1", episodes=100, sigma=3, theta=2, ladder=True)
     assert run(["-m", "hydra.sweep.dir=sweep", *given]) == 0
     assert [RunFolder(SWEEP / name).finished for name in "012"] == [True, True, False]
     assert "Job 2: skipped" in capsys.readouterr().out
