@@ -56,9 +56,11 @@ class Rail(Domain):
         return RailEnv(device)
 
 
-def main(output: str = "outputs/rail", steps: int = 50_000, **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
+def main(output: str = "outputs/rail", steps: int = 10_000, runs: int = 1, **settings: Any) -> None:
+    """`settings` are other fields of `Config`."""
+    config = pisrl_torch.Config(
+        algorithm=pisrl_torch.PlusOptions(), steps=steps, runs=runs, **settings
+    )
     print(pisrl_torch.train(Rail(), config, output=output))
 
 

@@ -1,8 +1,8 @@
 """Improve on Gymnasium's own landing heuristic. Needs gymnasium[box2d].
 
     python examples/lunar_lander.py
-    python train.py domain=gym domain.id=LunarLanderContinuous-v3 algorithm=pisrl_plus \\
-        domain.teacher=examples/lunar_lander.py:act steps=50000 \\
+    pisrl-train domain=gym domain.id=LunarLanderContinuous-v3 algorithm=pisrl_plus \\
+        domain.teacher=examples/lunar_lander.py:act steps=20000 runs=1 \\
         domain.failure=examples/lunar_lander.py:crashed
 """
 
@@ -33,9 +33,13 @@ def domain() -> GymDomain:
     return GymDomain("LunarLanderContinuous-v3", act, failure=crashed)
 
 
-def main(output: str = "outputs/lunar_lander", steps: int = 50_000, **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
+def main(
+    output: str = "outputs/lunar_lander", steps: int = 20_000, runs: int = 1, **settings: Any
+) -> None:
+    """`settings` are other fields of `Config`."""
+    config = pisrl_torch.Config(
+        algorithm=pisrl_torch.PlusOptions(), steps=steps, runs=runs, **settings
+    )
     print(pisrl_torch.train(domain(), config, output=output))
 
 

@@ -1,8 +1,8 @@
 """Improve on a simple swing-up controller for Pendulum-v1.
 
     python examples/pendulum.py
-    python train.py domain=gym domain.id=Pendulum-v1 domain.teacher=examples/pendulum.py:act \\
-        algorithm=pisrl_plus steps=50000
+    pisrl-train domain=gym domain.id=Pendulum-v1 domain.teacher=examples/pendulum.py:act \\
+        algorithm=pisrl_plus steps=10000 runs=1
 """
 
 import math
@@ -34,9 +34,13 @@ def domain() -> GymDomain:
     return GymDomain("Pendulum-v1", act)
 
 
-def main(output: str = "outputs/pendulum", steps: int = 50_000, **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
+def main(
+    output: str = "outputs/pendulum", steps: int = 10_000, runs: int = 1, **settings: Any
+) -> None:
+    """`settings` are other fields of `Config`."""
+    config = pisrl_torch.Config(
+        algorithm=pisrl_torch.PlusOptions(), steps=steps, runs=runs, **settings
+    )
     print(pisrl_torch.train(domain(), config, output=output))
 
 

@@ -1,8 +1,8 @@
 """Improve on a PD controller for MuJoCo's two-joint arm. Needs gymnasium[mujoco].
 
     python examples/reacher.py
-    python train.py domain=gym domain.id=Reacher-v5 domain.teacher=examples/reacher.py:act \\
-        algorithm=pisrl_plus steps=50000
+    pisrl-train domain=gym domain.id=Reacher-v5 domain.teacher=examples/reacher.py:act \\
+        algorithm=pisrl_plus steps=10000 runs=1
 """
 
 import math
@@ -37,9 +37,13 @@ def domain() -> GymDomain:
     return GymDomain("Reacher-v5", act)
 
 
-def main(output: str = "outputs/reacher", steps: int = 50_000, **settings: Any) -> None:
-    """`settings` are fields of `Config`, such as runs=1 for a quick look."""
-    config = pisrl_torch.Config(algorithm=pisrl_torch.PlusOptions(), steps=steps, **settings)
+def main(
+    output: str = "outputs/reacher", steps: int = 10_000, runs: int = 1, **settings: Any
+) -> None:
+    """`settings` are other fields of `Config`."""
+    config = pisrl_torch.Config(
+        algorithm=pisrl_torch.PlusOptions(), steps=steps, runs=runs, **settings
+    )
     print(pisrl_torch.train(domain(), config, output=output))
 
 

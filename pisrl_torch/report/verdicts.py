@@ -73,9 +73,15 @@ def _headline(summary: Summary, judged: dict[int, Verdict]) -> tuple[str, str]:
         f"Deploy run {summary.deploy}, policy_{summary.deploy}.safetensors. It gains {gain.value} "
         f"({gain.detail}) on the teacher's {_figure(best.teacher_return).value}.{of_all} "
         f"A failure rate of up to {best.failure_bound:.1%} cannot be ruled out."
-        + f" Failures of nearly the same policy while learning: {best.learning_failures}."
-        * bool(best.learning_failures)
+        + _while_learning(best)
     )
+
+
+def _while_learning(verdict: Verdict) -> str:
+    return (
+        f" Failures while it was learned: {verdict.learning_failures:,}, of which "
+        f"{verdict.near_failures or 'none'} came late and with nearly its actions."
+    ) * bool(verdict.learning_failures)
 
 
 def _saved(verdict: Verdict, to_deploy: bool) -> str:

@@ -55,9 +55,10 @@ def test_it_trains_and_its_loaded_policy_repeats_the_evaluation(name, tmp_path):
     tried = candidate if candidate.exists() else tmp_path
     # A replay is in float32, so only a teacher that saw float32 can be asked again exactly.
     if name in ("pendulum", "lunar_lander"):
-        actions = pisrl_torch.load_policy(tried, domain)(episode.states)
+        steps = map(pisrl_torch.load_policy(tried, domain), episode.states)
     else:
-        actions = pisrl_torch.load_policy(tried)(episode.states, episode.teacher_actions)
+        steps = map(pisrl_torch.load_policy(tried), episode.states, episode.teacher_actions)
+    actions = list(steps)  # one by one, as the guard remembers
     np.testing.assert_array_equal(actions, episode.actions)
 
 

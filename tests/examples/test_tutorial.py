@@ -36,7 +36,10 @@ def test_the_tutorial_leads_from_a_pid_to_a_better_controller_in_c(tmp_path, mon
 
     summary, printed = RunFolder(Path("first")).summary, capsys.readouterr().out
     assert (summary.runs[0].verdict.outcome, summary.failures) == ("better", 0)
-    assert Path("first/report/report.html").stat().st_size > 50_000
+    assert summary.runs[0].details["tracks"] == [[0, 2]]
+    assert "Drawn as set-points: target with air." in Path("first/report/report.html").read_text(
+        "utf-8"
+    )
     assert re.search(r"better\n(.*\n)*Means of 200 episodes", printed)
     warming, hot = re.findall(r"asks (\S+), apply (\S+), the PID's share (\S+)", printed)
     assert float(warming[1]) > float(warming[0]) + 0.1

@@ -74,6 +74,11 @@ def test_the_page_opens_with_the_verdict_and_then_shows_what_changed(folder):
     assert "<b>" not in page and "Pareto" not in page and "Failures against" not in page
 
 
+def test_only_near_failures_are_laid_to_the_policy(folder):
+    job = rewritten(folder, deploy=0, outcome="better", learning_failures=3, near_failures=1)
+    assert "learned: 3, of which 1 came late" in verdicts(job.folder.summary).headline
+
+
 def test_values_corrections_and_takeovers_are_drawn_under_their_names(folder):
     learned = ramps(3) * [2, 1, 0]
     write_pair(folder, ramps(3) * [1, 1, 0], learned)
