@@ -214,14 +214,17 @@ def _second_highest(values: Sequence[Array]) -> Array:
 def _arm(watch: Watch, trial: Sequence[Track], learned: Sequence[Track]) -> Watch:
     signals = models.describe_signals([*trial, *learned])
     samples = [models.gather_rows(tracks, signals) for tracks in (trial, learned)]
-    span, pushes = watch.span.numpy(), np.abs(samples[0].push)
-    jitter = np.quantile(pushes, 0.75, axis=0) if len(pushes) else span
-    watch = _changed(
-        _weigh_errors(watch, samples), dead_band=np.clip(3 * jitter, 0.015 * span, 0.3 * span)
-    )
+    span = watch.span.numpy()
+    dead_band = np.clip(_jitter(trial), 0.015 * span, 0.3 * span)
+    watch = _changed(_weigh_errors(watch, samples), dead_band=dead_band)
     # Without exploration's noise a reading rests for longer.
     calm = _limit_repeats(watch, trial, signals)
-    watch = replace(watch, most_repeats=watch.most_repeats.maximum(calm.most_repeats))
+    owed = _second_highest([_peaks(watch, [track])["owed"] for track in trial])
+    watch = _changed(
+        watch,
+        most_repeats=watch.most_repeats.maximum(calm.most_repeats).numpy(),
+        most_owed=np.maximum(watch.most_owed.numpy(), 2 * owed),
+    )
     # The trial's episodes are joined and repeated, as a plant that runs on would see them.
     joined, steps = list(trial), sum(len(track.seen) for track in trial)
     for track in cycle(trial):
@@ -238,11 +241,22 @@ def _arm(watch: Watch, trial: Sequence[Track], learned: Sequence[Track]) -> Watc
     return _widen(watch, usual | {"swings": 0 * span})
 
 
+def _jitter(tracks: Sequence[Track]) -> Array:
+    """[action]: how far noise moves it to and fro.
+
+    A quantised reading moves it seldom but abruptly. A transient goes on from the step before.
+    """
+    pushes = [np.diff(it.applied, axis=0, prepend=it.applied[:1]) for it in tracks]
+    push, last = np.concatenate(pushes), np.concatenate([np.roll(it, 1, 0) for it in pushes])
+    abrupt = push - np.clip(push, np.minimum(last, 0), np.maximum(last, 0))
+    return np.maximum(3 * np.quantile(abs(push), 0.75, 0), 2.5 * np.quantile(abs(abrupt), 0.95, 0))
+
+
 def _limits(watch: Watch, peaks: dict[str, Array]) -> dict[str, Array]:
     return {
         "most_offset": MARGIN * peaks["offset"] + 0.05 * watch.span.numpy(),
         "most_misfit": np.maximum(MARGIN * peaks["misfit"], 1.5),
-        "most_surprise": np.maximum(MARGIN * peaks["surprise"], 1.2),
+        "most_surprise": MARGIN * peaks["surprise"] + 1.2,
         "most_swings": MARGIN * peaks["swings"] + 4,
     }
 

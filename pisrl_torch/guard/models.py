@@ -78,7 +78,7 @@ def gather_rows(tracks: Sequence[Track], signals: Signals) -> Rows:
     for track in tracks:
         seen, taught, applied = (part.astype(float) for part in track[:3])
         move, turn, push = (np.diff(it, axis=0, prepend=it[:1]) for it in (seen, taught, applied))
-        jumped = (np.abs(move) > WILD * signals.greatest_move).any(1)
+        jumped = np.asarray((np.abs(move) > WILD * signals.greatest_move).any(1))
         move[jumped] = 0
         smoothed = np.hstack([lfilter([1 - it], [1, -it], move, axis=0) for it in FILTERS])
         now = 2 + np.flatnonzero(~(jumped[2:] | jumped[1:-1]))

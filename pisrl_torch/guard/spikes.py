@@ -36,7 +36,7 @@ def find_spikes(values: Array, low: float, high: float, step: float) -> list[Spi
     """In `values` [steps] of a signal that has lain within low and high, and moved by `step`."""
     level = smoothed(values)
     low, high = min(low, level.min()), max(high, level.max())
-    leap, slack = LEAP * max(step, large_step(np.diff(values))), OUTSIDE * (high - low)
+    leap, slack = LEAP * max(step, float(large_step(np.diff(values)))), OUTSIDE * (high - low)
     offsets = values - level
     out = ((values < low - slack) | (values > high + slack)) & (np.abs(offsets) > leap)
     spikes = []
