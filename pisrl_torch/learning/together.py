@@ -52,9 +52,15 @@ def alone(work: Work[T]) -> T:
 
 
 def together(
-    works: Sequence[Work[T]], device: torch.device, each: Callable[..., Iterable[Any]] = map
+    works: Sequence[Work[T]],
+    device: torch.device,
+    each: Callable[..., Iterable[Any]] = map,
+    groups: Sequence[int] = (),
 ) -> list[T]:
-    """The results of `works`, in their order. `each` is a `map` that may use threads."""
+    """The results of `works`, in their order. `each` is a `map` that may use threads.
+
+    With `groups`, one for each work, a `batched` call is stacked only with those of its group.
+    """
     results: list[Any] = [None] * len(works)
     answers: dict[int, Any] = dict.fromkeys(range(len(works)))
     waiting: dict[Any, dict[int, Call]] = defaultdict(dict)
@@ -64,12 +70,13 @@ def together(
                 call = works[index].send(answer)
                 while device.type == "cpu" and call.on_device is None and not call.batched:
                     call = works[index].send(call.run())
-                waiting[_likeness(call)][index] = call
+                group = groups[index] if groups and call.batched else 0
+                waiting[group, _likeness(call)][index] = call
             except StopIteration as end:
                 results[index] = end.value
         if not waiting:
             return results
-        # The smallest group first, so that runs with an extra call catch up with the others.
+        # The smallest batch first, so that runs with an extra call catch up with the others.
         calls = waiting.pop(min(waiting, key=lambda likeness: len(waiting[likeness])))
         outputs: Iterable[Any]
         if next(iter(calls.values())).batched:

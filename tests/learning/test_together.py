@@ -55,7 +55,18 @@ def test_runs_with_different_needs_each_get_their_own_answers(batches):
     assert alone(work(3, True)) == [0, 2, 4]
 
 
-def test_each_order_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(batches):
+def test_batched_calls_are_stacked_only_within_their_group():
+    def company(numbers):
+        return numbers.sum().expand(len(numbers))
+
+    def work(number):
+        return int((yield Call(company, (torch.tensor(number),), batched=True)))
+
+    assert together([work(1), work(2), work(4)], CPU) == [7, 7, 7]
+    assert together([work(1), work(2), work(4)], CPU, groups=[0, 1, 0]) == [5, 2, 5]
+
+
+def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(batches):
     learn(PisrlOptions(), META, 12, evaluation_episodes=1)
     examples = {calls[0].function.__name__: calls[0] for calls in batches}
     assert examples.keys() == {"__call__", "refit_values", "_step"}

@@ -22,13 +22,18 @@ WORKER_BYTES = 600_000_000  # Python, torch and a usual simulator
 
 
 class WorkerPool(Trainer):
-    """Run 0 stays here. Of a run that is away, `runs` holds what `catch_up` last fetched."""
+    """Run 0 stays here. Of a run that is away, `runs` holds what `catch_up` last fetched.
+
+    How a stack of runs is rounded depends on who is in it. So the runs are grouped from the start
+    and move as groups, and no result depends on when the workers come, or on whether they do.
+    """
 
     def __init__(self, domain: Domain, config: Config, *inputs: Any) -> None:
         super().__init__(domain, config, *inputs)
         self._domain = domain
         self._workers: list[Worker] = []
         self._may_hire = self.cores > 1 and self._can_be_remade()
+        self.groups = self.cores if self._may_hire else 1
         self._seconds: deque[float] = deque(maxlen=TIMED_ROUNDS)
         self._left_elsewhere = 0
 
@@ -100,6 +105,8 @@ class WorkerPool(Trainer):
             if not worker.ready:
                 worker.close()
         self._workers = [worker for worker in self._workers if worker.ready]
+        places = len(self._workers) + 1
         for number, worker in enumerate(self._workers, 1):
-            worker.take(active[number :: len(self._workers) + 1])
+            runs = [run for run in active if run.index % self.groups % places == number]
+            worker.take(runs, self.groups)
             self.away.update(worker.indices)

@@ -49,6 +49,7 @@ class Trainer:
         self.latest: Episode | None = None  # of run 0, for replays
         self.away: set[int] = set()  # the runs that other processes advance
         self.cores = min(config.threads or usable_cores(), config.runs)
+        self.groups = 1  # runs are stacked only if their indices are equal modulo this
         self.learning_device = torch.device(config.device)
         self._pool: ThreadPoolExecutor | None = None
 
@@ -107,4 +108,4 @@ class Trainer:
             run.record_batched(self.task, request, episode)
             for run, request, episode in zip(runs, requests, episodes, strict=True)
         ]
-        return together(works, self.learning_device, each)
+        return together(works, self.learning_device, each, [it.index % self.groups for it in runs])

@@ -67,8 +67,8 @@ class Worker:
     def is_starting(self) -> bool:
         return self._starting.is_alive()
 
-    def take(self, runs: list[Run]) -> None:
-        self._ask("take", encode(runs))
+    def take(self, runs: list[Run], groups: int) -> None:
+        self._ask("take", encode(runs), groups)
         self._answer()
         self.indices = [run.index for run in runs]
 
@@ -139,9 +139,11 @@ def serve(questions: IO[bytes], answers: IO[bytes]) -> None:
             _send(answers, (problem, traceback.format_exc()))
 
 
-def _reply(trainer: Trainer, domain: Domain, question: str, runs: Any = None) -> Any:
+def _reply(
+    trainer: Trainer, domain: Domain, question: str, runs: Any = None, groups: int = 1
+) -> Any:
     if question == "take":
-        trainer.runs = decode(*runs)
+        trainer.runs, trainer.groups = decode(*runs), groups
         return None
     if question == "show":
         return encode(trainer.runs)

@@ -1,5 +1,6 @@
 """Runs that move to worker processes."""
 
+import math
 import os
 import time
 from pathlib import Path
@@ -77,8 +78,8 @@ def keys(plant, abroad=""):
     return {**code, "kwargs": kwargs, "max_steps": 20}
 
 
-def train_tank(plant, output, threads, abroad=""):
-    config = Config(algorithm=PlusOptions(), threads=threads, **SMALL | {"episodes": 40})
+def train_tank(plant, output, abroad="", **settings):
+    config = Config(algorithm=PlusOptions(), threads=2, **SMALL | settings)
     return train(GymDomain(**keys(plant, abroad)), config, output)
 
 
@@ -92,11 +93,17 @@ def test_a_job_that_was_stopped_with_workers_ends_as_one_without(tmp_path, hande
     assert results(tmp_path / "two") == results(tmp_path / "one")
 
 
-@pytest.mark.parametrize(("abroad", "moved"), [("", {1}), ("cannot be made", set())])
-def test_a_users_system_learns_the_same_wherever_it_runs(plant, tmp_path, handed, abroad, moved):
-    one = train_tank(plant, tmp_path / "one", 1, abroad)
-    two = train_tank(plant, tmp_path / "two", 2, abroad)
+@pytest.mark.parametrize(
+    ("abroad", "episodes", "moved"), [("", 11, {1}), ("cannot be made", 3, set())]
+)
+def test_a_users_system_learns_the_same_wherever_it_runs(
+    plant, tmp_path, handed, monkeypatch, abroad, episodes, moved
+):
+    two = train_tank(plant, tmp_path / "two", abroad, runs=3, episodes=episodes)
     assert handed == moved
+    assert all(run.details["rounds"] for run in two.summary.runs) == bool(moved)
+    monkeypatch.setattr(pool, "WORTHWHILE_SECONDS", math.inf)
+    one = train_tank(plant, tmp_path / "one", abroad, runs=3, episodes=episodes)
     assert results(two.folder) == results(one.folder) and two.summary.runs == one.summary.runs
 
 
@@ -105,7 +112,7 @@ def test_a_users_system_learns_the_same_wherever_it_runs(plant, tmp_path, handed
 )
 def test_trouble_in_a_worker_is_named(plant, tmp_path, abroad, message):
     with pytest.raises(PisrlError, match=message):
-        train_tank(plant, tmp_path, 2, abroad)
+        train_tank(plant, tmp_path, abroad, episodes=9)
     assert RunFolder(tmp_path).summary.status == "failed"
 
 
