@@ -1,4 +1,4 @@
-"""The options of the three PI-SRL learners. docs/algorithms.md explains each."""
+"""The three PI-SRL learners' options. docs/paper.md and docs/how-it-works.md explain each."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The options of the methods that the paper compares PI-SRL with. docs/rivals.md explains each."""
+"""The options of the methods that the paper compares PI-SRL with. docs/paper.md explains each."""
 
 from dataclasses import dataclass
 

@@ -5,7 +5,8 @@ template: |-
     domain=helicopter algorithm=pisrl_plus          the learner to try first
     domain=helicopter sigma=9e-3                    the paper's PI-SRL
     -m domain=car_parking sigma=9e-4,9e-3,9e-2      a sweep; launcher=joblib uses every core
-    domain=gym domain.id=Pendulum-v1 domain.teacher=my_pid.py:act       your own system
+    domain=gym domain.id=Pendulum-v1 domain.teacher=my_pid.py:act \
+      algorithm=pisrl_plus steps=5000               your own system
     domain=fmu --help                               the keys for a plant that is an FMU
     resume=FOLDER                                   finish a stopped job or sweep
     resume=FOLDER episodes=2000                     extend a finished one

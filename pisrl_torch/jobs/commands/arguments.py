@@ -28,7 +28,7 @@ COLUMN_KEYS = (
 OPEN_KEYS = (
     *("domain.kwargs", "domain.teacher_kwargs", "domain.limits", "domain.teacher"),
     *("domain.actions", "domain.track", "domain.parameters", "domain.disturbances"),
-    "domain.teacher_variables",
+    *("domain.teacher_variables", "algorithm.track"),
 )
 ODD_SIGN = re.compile(r"[][(), ]")
 

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,6 +27,7 @@ FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
 def main() -> None:
+    warnings.formatwarning = _plain_warning
     sys.exit(run(sys.argv[1:]))
 
 
@@ -47,6 +49,15 @@ def run(words: Sequence[str]) -> int:
         return 1
     except KeyboardInterrupt:  # before any job had begun
         return 128 + signal.SIGINT
+
+
+def _plain_warning(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, line: object = None
+) -> str:
+    """A line of this package tells the user nothing, but one of their own code does."""
+    if Path(filename).is_relative_to(Path(__file__).parents[2]):
+        return f"Warning: {message}\n"
+    return f"{filename}:{lineno}: {category.__name__}: {message}\n"
 
 
 def _ask_hydra() -> int:
