@@ -11,6 +11,8 @@ from pisrl_torch.improve.replay import settings
 from pisrl_torch.plants.base import BatchedEnv, Domain, Spec, Transition
 from tests.learning.learner_kit import Outcome
 
+pytestmark = pytest.mark.usefixtures("brief_rehearsals")
+
 
 class Odd(Domain, BatchedEnv):
     name = "odd"
@@ -38,8 +40,8 @@ class Odd(Domain, BatchedEnv):
 
 @pytest.mark.parametrize(
     "options",
-    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions()],
-    ids=["pisrl", "gradient", "replay"],
+    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions(update="replay"), PlusOptions()],
+    ids=["pisrl", "gradient", "replay", "rehearsal"],
 )
 @pytest.mark.parametrize(
     "oddity",

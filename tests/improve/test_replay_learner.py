@@ -20,6 +20,8 @@ from pisrl_torch.jobs.storage.run_folder import RunFolder
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 from tests.small_jobs import in_round, results
 
+REPLAY = PlusOptions(update="replay")
+
 
 class Slide(gym.Env):
     """The action pushes a point along a line, and being off zero costs."""
@@ -66,7 +68,7 @@ def to_the_middle(observation):
 
 
 def learn(folder, make=Slide, teacher=timid, domain=None, inputs=None, **settings):
-    settings = {"algorithm": PlusOptions(), "runs": 1, "steps": 3500} | settings
+    settings = {"algorithm": REPLAY, "runs": 1, "steps": 3500} | settings
     system = GymDomain(entry_point=make, teacher=teacher, max_steps=20, **domain or {})
     return train(system, Config(progress=False, pictures=False, **settings), folder, **inputs or {})
 
@@ -212,13 +214,13 @@ def test_twins_are_trusted_as_far_as_they_share_their_luck(seeded):
     plant = Gusty(seeded)
     system = GymDomain(entry_point=lambda: plant, teacher=timid, max_steps=20)
     settings = {"episodes": 100, "evaluation_episodes": 1, "denoise": False}
-    twins = Outcome(system, PlusOptions(), **settings).learner.twins
+    twins = Outcome(system, REPLAY, **settings).learner.twins
     assert sum(np.diff(plant.starts) == 0) >= 35
     assert twins.shared > 0.8 if seeded else twins.shared < 0.3
 
 
 def test_outgrown_steps_are_no_longer_drawn_but_old_failures_are():
-    learner = Replay(setup_on_a_line(PlusOptions()))
+    learner = Replay(setup_on_a_line(REPLAY))
     memory, rng, rows = learner.memory, np.random.default_rng(0), np.zeros((1000, 1), np.float32)
     for level, ending in [(-100, FAILED), *[(-100, CUT_SHORT)] * 3, *[(-1, CUT_SHORT)] * 10]:
         memory.add(Stretch(rows, rows, rows, level + rng.normal(0, 0.1, 1000), ending))

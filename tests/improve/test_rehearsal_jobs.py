@@ -1,0 +1,136 @@
+"""Whole jobs of `pisrl_plus` with its default update."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from pisrl_torch import PlusOptions, load_policy
+from pisrl_torch.improve.rehearsal import settings
+from pisrl_torch.improve.rehearsal.duels import Duels
+from pisrl_torch.improve.rehearsal.record import Record
+from pisrl_torch.improve.replay import settings as replay_settings
+from pisrl_torch.jobs.commands.train import run
+from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.learning import together
+from tests.improve.rehearsal_kit import STEPS, Tank, learn, play, tank, timid
+from tests.learning.learner_kit import Outcome, episode
+from tests.small_jobs import in_round, press_ctrl_c, results
+
+pytestmark = pytest.mark.usefixtures("brief_rehearsals")
+STATES = np.c_[np.linspace(-0.5, 0.5, 9), np.zeros(9)]
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    return learn(tmp_path_factory.mktemp("tank") / "job")
+
+
+def test_a_gain_is_proven_from_a_few_rounds_whose_forecasts_came_true(job):
+    (found,) = job.summary.runs
+    assert (found.verdict.outcome, job.summary.failures) == ("better", 0)
+    assert found.verdict.gain > 0.2 * abs(found.verdict.teacher_return)
+    assert found.details["update"] == "rehearsal" and found.details["fidelity"] > 0.5
+    assert 0.9 * 1500 < found.steps <= 1500
+
+
+def test_a_job_that_is_stopped_while_a_change_awaits_its_check_ends_the_same(job, tmp_path):
+    first_round = np.flatnonzero(RunFolder(job.folder).episodes.updates)[0] + 1
+    with in_round(first_round + 1, press_ctrl_c), suppress(KeyboardInterrupt):
+        learn(tmp_path)
+    assert len(RunFolder(tmp_path).episodes) == first_round + 1
+    learn(tmp_path, {"resume": True})
+    assert results(tmp_path) == results(job.folder)
+
+
+def test_runs_rehearse_in_one_batch_and_each_as_it_does_alone(tmp_path, monkeypatch):
+    sizes, run_stacked = [], together._run_stacked
+    monkeypatch.setattr(
+        together, "_run_stacked", lambda calls: sizes.append(len(calls)) or run_stacked(calls)
+    )
+    brief = {"steps": None, "episodes": 20, "teacher_episodes": 6, "evaluation_episodes": 4}
+    among, alone = (
+        RunFolder(learn(tmp_path / str(runs), runs=runs, **brief).folder).episodes
+        for runs in (3, 1)
+    )
+    assert max(sizes) == 3 and alone.updates.sum() >= 1
+    # A stack of runs may round differently.
+    np.testing.assert_allclose(among.total_reward[among.run == 0], alone.total_reward, rtol=0.02)
+
+
+def test_a_policy_is_taken_up_where_it_was_left_and_rehearsed_further(job, tmp_path):
+    start = {"start_from": job.policy_files[0]}
+    idle = learn(tmp_path / "idle", start, steps=None, episodes=1, evaluation_episodes=12)
+    before, after = (load_policy(it.folder, timid)(STATES) for it in (job, idle))
+    assert np.abs(before - timid(STATES.T).T).max() > 0.1
+    np.testing.assert_allclose(after, before, atol=1e-4)
+    further = learn(tmp_path / "further", start, steps=None, episodes=16, evaluation_episodes=12)
+    assert further.summary.runs[0].details["rounds"] >= 1
+    assert further.summary.runs[0].verdict.gain >= 0.9 * idle.summary.runs[0].verdict.gain
+
+
+def test_a_log_without_rewards_reaches_the_models(tmp_path):
+    played = [play(Tank(), seed) for seed in range(20)]
+    seen, actions = (
+        np.concatenate([getattr(it, name) for it in played]) for name in ("states", "actions")
+    )
+    log = seen, actions, None, np.arange(len(seen)) // STEPS
+    gains = [
+        learn(tmp_path / name, inputs, steps=None, episodes=14, evaluation_episodes=12)
+        .summary.runs[0]
+        .verdict.gain
+        for name, inputs in (("plain", None), ("logged", {"demos": log}))
+    ]
+    assert 0 < gains[0] < gains[1]
+
+
+@pytest.mark.parametrize(
+    ("track", "said"),
+    [
+        ("algorithm.track={level:wanted}", None),
+        ("algorithm.track.level=wanted", None),
+        ("algorithm.track={level:goal}", "names 'goal', but the observed values are level, wanted"),
+        ("algorithm.track=level", "which value follows which set-point"),
+    ],
+)
+def test_the_command_line_names_which_value_follows_which_set_point(track, said, tmp_path, capsys):
+    kit = "tests.improve.rehearsal_kit"
+    words = [
+        *("domain=gym", f"domain.entry_point={kit}:Tank", f"domain.teacher={kit}:timid"),
+        *("domain.max_steps=8", "domain.observation_names=[level,wanted]", "algorithm=pisrl_plus"),
+        *("runs=1", "episodes=1", "teacher_episodes=3", "evaluation_episodes=1", "pictures=false"),
+    ]
+    assert run([*words, track, f"hydra.run.dir={tmp_path}"]) == bool(said)
+    if said:
+        assert said in capsys.readouterr().err
+    else:
+        assert RunFolder(tmp_path).summary.runs[0].details["tracks"] == [[0, 1]]
+
+
+def test_the_critics_take_over_and_gain_where_forecasts_fail(monkeypatch):
+    monkeypatch.setattr(settings, "JUDGED_ROUNDS", 1)
+    monkeypatch.setattr(settings, "CRITIC_STEPS", 500)
+    monkeypatch.setattr(replay_settings, "EVIDENCE_STEPS", 1000)
+    add = Record.add  # The models are blinded to the rewards, which the critics still see.
+    monkeypatch.setattr(Record, "add", lambda it, own, paid, *rest: add(it, own, 0 * paid, *rest))
+    job = Outcome(tank(), PlusOptions(), steps=3500)
+    assert job.learner.details()["update"] == "replay"
+    assert job.mean("evaluate") > 0.8 * job.mean("teacher")
+
+
+@pytest.mark.parametrize(
+    ("critics", "lead"),
+    [
+        (episode([0, 0, 0], rewards=[1, 1]), True),
+        (episode([0, 0, 0], rewards=[0, 0.5]), False),
+        (episode([0, 0, 0], [0, 2], rewards=[1, 1]), False),
+        (episode([0, 0, 0], rewards=[9, 9], failed=True), False),
+    ],
+    ids=["better", "worse", "restless", "failed"],
+)
+def test_the_critics_displace_a_rehearsed_correction_only_by_beating_it(critics, lead):
+    duels = Duels(contested=True)
+    for played in (episode([0, 0, 0], rewards=[0, 1]), critics):
+        assert not duels.critics_lead
+        duels.note(played, True, True, np.ones(1))
+    assert duels.critics_lead == lead
