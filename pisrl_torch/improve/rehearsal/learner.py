@@ -26,7 +26,9 @@ from pisrl_torch.policy.network import DeepNetwork
 SECONDS_A_STEP, SECONDS_A_FIT = 0.006, 0.6  # of a round's rehearsals, and of its models
 
 
-@saved_as("plus_rehearsal", "rehearsal duels budget repeats elder since_round episodes_since_round")
+@saved_as(
+    "plus_rehearsal", "rehearsal duels length budget repeats elder since_round episodes_since_round"
+)
 class Rehearser(Replay):
     def _prepare(self, setup: Setup, demos: Demonstrations | None) -> None:
         config, episodes, schedule = setup.config, setup.teacher_episodes, self.schedule
@@ -39,15 +41,17 @@ class Rehearser(Replay):
         start = None if setup.start is None else setup.start.deep
         named = named_pairs(self.spec, self.options.track)
         self.rehearsal = RehearsalUpdate(record, named, price, self.memory.timing.hold, start)
+        lived = [len(it) for it in episodes if not it.failed]
+        self.length = float(np.mean(lived or self.caution.length))  # of a usual episode
         for episode in episodes:
             self._record(episode)
         if not schedule.fixed:
             schedule.sigma = settings.FIRST_NOISE * record.units.unit
         schedule.climbing = False  # only critics wait for it
-        planned = (config.episodes or setup.defaults.episodes) * self.caution.length
+        planned = (config.episodes or setup.defaults.episodes) * self.length
         self.budget = config.steps or planned
         # Twins cost variety, which a few episodes cannot spare.
-        self.repeats = self.budget >= settings.TWIN_EPISODES * self.caution.length
+        self.repeats = self.budget >= settings.TWIN_EPISODES * self.length
         self.elder: tuple[torch.Tensor, Episode] | None = None  # with its noise; awaits its twin
         self.duels: Duels | None = None  # from when the critics lead
         self.since_round = self.episodes_since_round = 0
@@ -157,7 +161,11 @@ class Rehearser(Replay):
 
     def _record(self, episode: Episode) -> None:
         rewards, ended = self.step_cost.rewards(episode), reached_an_end(episode, self.spec.horizon)
-        self.rehearsal.record.add(episode, rewards.numpy(), ended)
+        rehearsal = self.rehearsal
+        rehearsal.record.add(episode, rewards.numpy(), ended)
+        if not episode.failed and (episode.policy_acted or not rehearsal.rounds):
+            usual = self.length * rehearsal.record.units.reward
+            rehearsal.progress.note(float(rewards.sum()) / usual)
 
     def _retreat(self, kept: float) -> None:
         super()._retreat(kept)
@@ -198,7 +206,7 @@ class Rehearser(Replay):
 
     def _cap_noise(self) -> None:
         if not self.schedule.fixed:
-            loudest = self.rehearsal.noise * self.rehearsal.record.units.unit
+            loudest = self.rehearsal.noise * self.rehearsal.record.units.unit / self.caution.factor
             self.schedule.sigma = np.minimum(self.schedule.sigma, loudest)
 
     def _call_critics(self, rng: np.random.Generator) -> None:

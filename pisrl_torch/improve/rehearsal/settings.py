@@ -4,7 +4,7 @@ The stakes are the spread of the latest rewards.
 """
 
 # Data
-UNIT = 0.3  # of the spread of the teacher's actions; also the loudest noise
+UNIT = 0.3  # of the spread of the teacher's actions
 MOST_OBSERVATIONS = 64  # the cost of a fit grows with their fourth power
 MOST_ROWS = 6000  # that are kept, and as many again of a log
 MOST_EPISODE_ROWS = 1600  # so that a few long episodes do not push out all others
@@ -57,9 +57,13 @@ ACTOR_UPDATES, ACTOR_BATCH, ACTOR_RATE = 15, 256, 2e-3  # to follow one pass
 
 # Trust
 FIRST_MOVE, LEAST_MOVE, MOST_MOVE = 2.0, 0.2, 10.0  # units that a round may move the correction
+DOUBTFUL_MOVE = 2.0  # only a refuted change takes it below this
 MOVE_WITH_LOG = 5.0
 CONFIRMED, REFUTED = 0.4, -0.25  # shares of a foretold gain that turned out real
 EARNED, AFTER_DOUBTFUL, AFTER_REFUTED = 2.5, 2 / 3, 1 / 3  # factors on the move
+MODEL_DOUBT = 0.6  # of a change's gain: the error of the models' check, which returns can outweigh
+FEWEST_RETURNS, LATEST_RETURNS = 3, 8  # that say anything, and that judge today's correction
+HARM = 3.0  # standard errors by which they must fall for it to be given up
 LEEWAY = 3.0  # on how far a return may fall before it counts as a near miss
 TWIN_EPISODES = 40  # from this budget on, a change is checked on the seed of the episode before it
 JUDGED_ROUNDS, FIDELITY = 6, 0.5  # critics take over if so many rounds made less of their forecasts
@@ -69,6 +73,6 @@ DUEL_SHARE, DUEL_GAP = 0.5, 6  # from this share of the budget on, after every s
 DUELS = 5  # the latest, which decide
 
 # Noise
-FIRST_NOISE, LEAST_NOISE = 0.3, 0.25  # units
+FIRST_NOISE, LEAST_NOISE, MOST_NOISE = 0.3, 0.25, 2.0  # units
 NOISE_COST_SHARE, FREE_NOISE_COST = 0.25, 0.03  # it may cost this share of the gain, and this
 NOISE_GROUPS = 3  # of actions, whose noise is priced apart

@@ -15,6 +15,7 @@ from pisrl_torch.improve.rehearsal.actor import Actor
 from pisrl_torch.improve.rehearsal.ascent import Scores
 from pisrl_torch.improve.rehearsal.ensemble import Ensemble
 from pisrl_torch.improve.rehearsal.models import Ensembles
+from pisrl_torch.improve.rehearsal.progress import Progress
 from pisrl_torch.improve.rehearsal.record import Record, Rows
 from pisrl_torch.improve.rehearsal.rollout import Conditions, Scene, parts_of
 from pisrl_torch.learning.together import Call, Work, stacked
@@ -49,7 +50,7 @@ def wandering_noise(shape: tuple[int, ...], hold: float, rng: np.random.Generato
 @saved_as(
     "rehearsal_update",
     "record named travel_price hold errors tracks ensembles mix actor earlier move strides noise",
-    "travel foretold confirmed checks twin stakes rounds",
+    "travel foretold progress checks twin stakes rounds",
 )
 class RehearsalUpdate:
     def __init__(
@@ -71,10 +72,10 @@ class RehearsalUpdate:
         self.tracks = [list(pair) for pair in named]
         self.earlier: Actor | None = None  # the actor before a change that awaits its check
         self.move = settings.FIRST_MOVE if record.logged is None else settings.MOVE_WITH_LOG
-        self.noise = np.ones_like(record.units.unit)  # the loudest that pays
+        self.noise = np.full_like(record.units.unit, settings.MOST_NOISE)  # the loudest that pays
         self.strides = self._tensor(np.ones_like(self.noise))
         self.travel = record.calm  # the actor's, a step
-        self.foretold = self.confirmed = 0.0  # gains a step: the last change's, and all that held
+        self.foretold, self.progress = 0.0, Progress()  # the first is the last change's gain a step
         self.checks: list[tuple[float, float]] = []  # foretold and real, of each change
         self.twin: Twin | None = None  # of the change that awaits its check
         self.rounds, self.stakes = 0, 1.0
@@ -88,8 +89,12 @@ class RehearsalUpdate:
     @property
     def fidelity(self) -> float:
         """The share of the foretold gains that came true. No forecast earns no trust."""
-        foretold, real = np.sum([(0.0, 0.0), *self.checks], axis=0)
-        return float(real / foretold) if foretold else 0.0
+        foretold = sum(size for size, _ in self.checks)
+        return self.progress.gain / foretold if foretold else 0.0
+
+    @property
+    def confirmed(self) -> float:
+        return max(self.progress.gain, 0.0)
 
     @property
     def settled(self) -> bool:
@@ -104,7 +109,7 @@ class RehearsalUpdate:
             if self.earlier is not None:
                 self.checks.append((abs(self.foretold), -abs(self.foretold)))
             self.actor, self.earlier = (self.earlier or self.actor).scaled(kept), None
-            self.confirmed *= kept
+            self.progress.scale(kept)
             self.move = max(self.move * settings.AFTER_REFUTED, settings.LEAST_MOVE)
 
     def drop_unproven(self) -> None:
@@ -125,11 +130,14 @@ class RehearsalUpdate:
         self.stakes = self.record.stakes()
         if fresh:
             self._begin(rows, rng)
+            self.progress.begin()
         self.ensembles = yield self._fitting(rows, fresh, rng)
         scene = self._scene(rows, fences)
         forms = self.ensembles, scene, self.actor, self._as_recorded(scene, rows, rng)
         scene = scene._replace(models=(yield Call(models.choose, forms, batched=True)))
         yield from self._check_forecast(scene, rows, rng)
+        if self.progress.harmful:
+            self.retreat(0.0)
         price = self._price()
         passes = stacked([self._pass(rows, rng) for _ in range(settings.PASSES)])
         shape = settings.PASSES, settings.ACTOR_UPDATES, settings.ACTOR_BATCH
@@ -147,6 +155,7 @@ class RehearsalUpdate:
         """
         twin, self.twin = self.twin, None
         if self.earlier is None or self.actor is None:
+            self.progress = self.progress.weigh(0.0, 0.0)[1]
             return
         starts, pair = self._starts(rows, rng, self.record.new), (self.actor, self.earlier)
         trials = [Trial(it, starts) for it in pair]
@@ -159,14 +168,23 @@ class RehearsalUpdate:
         if twin is not None and on_twin and np.isfinite(on_twin[0]):
             real += twin.gain / self.record.units.reward - on_twin[0]
         size = abs(self.foretold)
-        self.checks.append((size, float(np.clip(real, -2 * size, 2 * size))))
+        real = float(np.clip(real, -2 * size, 2 * size))
+        real, progress = self.progress.weigh(real, settings.MODEL_DOUBT * max(size, abs(real)))
+        self.checks.append((size, real))
         if real < settings.REFUTED * size:
             self.earlier, self.actor = None, self.earlier
             self.move = max(self.move * settings.AFTER_REFUTED, settings.LEAST_MOVE)
             return
-        change = settings.EARNED if real > settings.CONFIRMED * size else settings.AFTER_DOUBTFUL
-        self.move = float(np.clip(self.move * change, settings.LEAST_MOVE, settings.MOST_MOVE))
-        self.confirmed, self.earlier = max(self.confirmed + self.checks[-1][1], 0.0), None
+        if real > settings.CONFIRMED * size:
+            self.move = min(self.move * settings.EARNED, settings.MOST_MOVE)
+        else:
+            self._doubt()
+        self.progress, self.earlier = progress, None
+
+    def _doubt(self) -> None:
+        """A tiny change drowns in the models' errors, so doubt alone never makes the move tiny."""
+        least = min(settings.DOUBTFUL_MOVE, self.move / settings.AFTER_DOUBTFUL)
+        self.move = max(self.move * settings.AFTER_DOUBTFUL, least)
 
     def _try_out(
         self,
@@ -209,10 +227,8 @@ class RehearsalUpdate:
             self.travel = float(calm.travel[best].mean())
         else:
             self.checks.append((0.0, 0.0))
-            self.foretold, self.move = (
-                0.0,
-                max(self.move * settings.AFTER_DOUBTFUL, settings.LEAST_MOVE),
-            )
+            self.foretold = 0.0
+            self._doubt()
 
         # Opposite draws cancel their luck, and leave the cost.
         costs = (calm.reward[0] - noisy.reward).reshape(-1, 2 * settings.MEMBERS).mean(1)
@@ -221,7 +237,9 @@ class RehearsalUpdate:
         affordable /= len(costs)
         change = (affordable / np.nan_to_num(costs, nan=np.inf).clip(1e-9)) ** 0.6
         change[self._harms(noisy, calm).reshape(-1, 2).any(1)] = 0
-        self.noise = (noise * change.clip(0.5, 2)[groups]).clip(settings.LEAST_NOISE, 1)
+        self.noise = (noise * change.clip(0.5, 2)[groups]).clip(
+            settings.LEAST_NOISE, settings.MOST_NOISE
+        )
 
     def _harms(self, tried: Scores[Array], usual: Scores[Array]) -> Array:
         """[trials]: whether any model expects it further past a fence, or off the record, than the

@@ -14,7 +14,7 @@ from pisrl_torch.improve.replay import settings
     "caution",
     "factor length teacher_steps teacher_failures teacher_turns steps failures fenced",
     "near_misses streak calm_steps returns reward_spread",
-    added={"vouched": False, "left_at": None, "teacher_returns": ()},
+    added={"vouched": False, "left_at": None, "teacher_returns": (), "since_bad_start": math.inf},
 )
 class Caution:
     """A few episodes cannot show that a teacher fails once in twenty. So whenever the learner
@@ -30,6 +30,7 @@ class Caution:
         self.vouched = False  # the learner has other evidence that the correction pays
         self.left_at: Array | None = None  # the last states, if the correction left them
         self.calm_steps = 0.0  # since the last failure that was the learner's
+        self.since_bad_start = math.inf  # episodes
         lived = [e for e in teacher_episodes if not e.failed] or teacher_episodes
         self.returns = [episode.total_reward for episode in lived][-settings.REMEMBERED :]
         self.teacher_returns = tuple(self.returns)
@@ -79,12 +80,16 @@ class Caution:
         far a return may fall.
         """
         self.streak = (self.streak + 1) * episode.failed
-        excused = self.excuses(episode)
+        # One failure in the first steps is taken for a hopeless start, but not two close together.
+        short = len(episode) <= min(settings.FIRST_STEPS, self.length / 10)
+        early = episode.failed and short and not self._goes_on(episode)
+        excused = self.excuses(episode) or (early and self.since_bad_start >= settings.RARE)
+        self.since_bad_start = 0 if early else self.since_bad_start + 1
         self.left_at = (
             None if episode.failed else episode.observations.numpy()[-settings.RECENT :].copy()
         )
         if episode.failed and excused:
-            return 0.0  # as after a hopeless start
+            return 0.0
         self.steps += len(episode)
         self.failures += episode.failed
         self.fenced += fenced

@@ -41,6 +41,7 @@ RETREAT = 0.2  # of the correction, given up after a failure or a close call
 RETREAT_IN_VAIN = 0.7  # the same after a failure, if the correction has shown no gain
 CLEAR = 2.5  # standard errors that show a gain
 REMEMBERED, FEW_RETURNS = 20, 8  # episodes whose returns a near miss is judged by
+FIRST_STEPS, RARE = 2, 3  # of an episode, and the episodes between two that fail in them
 RECENT = 20  # steps, which show how far a value moves in one
 
 # Updates
