@@ -127,7 +127,8 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
     for action in range(spec.action_size):
         free = models.free_rows(rows, action, low[action], high[action])
         teacher.append(models.teacher_model(free, action))
-        pace.append(integral_pace(free, action, signals.spread) or undoing_pace(tracks, action))
+        found = integral_pace(free, action, signals.spread)
+        pace.append(undoing_pace(tracks, action) if found is None else found)
     # A jump is more than was ever seen, and more than the actions could bring about in one step.
     by_action = np.abs(plant[-2 * spec.action_size :].reshape(2, spec.action_size, -1).sum(0))
     greatest = np.clip(span @ by_action, signals.greatest_move, 10 * signals.greatest_move)

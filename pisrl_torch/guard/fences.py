@@ -130,9 +130,9 @@ class Fences:
         self.planes = planes if planes.size else None
 
     def _gaps(self) -> Array:
-        limits = self.limits.known()
+        limits = self.limits.fenced()
         gaps = np.where(np.isfinite(limits), limits - self.limits.usual, 0)
         return np.maximum(gaps, 0.1 / self.scale)
 
     def _line(self, margins: float) -> Array:
-        return self.limits.known() - margins * self.shares * self._gaps()
+        return self.limits.fenced() - margins * self.shares * self._gaps()

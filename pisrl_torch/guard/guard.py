@@ -158,7 +158,8 @@ class Guard:
         if not self.enabled:
             return
         suspect = episode.failed if suspect is None else suspect
-        if episode.failed and suspect:
+        hopeless = self.fencing is not None and self.fencing.limits.was_hopeless(episode)
+        if episode.failed and suspect and not hopeless:
             self.known.mark_failure(episode)
         elif not episode.failed and (exploring or episode.policy_acted):
             self.known.learn(episode, calm=not suspect)

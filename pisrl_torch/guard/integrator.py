@@ -16,6 +16,7 @@ SUMS = (12, 30)  # steps, over which an integrator stands out from rounding, noi
 BENDS = 24  # random features, for a teacher that is not linear
 SLOWEST, FASTEST = 1e-4, 0.5  # paces
 FEWEST_ROWS = 20
+EXACT = 0.02  # the most that a linear fit leaves of a linear teacher
 MOST_PRODUCTS, PICKS = 1600, 6  # of a reading and a move, to choose from and chosen
 
 
@@ -24,17 +25,21 @@ class Fit(NamedTuple):
     unexplained: float  # share of the turns' size, without g
     left: float  # share of that, with g
     integrand: Array  # [rows]: g
+    follows: bool = False  # the applied action
 
 
-def integral_pace(rows: Rows, action: int, spread: Array) -> float:
-    """1 / the integral time of one of the teacher's actions; 0 if no correction displaces it."""
+def integral_pace(rows: Rows, action: int, spread: Array) -> float | None:
+    """1 / the integral time of one of the teacher's actions.
+
+    It is 0 if no correction displaces it, and None if these fits cannot tell.
+    """
     fit = _fit(rows, action, spread, bends=0, summed=1)
-    if fit.unexplained < 1e-3:
+    if len(fit.integrand) and (fit.unexplained < 1e-3 or (fit.follows and fit.left <= EXACT)):
         return 0.0
-    if fit.left > 0.02:
+    if fit.left > EXACT:
         found = (_inexact_fit(rows, action, spread, summed) for summed in SUMS)
         fit = next(filter(None, found), fit._replace(pace=0.0))
-    return fit.pace if fit.pace and not _is_a_velocity(rows, fit.integrand) else 0.0
+    return fit.pace if fit.pace and not _is_a_velocity(rows, fit.integrand) else None
 
 
 def _inexact_fit(rows: Rows, action: int, spread: Array, summed: int) -> Fit | None:
@@ -92,11 +97,13 @@ def _fit(rows: Rows, action: int, spread: Array, bends: int, summed: int) -> Fit
     # A filter also turns by levels, but it forgets: it turns back by its own output.
     leaky, leaky_error = solve(sums(change, lags, level, correction, taught), turn)
     forgets = leaky_error < 0.7 * error and -leaky[-1] > pace / 10
+    follows = bool(tracking > max(pace, SLOWEST) / 4)
     return Fit(
-        0.0 if forgets or tracking > pace / 4 or pace < SLOWEST else min(pace, FASTEST),
+        0.0 if forgets or follows or pace < SLOWEST else min(pace, FASTEST),
         memoryless / float(np.abs(turn).mean()),
         error / max(memoryless, 1e-30),
         level @ on_level + constant / summed,
+        follows,
     )
 
 

@@ -5,11 +5,16 @@ import numpy as np
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
+from pisrl_torch.guard.spikes import LEAP, large_step
 from pisrl_torch.plants.base import Spec
 
 SIDES = np.array([[-1.0], [1.0]])
 # Of the way from the worst value survived to the failure. The limit may lie anywhere between.
 GUESS = 0.25
+FIRST_STEPS = 3  # if the teacher fails within so few, some starts are hopeless
+QUIET_STEPS, QUIET = 3, 3.0  # before a knock, the action moves by at most so many ordinary steps
+LEAST_KNOCK = 0.2  # of the way from the usual range to the limit; the fences' margins hold less
+KNOCK_MARGIN = 1.15
 
 
 def extremes(states: Array) -> Array:
@@ -17,7 +22,7 @@ def extremes(states: Array) -> Array:
     return np.array([-states.min(0), states.max(0)], float)
 
 
-@saved_as("limits", "usual survived named met")
+@saved_as("limits", "usual survived named met", added={"hopeless_starts": False, "knocks": 0.0})
 class Limits:
     """Each array is [(low, high), observation], and its low side is negated: more is worse."""
 
@@ -28,6 +33,8 @@ class Limits:
         self.usual = SIDES * np.quantile(states, [0.02, 0.98], axis=0)
         self.survived = np.full_like(self.usual, -np.inf)
         self.named, self.met = np.full((2, *self.usual.shape), np.inf)
+        self.hopeless_starts = False
+        self.knocks = np.zeros_like(self.usual)  # the greatest towards each named limit
         for axis, *sides in spec.limits:
             for side, limit in enumerate(sides):
                 if limit is not None:
@@ -37,6 +44,13 @@ class Limits:
 
     def learn(self, episode: Episode) -> None:
         self.survived, self.met = self._after(episode)
+        self.hopeless_starts |= self.was_hopeless(episode)
+        self.knocks = np.maximum(self.knocks, self._knocks_in(episode))
+
+    def was_hopeless(self, episode: Episode) -> bool:
+        """Whether it failed at once, as the teacher alone is known to."""
+        early = episode.failed and len(episode) <= FIRST_STEPS
+        return early and (self.hopeless_starts or not episode.policy_acted)
 
     def explains(self, episode: Episode) -> bool:
         """Whether the episode failed at a limit that is not known yet."""
@@ -54,15 +68,35 @@ class Limits:
         mirrored = np.where(swings, np.maximum(met[::-1], self.survived), np.inf)
         return np.minimum(self.named, np.where(np.isfinite(self.met), met, mirrored))
 
+    def fenced(self) -> Array:
+        """The known limits, less room for a knock, but not within the teacher's usual range."""
+        known = self.known()
+        return np.maximum(known - KNOCK_MARGIN * self.knocks, np.minimum(known, self.usual))
+
+    def _knocks_in(self, episode: Episode) -> Array:
+        """Leaps that no action caused. One that the teacher would seldom survive needs no room."""
+        if len(episode) <= 2 * QUIET_STEPS or not np.isfinite(self.named).any():
+            return np.zeros_like(self.usual)
+        states, pushes = episode.observations.numpy(), np.diff(episode.actions.numpy(), axis=0)
+        quiet = (np.abs(pushes) <= QUIET * large_step(pushes)).all(1)
+        quiet = np.convolve(quiet, np.ones(QUIET_STEPS), "valid") == QUIET_STEPS
+        moves = np.diff(states, axis=0)
+        rises, after = (SIDES * it[-len(quiet) :, None] for it in (moves, states))
+        middle = (self.usual - self.usual[::-1]) / 2
+        knocked = quiet[:, None, None] & (rises > LEAP * large_step(moves)) & (after > self.usual)
+        knocked &= (rises > LEAST_KNOCK * (self.named - self.usual)) & (middle + rises < self.named)
+        return np.where(knocked, rises, 0).max(0)
+
     def _after(self, episode: Episode) -> tuple[Array, Array]:
         """If a value crossed a limit, the failure lies further out in it than any state before.
 
         Other values may do so by chance, and their limits go once a state beyond them is survived.
+        No fence would have saved a hopeless start, so it shows no limit.
         """
         states = episode.observations.numpy()
         survived = np.maximum(self.survived, extremes(states[: len(states) - episode.failed]))
         met = np.where(self.met < survived, np.inf, self.met)
         last = SIDES * states[-1]
-        if episode.failed and not (last >= self.named).any():
+        if episode.failed and not ((last >= self.named).any() or self.was_hopeless(episode)):
             met = np.where(last > survived, np.minimum(met, last), met)
         return survived, met

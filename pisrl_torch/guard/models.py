@@ -128,7 +128,8 @@ def teacher_model(rows: Rows, action: int) -> Array:
     """[1 + inputs, 1]: one action's turn.
 
     Where it fits as well, the model does not go on from the teacher's last action. A new bias or
-    gain then shows at every step, and not only while the readings move.
+    gain then shows at every step, and not only while the readings move. Next best is a
+    plain integrator, which cannot mistake a reading of the actuator for the applied action.
     """
     inputs, turn, taught = rows.teacher_inputs, rows.turn[:, [action]], rows.taught[:, [action]]
     following = regress(inputs, turn, ridge=1e-8)
@@ -137,5 +138,7 @@ def teacher_model(rows: Rows, action: int) -> Array:
     readings, direct = 3 * rows.seen.shape[1], np.zeros_like(following)
     direct[: 1 + readings] = regress(inputs[:, :readings], taught + turn, ridge=1e-8)
     direct[1 + readings + action] = -1
-    errors = [np.quantile(errors_of(it, inputs, turn), 0.9) for it in (direct, following)]
-    return direct if errors[0] < 1.5 * errors[1] + 0.01 * np.abs(turn).mean() else following
+    integrating = regress(inputs * (np.arange(inputs.shape[1]) != readings + action), turn, 1e-8)
+    forms = (direct, integrating, following)
+    errors = np.array([np.quantile(errors_of(it, inputs, turn), 0.9) for it in forms])
+    return forms[np.argmax(errors <= 1.5 * errors[-1] + 0.01 * np.abs(turn).mean())]

@@ -167,7 +167,7 @@ class Screen:
             note = (
                 f"At step {spike.start} of a run's episode {self.episodes - 1}, counted from 0, "
                 f"{what} was {spike.value:g}{f' in a burst of {length} steps' * (length > 1)}, "
-                f"where it had lain between {self.low[signal]:.3g} and {self.high[signal]:.3g}. "
+                f"where it had lain between {self.low[signal]:.5g} and {self.high[signal]:.5g}. "
                 "It was taken for a wild value, and replaced from its neighbours before anything "
                 "was learned or judged. Check where it comes from."
             )

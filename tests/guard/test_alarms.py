@@ -53,6 +53,12 @@ def test_false_alarms_cost_under_two_percent_of_the_gain(teacher, options):
     assert watched - bare < 0.02 * (alone - bare)
 
 
+def test_the_seldom_steps_of_a_coarse_sensor_are_no_swings():
+    policy = guarded(proportional, noise=0.001, quantum=0.015)
+    plant = Vessels(noise=0.001, quantum=0.015, new_target_every=200)
+    assert "swinging" not in run(plant, proportional(), policy, 3000).reasons
+
+
 @every_loop
 def test_a_frozen_reading_is_the_teachers_until_it_moves(teacher, options):
     trace = run(Vessels(**options), teacher(), guarded(teacher, **options), 30, sensor=frozen(1, 9))

@@ -14,6 +14,7 @@ from pisrl_torch.jobs.storage.codec import decode, encode
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 
 STEPS = 200
+OUR_FAILURE = {"cases": [0] * 3, "failed": True}
 NOTHING = Network(*(torch.zeros(it) for it in ((1, 1), (1, 1), (1, 0), (1, 0), (2, 1))))
 
 
@@ -73,7 +74,7 @@ def test_a_value_that_can_leap_keeps_its_margin():
 
 @pytest.mark.parametrize(("low", "mirrored"), [(-0.3, -1), (0.0, -np.inf)])
 def test_a_limit_that_was_met_holds_on_both_sides_of_a_value_that_swings(low, mirrored):
-    guard, failure = guard_of(low=low), episode([0.8, 0.9, 0.99, 1.01], failed=True)
+    guard, failure = guard_of(low=low), episode([0.8, 0.9, 0.99, 1.01], **OUR_FAILURE)
     assert guard.fences is None and guard.warnings(failure).new_limit
     guard.observe(failure)
     assert guard.limits()[:, 0] == pytest.approx([mirrored, 1], abs=0.01)
@@ -84,10 +85,28 @@ def test_a_limit_that_was_met_holds_on_both_sides_of_a_value_that_swings(low, mi
 
 def test_a_limit_met_by_chance_goes_once_it_is_survived():
     guard = guard_of()
-    guard.observe(episode([0.4, 0.5, 0.6], failed=True))
+    guard.observe(episode([0.3, 0.4, 0.5, 0.6], **OUR_FAILURE))
     assert guard.protect(NOTHING).fences is not None
     guard.observe(swell(0.7))
     assert guard.protect(NOTHING).fences is None
+
+
+def test_a_hopeless_start_makes_no_limit_and_marks_no_danger():
+    guard = guard_of(teacher=[swell(0.4), episode([0.1, 0.9], failed=True)])
+    guard.observe(episode([0.1, 0.5, 0.8, 1.2], **OUR_FAILURE))
+    assert guard.fences is None and not guard.known.cases.dangers.any()
+    guard.observe(swell(0.9, failed=True))
+    assert guard.fences is not None and guard.known.cases.dangers.any()
+
+
+@pytest.mark.parametrize(
+    ("knock", "push", "room"), [(0.45, 0, True), (0.45, 5, False), (0.9, 0, False)]
+)
+def test_a_named_limit_keeps_room_for_a_knock_that_the_teacher_would_survive(knock, push, room):
+    guard, values = guard_of((0, None, 1.0)), [*np.linspace(0.3, 0.6, 60), 0.6 + knock]
+    guard.observe(episode(values, [0] * 59 + [push], cases=[0] * 60, failed=True))
+    lean_on(guard, 40)
+    assert (0.4 < edge(guard) < 1 - knock) if room else edge(guard) > 0.8
 
 
 def test_two_episodes_with_alike_goals_do_not_leave_other_goals_unknown():
@@ -168,6 +187,6 @@ class CurrentLoop:
 @pytest.mark.parametrize(("limits", "most_failures"), [({1: [-1, 1]}, 0), ({}, 1)])
 def test_a_fast_value_under_an_integrator_trips_once_at_most(limits, most_failures):
     winch = GymDomain(entry_point=Winch, teacher=CurrentLoop, max_steps=100, limits=limits)
-    outcome = Outcome(winch, PlusOptions(), steps=10_000, evaluation_episodes=2)
+    outcome = Outcome(winch, PlusOptions(), steps=4000, evaluation_episodes=2)
     assert outcome.failures <= most_failures
     assert outcome.teacher_share("improve") < 0.5

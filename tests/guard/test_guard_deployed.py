@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from numba.core.event import install_recorder
 
 from pisrl_torch import LiveJob, PisrlError, load_policy
 from pisrl_torch.core.episode import Plan
@@ -124,6 +125,17 @@ def test_a_hand_over_is_asked_for_row_by_row_and_only_then_is_a_nan_taken(tmp_pa
     assert list(decision.reason) == ["", "asked", "lost_reading"]
     np.testing.assert_allclose(decision.action[:, 0], [0.9, 0.5, 0.5], 1e-6)
     assert loaded.assess(seen[1]).risk == 0
+
+
+def test_no_action_compiles(tmp_path):
+    loaded, seen = saved(tmp_path, guarded(Pi)), np.array([0.5, 0.6, 3])
+    job = LiveJob(tmp_path / "job", spec_of(Vessels()))
+    # Code that is read from the disk's cache takes this lock too.
+    with job, install_recorder("numba:compiler_lock") as recorder:
+        for act in loaded.act, job.act:
+            act(seen, [0.5], hand_over=True)
+        loaded.act(np.tile(seen, (3, 1)).astype("f4"), np.full((3, 1), 0.5))
+    assert not recorder.buffer
 
 
 def test_a_live_job_gives_the_reason_and_warns_once_for_each_cause(tmp_path):

@@ -75,6 +75,29 @@ def test_each_pi_gets_its_own_pace_and_one_that_tracks_gets_none():
     np.testing.assert_allclose(pace, [0.04 / 0.64, 0.15 / 0.75, 0], rtol=0.02)
 
 
+class Metered(Vessels):
+    """In place of the constant it reads the flow, which follows exactly from the valve."""
+
+    def reset(self, seed):
+        super().reset(seed)
+        self.flow = 0.4
+
+    def observe(self):
+        return np.r_[super().observe()[:-1], self.flow]
+
+    def step(self, action):
+        self.flow += 0.5 * (self.gain * action[0] - self.flow)
+        super().step(self.flow / self.gain)
+
+
+def test_a_reading_of_the_actuator_is_not_taken_for_part_of_a_teacher_that_tracks():
+    teacher, policy = partial(Pi, tracking=0.06), correction(1, 1.0)
+    policy = calibrate(Metered(), teacher, policy).attach(policy, exploring=False)
+    assert policy.watch.pace == 0
+    trace = run(Metered(gain=0.6), teacher(), policy, 60)
+    assert set(trace.reasons) == {"", "plant_changed"}
+
+
 def overflows(make_teacher, policy, start, spoil, **options):
     traces = (
         run(Vessels(**options), make_teacher(), policy, start + 30, seed, spoil(start, 10**9))

@@ -90,6 +90,14 @@ def test_a_real_event_stays(events):
     assert not later.notes and not first.notes
 
 
+def test_a_slight_move_of_a_steady_value_is_not_wild():
+    def steady(seed, *events):
+        return heating(seed, (DOSE, 0, 1 + np.linspace(0, 1e-5, STEPS + 1)), *events)
+
+    played = steady(2, (DOSE, 20, 1.0006))
+    assert Screen(SPEC, [steady(0), steady(1)]).clean(played) is played
+
+
 def test_a_failure_keeps_its_last_state_and_reward():
     failure = heating(0, (HEAT, STEPS, 9999.0), (REWARD, STEPS - 1, -9999.0))
     failure = replace(failure, failed=True, terminal=True)
