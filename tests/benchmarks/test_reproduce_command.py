@@ -9,7 +9,7 @@ from benchmarks.reproduce import jobs, sizes
 from benchmarks.reproduce.__main__ import main
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.outcomes import Results
-from benchmarks.reproduce.parts import PARTS
+from benchmarks.reproduce.parts import PARTS, ablations, alternatives, winds
 from benchmarks.reproduce.parts.ablations import STRESSES
 from benchmarks.reproduce.running import run_jobs, with_needs
 from pisrl_torch.config.training import ALGORITHMS
@@ -34,9 +34,15 @@ def page(tmp_path):
     return "".join(path.read_text() for path in (tmp_path / "smoke").glob("*.md"))
 
 
-def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path):
-    for package in ("stable_baselines3", "Box2D", "mujoco"):
-        pytest.importorskip(package)
+def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monkeypatch):
+    pytest.importorskip("stable_baselines3")
+    # The rest of these lists would only run the same code again, on long episodes.
+    monkeypatch.setattr(winds, "NAMES", winds.NAMES[:1])
+    monkeypatch.setattr(ablations, "DOMAINS", ("car_parking",))
+    monkeypatch.setattr(
+        ablations, "STRESSES", [it._replace(domain="simba") for it in STRESSES[::2]]
+    )
+    monkeypatch.setattr(alternatives, "DOMAINS", ("helicopter",))
     reproduce()
     text = page(tmp_path)
     assert not re.search(r"\| not run|^Not run", text, re.MULTILINE)
