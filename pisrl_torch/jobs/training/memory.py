@@ -8,8 +8,6 @@ import torch
 
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard import guard
-from pisrl_torch.improve.choice import uses_replay
 from pisrl_torch.improve.gradient.settings import KEPT_CHAMPIONS, MOST_CASES
 from pisrl_torch.improve.replay import settings
 from pisrl_torch.jobs.training.budget import WATCHING_SHARE
@@ -35,15 +33,18 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
     cases = min(eta, (episodes + config.clone_episodes + task.episodes) * spec.horizon)
     cases = min(cases, config.steps or cases)
     copies, critic = 1, 0
-    if isinstance(config.algorithm, PlusOptions) and uses_replay(config, task.defaults, task.start):
-        cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
-        steps = min(config.steps or task.episodes * spec.horizon, settings.MOST_STEPS)
-        critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
-    elif isinstance(config.algorithm, PlusOptions):
-        cases, copies = (
-            config.eta if isinstance(config.eta, int) else MOST_CASES,
-            KEPT_CHAMPIONS + 3,
-        )
+    if isinstance(config.algorithm, PlusOptions):
+        # These take a second to import, which the other learners need not wait for.
+        from pisrl_torch.guard import guard
+        from pisrl_torch.improve.choice import uses_replay
+
+        if uses_replay(config, task.defaults, task.start):
+            cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
+            steps = min(config.steps or task.episodes * spec.horizon, settings.MOST_STEPS)
+            critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
+        else:
+            cases = config.eta if isinstance(config.eta, int) else MOST_CASES
+            copies = KEPT_CHAMPIONS + 3
     if isinstance(config.algorithm, PisrlOptions | PlusOptions) and not critic:
         critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
     return episodes, cases, critic, copies
