@@ -5,14 +5,15 @@ import pytest
 # Test workers already fill the cores. Tests of threads ask for theirs by number.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+BRIEF_REHEARSALS = {"FIT_UPDATES": 6, "PASSES": 5, "ACTOR_UPDATES": 8, "REHEARSED_STEPS": 300}
+
 
 @pytest.fixture(scope="module")
 def brief_rehearsals():
     """Rounds at a fraction of their cost, which is enough for the plants of a test."""
     from pisrl_torch.improve.rehearsal import settings
 
-    brief = {"FIT_UPDATES": 6, "PASSES": 5, "ACTOR_UPDATES": 8, "REHEARSED_STEPS": 300}
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in brief.items():
+        for name, value in BRIEF_REHEARSALS.items():
             patch.setattr(settings, name, value)
         yield

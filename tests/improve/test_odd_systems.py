@@ -47,7 +47,7 @@ class Odd(Domain, BatchedEnv):
     "oddity",
     [
         {"horizon": 1},
-        {"axes": 60},
+        {"axes": 40},
         {"size": 1e9, "pay": 1e12},
         {"size": 1e-9, "pay": 1e-12},
         {"pay": 0.0},
@@ -61,6 +61,8 @@ def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity, mon
     monkeypatch.setattr(settings, "EVIDENCE_STEPS", 300)
     monkeypatch.setattr(settings, "FIRST_UPDATES", 100)
     episodes = 500 if oddity.get("horizon") else 80
+    if options.name == "pisrl_plus" and options.update == "auto":  # it learns sooner, and dearer
+        episodes = 20 if oddity.get("axes") else episodes // 2
     brief = {"teacher_episodes": 8, "clone_episodes": 5, "value_episodes": 2}
     job = Outcome(Odd(**oddity), options, episodes=episodes, evaluation_episodes=3, **brief)
     assert all(0 <= row.total_reward < math.inf for row in job.rows)

@@ -6,7 +6,7 @@ from pisrl_torch import LiteralOptions, PisrlError, PisrlOptions, PlusOptions, m
 from pisrl_torch.policy.definition import TEACHER
 from tests.learning.learner_kit import Drift, Outcome
 
-GRADIENT = PlusOptions(update="gradient")  # replay has test_replay_learner.py
+GRADIENT = PlusOptions(update="gradient")  # the other updates are tested in tests/improve
 each_learner = pytest.mark.parametrize(
     "options", [PisrlOptions(), GRADIENT], ids=lambda options: options.name
 )
@@ -96,9 +96,21 @@ def test_plus_backs_away_from_a_limit_that_the_reward_hides():
     assert job.mean("evaluate") > job.mean("teacher")
 
 
+class Breaking(Drift):
+    """It fails in every 30th episode, whatever is done."""
+
+    episodes = 0
+
+    def reset(self, runs, seeds):
+        self.episodes += 1
+        self.wall = -9.0 if self.episodes % 30 else 9.0
+        return super().reset(runs, seeds)
+
+
 @each_learner
 def test_max_failures_ends_exploration_at_that_failure(options):
-    job = Outcome(Drift(wall=0.35), options, sigma=0.05, max_failures=2, teacher_episodes=20)
+    settings = {"teacher_episodes": 10, "clone_episodes": 5, "value_episodes": 2}
+    job = Outcome(Breaking(), options, episodes=100, max_failures=2, **settings)
     explored = job.of("improve")
     assert sum(row.failed for row in explored) == 2 and explored[-1].failed
     assert job.rows[-1] == explored[-1]

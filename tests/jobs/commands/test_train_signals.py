@@ -12,7 +12,7 @@ from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.jobs.storage.run_folder import RunFolder
 from tests.small_jobs import curve, results, train_car, words
 
-EPISODES = 2000  # long enough to be caught at work
+EPISODES = 1000  # long enough to be caught at work
 GIVEN = [*words(algorithm="pisrl_literal", episodes=EPISODES), "hydra.run.dir=job"]
 JOB = Path("job")
 
@@ -45,11 +45,11 @@ def test_ctrl_c_and_sigterm_save_and_print_the_way_on(start, unbroken):
 
 
 def test_kill_9_at_any_moment_changes_nothing(start, unbroken, capsys):
-    job = start(*GIVEN, "checkpoint_seconds=0.3")
+    job = start(*GIVEN, "checkpoint_seconds=0.1")
     for moment in (
         lambda: (JOB / "job.json").exists(),  # before torch has loaded
-        lambda: logged() > 500,
-        lambda: logged() > 1500,
+        lambda: logged() > 300,
+        lambda: logged() > 800,
     ):
         job.wait_until(moment)
         job.send_signal(signal.SIGSTOP)

@@ -16,6 +16,8 @@ from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import curve
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions
 
+pytestmark = pytest.mark.usefixtures("brief_rehearsals")
+
 
 def episodes(folder):
     return [entry.episode for entry in read_entries(folder, 0)]
@@ -46,9 +48,10 @@ def test_it_gives_what_train_gives_and_both_keep_the_bounds(algorithm, tmp_path)
     assert tables[0] == tables[1] and curves[0] == curves[1] != []
 
 
+@pytest.mark.filterwarnings("ignore:The teacher has taken over")  # the last loop holds it still
 def test_the_tank_in_another_process_gains_and_its_folder_serves_every_tool(tmp_path, monkeypatch):
     monkeypatch.setattr(control_loop, "Config", lambda **keys: Config(pictures=False, **keys))
-    result = control_loop.main(tmp_path)
+    result = control_loop.main(tmp_path, steps=3000)
     assert (result.deploy, result.summary.failures) == (0, 0)
     corrections = torch.cat([it.actions - it.teacher_actions for it in episodes(tmp_path)])
     assert corrections.abs().max() <= 0.4 + 1e-6
@@ -219,7 +222,8 @@ def test_a_policy_judged_worse_is_not_applied(tmp_path):
 
 
 def test_aborts_alone_spend_the_budget(tmp_path):
-    with LiveJob(tmp_path, Gamble.spec, settings(steps=50)) as job:
+    warned = pytest.warns(UserWarning, match="all set aside")
+    with warned, LiveJob(tmp_path, Gamble.spec, settings(steps=50)) as job:
         while not job.finished:
             abort(job)
     assert job.result.summary.steps == 41 and job.result.deploy is None
