@@ -22,6 +22,7 @@ from pisrl_torch.guard.watch import NEVER, Reason, shapes
 
 TRUST_RISE = 0.1  # in a step
 HEADROOM = 0.08  # of an action's span, which a displaced teacher keeps
+TRIP = 0.04  # of an action's span
 SETTLED = 2e-6  # of a reading: a few steps of float32
 OWED_LEAK = 0.95
 MISFIT_STEPS = 24  # over which a model's errors are averaged
@@ -191,7 +192,11 @@ def _follow_displacement(
     # On a stale reading the teacher goes on integrating an error of the policy's making.
     ramping = now.blind * (abs(new.turn - old.turn) < 0.05 * abs(new.turn))
     undone = where(new.turn * offset < 0, new.turn, clip(new.turn, 0 - size, size))
-    new.offset = offset - where(ramping, undone, 0)
+    # A teacher that leaps to a limit for no reason of its model's has tripped, and is obeyed.
+    leap = abs(new.turn) - abs(now.foretold_turn)
+    at_limit = maximum(taught < watch.teacher_low, taught > watch.teacher_high)
+    tripped = at_limit * (leap > TRIP * watch.span) * (leap * watch.teacher_weights > MOST_ERROR)
+    new.offset = where(tripped * (1 - now.jumped), 0, offset - where(ramping, undone, 0))
 
     # The room for the offset shrinks while the teacher is nearly pinned, so it cannot wind up.
     room = watch.span - old.cut

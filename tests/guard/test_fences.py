@@ -95,7 +95,7 @@ def test_a_hopeless_start_makes_no_limit_and_marks_no_danger():
     guard = guard_of(teacher=[swell(0.4), episode([0.1, 0.9], failed=True)])
     guard.observe(episode([0.1, 0.5, 0.8, 1.2], **OUR_FAILURE))
     assert guard.fences is None and not guard.known.cases.dangers.any()
-    guard.observe(swell(0.9, failed=True))
+    guard.observe(episode([0.1, 0.3, 0.5, 0.8, 1.2], cases=[0] * 4, failed=True))
     assert guard.fences is not None and guard.known.cases.dangers.any()
 
 

@@ -120,6 +120,16 @@ def test_a_failed_sensor_overflows_no_more_than_under_the_teacher(teacher, optio
         assert overflows(teacher, replace(policy, watch=None), 60, spoil, **options) > 2
 
 
+def test_a_teacher_that_shuts_its_valve_for_a_lost_reading_is_obeyed_at_once():
+    pi = Pi()
+
+    def teacher(seen, applied):
+        return pi(seen, applied) if np.isfinite(seen).all() else np.zeros(1)
+
+    trace = run(Vessels(), teacher, guarded(Pi, bias=0.8), 70, sensor=lost(50, 70))
+    assert trace.actions[49] - trace.taught[49] > 0.2 and not trace.actions[50:].any()
+
+
 @pytest.mark.parametrize("bias", [-1.0, 0.8])
 @pytest.mark.parametrize("teacher", [Pi, UNCLAMPED, NARROW])
 def test_after_a_long_run_the_teacher_follows_a_new_set_point_as_it_would_alone(teacher, bias):
