@@ -1,9 +1,12 @@
+import gc
 import os
 
 import pytest
 
 # Test workers already fill the cores. Tests of threads ask for theirs by number.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Imports and compiling make millions of lasting objects, which the collector would keep visiting.
+gc.set_threshold(100_000)
 
 BRIEF_REHEARSALS = {"FIT_UPDATES": 6, "PASSES": 5, "ACTOR_UPDATES": 8, "REHEARSED_STEPS": 300}
 

@@ -1,5 +1,6 @@
 """Fills Numba's cache for one engine, so that the test processes do not each compile the same."""
 
+import gc
 import sys
 
 from pisrl_torch import Config, PlusOptions, make_domain
@@ -13,6 +14,7 @@ JOBS = {
 }
 
 if __name__ == "__main__":
+    gc.disable()  # compiling makes millions of lasting objects
     for name, settings in JOBS[engine := sys.argv[1]]:
         config = Config(**SMALL | {"runs": 1, "engine": engine} | settings)
         with Trainer(make_domain(name), config) as trainer:

@@ -10,6 +10,7 @@ import pytest
 import pisrl_torch
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.jobs.storage.run_folder import RunFolder
+from tests.small_jobs import results
 
 ROOT = Path(__file__).parents[2]
 TANK = """
@@ -64,12 +65,16 @@ def train_apart(folder, *words):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
 
 
 def test_own_code_and_keywords_reach_sweep_workers_and_a_resume(project):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     sweep = ["-m", "launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
-    train_apart(project, *sweep, *JOB, "+domain.kwargs.pay=1,2")
+    said = train_apart(project, *sweep, *JOB, "+domain.kwargs.pay=1,2")
+    assert said.count("final policy") == 1
+    assert run([*JOB, "+domain.kwargs.pay=2", "hydra.run.dir=serial"]) == 0
+    assert results(project / "sweep" / "1") == results(project / "serial")
     train_apart(project.parent, "resume=project/sweep/1", "episodes=5")
     for name, episodes, total in (("0", 2, 5), ("1", 5, 10)):
         table = RunFolder(project / "sweep" / name).episodes

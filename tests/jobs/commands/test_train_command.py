@@ -1,3 +1,5 @@
+import sys
+import warnings
 from dataclasses import fields
 from pathlib import Path
 
@@ -6,6 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 from pisrl_torch import Config, PlusOptions, make_domain
+from pisrl_torch.jobs.commands import train
 from pisrl_torch.jobs.commands.composing import CONF
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
@@ -125,3 +128,12 @@ def test_a_job_outlives_an_error_in_the_users_code_and_resumes_from_elsewhere(ca
     monkeypatch.chdir("whole")
     assert run(["resume=../job"]) == 0
     assert results(Path("../job")) == results(Path())
+
+
+def test_a_warning_names_its_line_only_if_that_is_the_users(monkeypatch):
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+    monkeypatch.setattr(sys, "argv", ["pisrl-train", "--help"])
+    with pytest.raises(SystemExit):
+        train.main()
+    assert warnings.formatwarning("Odd.", UserWarning, train.__file__, 3) == "Warning: Odd.\n"
+    assert warnings.formatwarning("Odd.", UserWarning, "pid.py", 3).startswith("pid.py:3: ")

@@ -45,20 +45,21 @@ def test_ctrl_c_and_sigterm_save_and_print_the_way_on(start, unbroken):
 
 
 def test_kill_9_at_any_moment_changes_nothing(start, unbroken, capsys):
-    job = start(*GIVEN, "checkpoint_seconds=0.1")
+    given = [*GIVEN, "checkpoint_seconds=0.1"]
     for moment in (
         lambda: (JOB / "job.json").exists(),  # before torch has loaded
         lambda: logged() > 300,
         lambda: logged() > 800,
     ):
+        job, given = start(*given), ["resume=job"]
         job.wait_until(moment)
         job.send_signal(signal.SIGSTOP)
         assert run(["resume=job"]) == 1
         assert "Another job is running" in capsys.readouterr().err
         job.kill()
         assert job.wait() == -signal.SIGKILL
-        job = start("resume=job")
-    assert "final policy" in job.output()
+    assert run(given) == 0
+    assert "final policy" in capsys.readouterr().out
     assert results(JOB) == results(unbroken)
     for board in ("run_1", "mean"):
         assert curve(JOB, board, "episode/return") == curve(unbroken, board, "episode/return")

@@ -40,13 +40,11 @@ def test_a_sweep_equals_its_jobs_and_ends_with_one_table(alone, capsys):
     assert "already holds" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("launcher", "plugin"), [("joblib", "joblib"), ("submitit_local", "submitit"), ("ray", "ray")]
-)
-def test_launchers_give_the_serial_results(launcher, plugin, alone, start, monkeypatch):
-    pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
+def test_ray_gives_the_serial_results(alone, start, monkeypatch):
+    """Submitit's are compared below, and joblib's in test_own_system_commands.py."""
+    pytest.importorskip("hydra_plugins.hydra_ray_launcher")
     monkeypatch.delenv("RAY_ADDRESS", raising=False)  # Ray then stays on this machine's loopback
-    sweep = start(*GIVEN, f"launcher={launcher}")
+    sweep = start(*GIVEN, "launcher=ray")
     output = sweep.output()
     assert sweep.returncode == 0, output
     assert swept() == alone
@@ -71,6 +69,7 @@ def test_a_pre_empted_job_saves_and_goes_on(start, tmp_path):
     assert RunFolder(job.path).summary.status == "interrupted"
     output = sweep.output()
     assert sweep.returncode == 0, output
+    assert output.count("final policy") == 1
     unbroken = train_car(tmp_path / "unbroken", algorithm=LiteralOptions(), episodes=1500)
     assert results(job.path) == results(unbroken.folder)
 
