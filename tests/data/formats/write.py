@@ -1,11 +1,13 @@
-"""Writes a new set of sample files: python -m tests.data.formats.write NAME
+"""Writes a new set of sample files: python -m tests.data.formats.write NAME [PART ...]
 
-The sets stand for files that users already have. Add one with each new format version.
+The sets stand for files that users already have. Add one with each new format version, and
+name only the parts, such as `live` or `stopped/pisrl`, that it has changed.
 """
 
 import shutil
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,9 +26,9 @@ def keep_only(folder, *names):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def write_finished(root):
-    finished = train_car(root / "finished", runs=1).folder
-    keep_only(finished, "summary.json", "episodes.csv", "policy_0.safetensors", "replays")
+def write_finished(folder):
+    train_car(folder, runs=1)
+    keep_only(folder, "summary.json", "episodes.csv", "policy_0.safetensors", "replays")
 
 
 def write_stopped(folder, algorithm, episodes):
@@ -43,6 +45,13 @@ def write_replay_learner(folder):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
 
 
+def write_rehearsal_learner(folder):
+    """Stopped while its first change awaits its check."""
+    with in_round(8, press_ctrl_c), suppress(KeyboardInterrupt):
+        train_car(folder, runs=1, algorithm=PlusOptions(update="rehearsal"), episodes=30)
+    keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
+
+
 def write_live(folder):
     """As a kill leaves it: two episodes, one of them aborted, are in the journal alone."""
     original = folder.with_name("open")
@@ -56,24 +65,28 @@ def write_live(folder):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors", "journal")
 
 
-def write_set(root):
-    write_finished(root)
-    write_replay_learner(root / "replay")
-    write_live(root / "live")
-    write_stopped(root / "in_trial", "ib1", 19)
-    for name in ALGORITHMS:
-        write_stopped(root / "stopped" / name, name, 14)
-    write_sweep(root / "sweep", SweepFile(words(seed="1,2"), ".", ["0", "1"]))
+PARTS = {
+    "finished": write_finished,
+    "replay": write_replay_learner,
+    "rehearsal": write_rehearsal_learner,
+    "live": write_live,
+    "in_trial": partial(write_stopped, algorithm="ib1", episodes=19),
+    **{f"stopped/{it}": partial(write_stopped, algorithm=it, episodes=14) for it in ALGORITHMS},
+    "sweep": lambda folder: write_sweep(folder, SweepFile(words(seed="1,2"), ".", ["0", "1"])),
+}
 
 
-def main(name, samples=HERE):
+def main(name, samples=HERE, parts=()):
     if not name.isidentifier() or (samples / name).exists():
         sys.exit("Give one word that is no set's name yet. The existing samples are never changed.")
+    if not set(parts) <= set(PARTS):
+        sys.exit(f"The parts are {', '.join(PARTS)}.")
     # Jobs are played and pruned elsewhere, so that nothing is ever deleted among the samples.
     with TemporaryDirectory() as scratch:
-        write_set(Path(scratch, name))
+        for part in parts or PARTS:
+            PARTS[part](Path(scratch, name, part))
         shutil.copytree(Path(scratch, name), samples / name)
 
 
 if __name__ == "__main__":
-    main(" ".join(sys.argv[1:]))
+    main("".join(sys.argv[1:2]), parts=sys.argv[2:])
