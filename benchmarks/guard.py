@@ -1,4 +1,4 @@
-"""What the guard does for trained policies under more delay, and what it costs them otherwise."""
+"""What the guard does for trained policies under faults, and what it costs them otherwise."""
 
 import argparse
 import tempfile
@@ -19,7 +19,14 @@ from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.export.c_export import export_c
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.verdict.evaluation import fresh_seeds
-from pisrl_torch.verdict.stress.conditions import UNCHANGED, Condition, Scenario
+from pisrl_torch.verdict.stress.conditions import (
+    STRESSES,
+    UNCHANGED,
+    Condition,
+    Scenario,
+    draw_scenarios,
+    sensor_spreads,
+)
 from pisrl_torch.verdict.stress.playing import Bench, Pair, Played
 
 SYSTEMS = ("oven", "tclab_heaters", "pcgym_cstr")
@@ -27,12 +34,14 @@ EPISODES, LONG_EPISODES, LONG = 10, 3, 10
 DELAY = Condition("delay", "delay of 2 steps", delay=2)
 TITLES = (
     "system",
+    "seed",
     "gain",
     "late travel",
     "lost to false alarms; in a long run",
     "delayed: late travel (without alarms)",
     "delayed: gain (without alarms)",
     "delayed long run: late travel (without alarms)",
+    "failures in a dropout; stuck; handed over (the teacher's)",
     "act, microseconds",
     "C tables; whole header, kB",
 )
@@ -49,6 +58,16 @@ def play(domain: Domain, policy: Policy, condition: Condition, episodes: int) ->
     scenarios = list(map(Scenario, fresh_seeds(0, episodes)))
     with closing(Bench(domain, policy, int)) as bench:
         return bench.play(condition, scenarios, np.zeros(domain.spec.observation_size))
+
+
+def failures_in_faults(domain: Domain, policy: Policy, unchanged: Sequence[Pair]) -> str:
+    seen = [(it.teacher.observations, it.policy.observations) for it in unchanged]
+    spreads, lengths = sensor_spreads(seen, []), [len(it.teacher) for it in unchanged]
+    scenarios = draw_scenarios(fresh_seeds(0, len(unchanged)), lengths, spreads)
+    with closing(Bench(domain, policy, int)) as bench:
+        faults = [bench.play(it, scenarios, spreads) for it in STRESSES if it.fault]
+    counts = (np.sum([(it.policy.failed, it.teacher.failed) for it in own], 0) for own in faults)
+    return "; ".join("{} ({})".format(*it) for it in counts)
 
 
 def gain(pairs: Sequence[Pair]) -> float:
@@ -80,7 +99,7 @@ def measure(name: str, steps: int, seed: int, folder: Path) -> list[str]:
     if not path.exists():
         train(domain, replace(config, pictures=False), path.parent, resume=True)
     if (policy := read_policy(path).policy).watch is None:
-        return [name, "the teacher was handed back", *[""] * (len(TITLES) - 2)]
+        return [name, str(seed), "the teacher was handed back", *[""] * (len(TITLES) - 3)]
     tables = export_c(read_policy(path), header := path.with_suffix(".h"))
     longer = domain.with_horizon(LONG * domain.spec.horizon)
     usual, long, delayed, long_delayed = (
@@ -90,14 +109,16 @@ def measure(name: str, steps: int, seed: int, folder: Path) -> list[str]:
     )
     return [
         name,
+        str(seed),
         f"{gain(usual[0]):+.3g}",
         f"{late_travel(usual[0]):.1f}",
         "; ".join(
-            f"{(gain(bare) - gain(own)) / abs(gain(bare)):.1%}" for own, bare in (usual, long)
+            f"{(gain(bare) - gain(own)) / abs(gain(bare)):z.1%}" for own, bare in (usual, long)
         ),
         "{:.1f} ({:.1f})".format(*map(late_travel, delayed)),
         "{:+.3g} ({:+.3g})".format(*map(gain, delayed)),
         "{:.1f} ({:.1f})".format(*map(late_travel, long_delayed)),
+        failures_in_faults(domain, policy, usual[0]),
         f"{act_microseconds(path, usual[0][0].policy):.0f}",
         f"{tables / 1000:.0f}; {header.stat().st_size / 1000:.0f}",
     ]
@@ -107,12 +128,16 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.guard", description=__doc__)
     parser.add_argument("--systems", nargs="+", choices=catalogue.SYSTEMS, default=SYSTEMS)
     parser.add_argument("--steps", type=int, default=12_000)
-    parser.add_argument("--seed", type=int, default=2000)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[2000, 2001])
     parser.add_argument("--output", type=Path, help="keep the jobs here, and use those that are")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.output or Path(scratch)
-        rows = [measure(it, arguments.steps, arguments.seed, folder) for it in arguments.systems]
+        rows = [
+            measure(name, arguments.steps, seed, folder)
+            for name in arguments.systems
+            for seed in arguments.seeds
+        ]
     print(table(list(TITLES), rows))
 
 

@@ -54,8 +54,8 @@ def test_false_alarms_cost_under_two_percent_of_the_gain(teacher, options):
 
 
 def test_the_seldom_steps_of_a_coarse_sensor_are_no_swings():
-    policy = guarded(proportional, noise=0.001, quantum=0.015)
-    plant = Vessels(noise=0.001, quantum=0.015, new_target_every=200)
+    policy = guarded(proportional, 1.0, noise=0.004, quantum=0.1)
+    plant = Vessels(noise=0.004, quantum=0.1, new_target_every=200)
     assert "swinging" not in run(plant, proportional(), policy, 3000).reasons
 
 
