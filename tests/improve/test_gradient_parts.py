@@ -1,4 +1,4 @@
-"""The known space, the exploration and the verification of pisrl_plus."""
+"""The known space, the exploration and the verification of the gradient update."""
 
 import pytest
 import torch
