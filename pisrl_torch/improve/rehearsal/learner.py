@@ -23,7 +23,7 @@ from pisrl_torch.learning.together import Work
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
 
-SECONDS_A_STEP, SECONDS_A_FIT = 0.006, 0.6  # of a round's rehearsals, and of its models
+SECONDS_A_STEP, SECONDS_A_FIT = 0.006, 1.5  # of a round's rehearsals, and of its models
 
 
 @saved_as(
@@ -63,7 +63,7 @@ class Rehearser(Replay):
     def policy(self) -> Policy:
         if self.duels is not None and self.duels.critics_lead:
             return super().policy()
-        network = self.rehearsal.network()
+        network = self.rehearsal.network(to_keep=True)
         return TEACHER if self.stopped or network is None else self.guard.protect(network)
 
     def explorer(self) -> Policy:
@@ -103,7 +103,7 @@ class Rehearser(Replay):
     def work_ahead(self, steps: int) -> float:
         if not (self.rehearsing and self._round_is_due(steps)):
             return super().work_ahead(steps)
-        fits = 1 if self.rehearsal.rounds else 3
+        fits = 1 if self.rehearsal.rounds else 2
         return SECONDS_A_STEP * self.rehearsal.record.length + SECONDS_A_FIT * fits
 
     def findings(self) -> list[str]:

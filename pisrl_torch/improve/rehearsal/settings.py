@@ -14,9 +14,9 @@ ROUND_SHARE = 0.1  # and with at least this share of all steps so far
 
 # Models
 MEMBERS = 4  # each leaves another quarter of the data out
-UNITS = 32
+UNITS = 48
 FITTED_ROWS = 3072
-FIT_UPDATES, FIT_BATCH, FIT_RATE = 180, 128, 8e-3  # the first fit has three times the updates
+FIT_UPDATES, FIT_BATCH, FIT_RATE = 480, 128, 8e-3  # the first fit has twice the updates
 SPARSITY = (4.0, 25.0)  # successive rows that count as one, for the boldest and the shyest member
 WORTH_A_NETWORK = 0.8  # what it may leave of a straight line's error, on unseen rows
 EXACT = 0.005  # of an output's size: a network must gain this much besides

@@ -80,11 +80,16 @@ class RehearsalUpdate:
         self.twin: Twin | None = None  # of the change that awaits its check
         self.rounds, self.stakes = 0, 1.0
 
-    def network(self) -> DeepNetwork | None:
-        """None while the correction is zero."""
-        if self.mix is None or self.actor is None or not self.actor.last.any():
+    def network(self, to_keep: bool = False) -> DeepNetwork | None:
+        """None while the correction is zero.
+
+        The one `to_keep` has been played, unless the forecasts have earned trust.
+        """
+        unplayed = to_keep and not self.record.new and self.fidelity < settings.FIDELITY
+        chosen = (self.earlier if unplayed else None) or self.actor
+        if self.mix is None or chosen is None or not chosen.last.any():
             return None
-        return actor.as_network(self.mix, self.actor, self.record.units)
+        return actor.as_network(self.mix, chosen, self.record.units)
 
     @property
     def fidelity(self) -> float:
@@ -220,6 +225,8 @@ class RehearsalUpdate:
         worth = calm.reward - price * calm.travel - calm.straying
         gains = (worth - worth[0]).mean(1) - settings.DOUBT * (worth - worth[0]).std(1, ddof=1)
         allowed = np.isfinite(gains) & ~(self._harms(calm, calm) | self._harms(rough, rough))
+        # Calm and room may cost some of the gain, but not more than there is.
+        allowed &= (calm.reward - calm.reward[0]).mean(1) >= -self.confirmed
         best = int(np.where(allowed, gains, -np.inf).argmax())
         if best:
             self.earlier, self.actor = self.actor, actors[best]
@@ -291,7 +298,7 @@ class RehearsalUpdate:
         count = min(rows.size, settings.FITTED_ROWS)
         picks = rng.choice(rows.size, count, replace=False, p=weights / weights.sum())
         weights = np.r_[weights[picks] ** (count / rows.size), np.zeros(-count % ROW_PADDING)]
-        updates = settings.FIT_UPDATES * (3 if fresh else 1)
+        updates = settings.FIT_UPDATES * (2 if fresh else 1)
         batches = rng.choice(len(weights), (updates, settings.FIT_BATCH), p=weights / weights.sum())
         sample = rows.take(self._tensor(np.resize(picks, len(weights))))
         arguments = (
