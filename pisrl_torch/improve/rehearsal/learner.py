@@ -23,7 +23,7 @@ from pisrl_torch.learning.together import Work
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
 
-SECONDS_A_STEP, SECONDS_A_FIT = 0.006, 1.5  # of a round's rehearsals, and of its models
+SECONDS_A_STEP, SECONDS_A_FIT = 0.009, 1.5  # of a round's rehearsals, and of its models
 
 
 @saved_as(

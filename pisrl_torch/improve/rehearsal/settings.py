@@ -10,7 +10,7 @@ MOST_ROWS = 6000  # that are kept, and as many again of a log
 MOST_EPISODE_ROWS = 1600  # so that a few long episodes do not push out all others
 FIRST_EPISODES, FIRST_STEPS = 2, 200  # with noise, before the first round
 ROUNDS, ROUND_STEPS = 20, (150, 500)  # in a budget, but with so many steps between two
-ROUND_SHARE = 0.1  # and with at least this share of all steps so far
+ROUND_SHARE = 0.15  # and with at least this share of all steps so far
 
 # Models
 MEMBERS = 4  # each leaves another quarter of the data out
@@ -41,11 +41,11 @@ FENCE_PRICE = 3.0  # of a step that is a whole fence beyond that
 ROOM_SLACK, STRAYING_SLACK = 0.05, 0.5  # by which a change may be worse in these and be played
 # An automatic price of travel takes this share of the gain for as much travel again, times how
 # many of the teacher's travels have been added so far, within these weights.
-TRAVEL_SHARE, TRAVEL_WEIGHTS = 0.15, (0.3, 5.0)
+TRAVEL_SHARE, TRAVEL_WEIGHTS = 0.1, (0.3, 5.0)
 LEAST_GAIN = 0.02  # stands in until a gain is confirmed
 
 # Improving
-PASSES = 12  # in a round
+PASSES = 18  # in a round
 STOPS = (1.0, 0.5, 0.2, 0.0)  # shares of them, after which the correction is a candidate
 STEP = 0.5  # units that a pass asks for, where the pull is usual
 STRIDES, STRIDE_GROWTH = (0.03, 8.0), 0.7  # multiples of that, and how quickly they adapt
@@ -56,7 +56,7 @@ TAPER = 0.25  # the last share of a stretch, whose consequences lie beyond it
 ACTOR_UPDATES, ACTOR_BATCH, ACTOR_RATE = 15, 256, 2e-3  # to follow one pass
 
 # Trust
-FIRST_MOVE, LEAST_MOVE, MOST_MOVE = 2.0, 0.2, 10.0  # units that a round may move the correction
+FIRST_MOVE, LEAST_MOVE, MOST_MOVE = 3.0, 0.2, 10.0  # units that a round may move the correction
 DOUBTFUL_MOVE = 2.0  # only a refuted change takes it below this
 MOVE_WITH_LOG = 5.0
 CONFIRMED, REFUTED = 0.4, -0.25  # shares of a foretold gain that turned out real
