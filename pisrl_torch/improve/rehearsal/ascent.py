@@ -58,6 +58,7 @@ def improve(
     at, steps = rehearsal.parts.at, scene.rows.steps[:, -1000:]
     inputs = torch.cat([steps[..., at["reading"]], steps[..., at["taught"]]], 2)
     recent = torch.baddbmm(scene.mix[:, -1:], inputs, scene.mix[:, :-1]).asinh()
+    on_taught = scene.mix[:, at["reading"].stop : -1]
     first = now = actor(recent)
     going, heading, last = torch.ones_like(move) > 0, torch.zeros_like(now), actor
     path = []
@@ -71,7 +72,9 @@ def improve(
             (slope,) = torch.autograd.grad(doubted.sum(), noise)
         longest = strides.amax(1)[:, None, None]
         pull = _pull(slope, outcome.left) * (strides[:, None] / longest)[:, None]
-        followed = _follow(actor, outcome, pull - 0.5 * outcome.excess, batches[:, number])
+        followed = _follow(
+            actor, outcome, pull - 0.5 * outcome.excess, batches[:, number], on_taught
+        )
 
         # A stride grows while passes agree, and shrinks when they undo each other.
         wanted = followed(recent) - now
@@ -113,8 +116,13 @@ def _pull(slope: Tensor, left: Tensor) -> Tensor:
     return pull.clamp(-settings.MOST_PULL, settings.MOST_PULL)
 
 
-def _follow(actor: Actor, outcome: Outcome, pull: Tensor, batches: Tensor) -> Actor:
-    """The actor that has moved by `pull` [runs, steps, stretches, action], as far as it can."""
+def _follow(
+    actor: Actor, outcome: Outcome, pull: Tensor, batches: Tensor, on_taught: Tensor
+) -> Actor:
+    """The actor that has moved by `pull` [runs, steps, stretches, action], as far as it can.
+
+    `on_taught` [runs, action, features] is how the teacher's action enters the features.
+    """
     played = (outcome.left > 0).flatten(1).cumsum(1)
     rows = torch.searchsorted(played, (batches.flatten(1) * played[:, -1:]).long() + 1)
     picks = (
@@ -124,9 +132,18 @@ def _follow(actor: Actor, outcome: Outcome, pull: Tensor, batches: Tensor) -> Ac
     features = outcome.features.flatten(1, 2)
     goals = actor(features) + settings.STEP * pull.flatten(1, 2)
     inputs, outputs = (it[picks].unflatten(1, batches.shape[1:]) for it in (features, goals))
+    # Some of the rows come again, with one of the teacher's actions a unit higher or lower.
+    axes, some = torch.eye(pull.shape[3], device=pull.device), batches.shape[2] // 4
+    nudges = torch.cat([axes, -axes]).repeat(some, 1)[:some]
+    nudged = (inputs[:, :, :some].sinh() + (nudges @ on_taught)[:, None]).asinh()
+    inputs = torch.cat([inputs, nudged], 2)
 
     def loss(layers: list[Tensor], n: int) -> Tensor:
-        return (Actor(*layers)(inputs[:, n]) - outputs[:, n]).square().mean((1, 2)).sum()
+        plain, again = Actor(*layers)(inputs[:, n]).split([batches.shape[2], some], 1)
+        undone = ((plain[:, :some] - again) * nudges).sum(2)
+        numbing = (undone - settings.MOST_UNDONE).relu().square().mean(1)
+        misses = (plain - outputs[:, n]).square().mean((1, 2))
+        return (misses + settings.UNDOING_PRICE * numbing).sum()
 
     updates = batches.shape[1]
     rates = [settings.ACTOR_RATE * (1 - n / updates) for n in range(updates)]

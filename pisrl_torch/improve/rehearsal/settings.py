@@ -5,7 +5,7 @@ The stakes are the spread of the latest rewards.
 
 # Data
 UNIT = 0.3  # of the spread of the teacher's actions
-MOST_OBSERVATIONS = 64  # the cost of a fit grows with their fourth power
+MOST_OBSERVATIONS = 40  # the cost of a fit grows with their fourth power
 MOST_ROWS = 6000  # that are kept, and as many again of a log
 MOST_EPISODE_ROWS = 1600  # so that a few long episodes do not push out all others
 FIRST_EPISODES, FIRST_STEPS = 2, 200  # with noise, before the first round
@@ -53,6 +53,8 @@ MOMENTUM = 0.5
 MOST_IN_A_PASS = 0.3  # of a round's move
 MOST_PULL = 3.0  # of one step on the actor, in usual pulls
 TAPER = 0.25  # the last share of a stretch, whose consequences lie beyond it
+# What a correction may undo of a change in the teacher's action. More would numb an integrator.
+MOST_UNDONE, UNDOING_PRICE = 0.3, 1.0
 ACTOR_UPDATES, ACTOR_BATCH, ACTOR_RATE = 15, 256, 2e-3  # to follow one pass
 
 # Trust
@@ -63,6 +65,7 @@ CONFIRMED, REFUTED = 0.4, -0.25  # shares of a foretold gain that turned out rea
 EARNED, AFTER_DOUBTFUL, AFTER_REFUTED = 2.5, 2 / 3, 1 / 3  # factors on the move
 MODEL_DOUBT = 0.6  # of a change's gain: the error of the models' check, which returns can outweigh
 FEWEST_RETURNS, LATEST_RETURNS = 3, 8  # that say anything, and that judge today's correction
+USUAL_STAKES = 3.0  # the factor by which they differ between episodes
 HARM = 3.0  # standard errors by which they must fall for it to be given up
 LEEWAY = 3.0  # on how far a return may fall before it counts as a near miss
 TWIN_EPISODES = 40  # from this budget on, a change is checked on the seed of the episode before it

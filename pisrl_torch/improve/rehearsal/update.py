@@ -135,7 +135,7 @@ class RehearsalUpdate:
         self.stakes = self.record.stakes()
         if fresh:
             self._begin(rows, rng)
-            self.progress.begin()
+            self.progress.begin(self.stakes)
         self.ensembles = yield self._fitting(rows, fresh, rng)
         scene = self._scene(rows, fences)
         forms = self.ensembles, scene, self.actor, self._as_recorded(scene, rows, rng)
@@ -160,7 +160,7 @@ class RehearsalUpdate:
         """
         twin, self.twin = self.twin, None
         if self.earlier is None or self.actor is None:
-            self.progress = self.progress.weigh(0.0, 0.0)[1]
+            self.progress = self.progress.weigh(0.0, 0.0, self.stakes)[1]
             return
         starts, pair = self._starts(rows, rng, self.record.new), (self.actor, self.earlier)
         trials = [Trial(it, starts) for it in pair]
@@ -174,7 +174,8 @@ class RehearsalUpdate:
             real += twin.gain / self.record.units.reward - on_twin[0]
         size = abs(self.foretold)
         real = float(np.clip(real, -2 * size, 2 * size))
-        real, progress = self.progress.weigh(real, settings.MODEL_DOUBT * max(size, abs(real)))
+        doubt = settings.MODEL_DOUBT * max(size, abs(real))
+        real, progress = self.progress.weigh(real, doubt, self.stakes)
         self.checks.append((size, real))
         if real < settings.REFUTED * size:
             self.earlier, self.actor = None, self.earlier
