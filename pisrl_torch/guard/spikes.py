@@ -11,6 +11,7 @@ LONGEST = 5  # steps; what lasts longer is a change of level
 OUTSIDE = 0.25  # widths of the range, beyond it
 LEAP = 8.0  # large ordinary steps
 SLIGHT = 1e-3  # of a signal's level
+ROUNDED_ZERO, SLIGHT_AT_ZERO = 1e-12, 1e-6  # a simulator's zero, in double and in float
 
 
 class Spike(NamedTuple):
@@ -39,7 +40,8 @@ def find_spikes(values: Array, low: float, high: float, step: float) -> list[Spi
     low, high = min(low, level.min()), max(high, level.max())
     leap, slack = LEAP * max(step, float(large_step(np.diff(values)))), OUTSIDE * (high - low)
     offsets = values - level
-    leap = max(leap, SLIGHT * min(abs(low), abs(high)))
+    least, most = sorted((abs(low), abs(high)))
+    leap = max(leap, SLIGHT_AT_ZERO if most < ROUNDED_ZERO else SLIGHT * least)
     out = ((values < low - slack) | (values > high + slack)) & (np.abs(offsets) > leap)
     spikes = []
     for start, stop in np.flatnonzero(np.diff(out, prepend=False, append=False)).reshape(-1, 2):

@@ -184,6 +184,7 @@ class CurrentLoop:
         return np.array([seen[0] + 0.03 * error + self.integral])
 
 
+@pytest.mark.usefixtures("brief_rehearsals")
 @pytest.mark.parametrize(("limits", "most_failures"), [({1: [-1, 1]}, 0), ({}, 1)])
 def test_a_fast_value_under_an_integrator_trips_once_at_most(limits, most_failures):
     winch = GymDomain(entry_point=Winch, teacher=CurrentLoop, max_steps=100, limits=limits)

@@ -90,11 +90,12 @@ def test_a_real_event_stays(events):
     assert not later.notes and not first.notes
 
 
-def test_a_slight_move_of_a_steady_value_is_not_wild():
+@pytest.mark.parametrize(("level", "width", "move"), [(1, 1e-5, 6e-4), (0, 1e-14, 3e-8)])
+def test_a_slight_move_of_a_steady_value_is_not_wild(level, width, move):
     def steady(seed, *events):
-        return heating(seed, (DOSE, 0, 1 + np.linspace(0, 1e-5, STEPS + 1)), *events)
+        return heating(seed, (DOSE, 0, level + np.linspace(0, width, STEPS + 1)), *events)
 
-    played = steady(2, (DOSE, 20, 1.0006))
+    played = steady(2, (DOSE, 20, level + move))
     assert Screen(SPEC, [steady(0), steady(1)]).clean(played) is played
 
 
