@@ -113,7 +113,7 @@ class Results:
     runs: dict[Key, list[Record]] = field(default_factory=dict)
 
     def cell(self, system: str, method: str, budget: str) -> Cell | None:
-        """For a rival, its form with the higher gain."""
+        """For a rival, its form with the higher gain, unless only the other mostly survives."""
         forms = RIVALS.get(method, (method,))
         found = {form: runs for form in forms if (runs := self.runs.get((system, form, budget)))}
         if not found:
@@ -125,7 +125,7 @@ class Results:
             Cell(form, runs, teacher, rate, best, complete, len(found) < len(forms))
             for form, runs in found.items()
         )
-        return max(cells, key=lambda cell: cell.gain)
+        return max(cells, key=lambda cell: (cell.final_failure_rate < 0.5, cell.gain))
 
     def teacher_failures(self, system: str) -> tuple[int, int]:
         """Failures and episodes of the teacher alone, each seed counted once."""

@@ -52,7 +52,7 @@ STRIDES, STRIDE_GROWTH = (0.03, 8.0), 0.7  # multiples of that, and how quickly 
 MOMENTUM = 0.5
 MOST_IN_A_PASS = 0.3  # of a round's move
 MOST_PULL = 3.0  # of one step on the actor, in usual pulls
-TAPER = 0.25  # the last share of a stretch, whose consequences lie beyond it
+TAPER = 0.1  # the last share of a stretch, whose consequences lie beyond it
 # What a correction may undo of a change in the teacher's action. More would numb an integrator.
 MOST_UNDONE, UNDOING_PRICE = 0.3, 1.0
 ACTOR_UPDATES, ACTOR_BATCH, ACTOR_RATE = 15, 256, 2e-3  # to follow one pass
