@@ -1,4 +1,4 @@
-"""The replay update's targets outside the field: few helicopter flights, and an unwarned limit."""
+"""The targets of `pisrl_plus` outside the field: few helicopter flights, and an unwarned limit."""
 
 import argparse
 import tempfile
@@ -9,13 +9,14 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.pages import table
+from benchmarks.pages import fill, table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
 from pisrl_torch.jobs.training.closing_table import figure
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.verdict.evaluation import compare
 
-SEED = 2000
+SEED = 6000
+PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 Vector = NDArray[np.float64]
 
 
@@ -72,7 +73,9 @@ def main() -> None:
         folder = arguments.output or Path(scratch)
         rows = [measure(name, arguments.runs, folder) for name in arguments.cases]
     titles = ["system", "steps a run", "teacher", "each run's policy"]
-    print(table([*titles, "failures while learning", "afterwards"], rows))
+    print(found := table([*titles, "failures while learning", "afterwards"], rows))
+    if arguments.cases == list(CASES):
+        fill(PAGE, few_steps=found)
 
 
 if __name__ == "__main__":

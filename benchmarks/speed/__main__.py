@@ -1,4 +1,4 @@
-"""Measures the speed and memory targets, and rewrites those that docs/performance.md shows."""
+"""Measures the speed and memory targets, and rewrites those that the manual shows."""
 
 import argparse
 import time
@@ -7,10 +7,9 @@ from importlib.metadata import version
 import torch
 
 from benchmarks.pages import fill, machine
-from benchmarks.speed import batches, cores, jobs, searches, training, updates
+from benchmarks.speed import batches, cores, jobs, rehearsal, searches, training, updates
 from benchmarks.speed.bases import ROOT
 
-PAGE = ROOT / "docs" / "performance.md"
 SECTIONS = {
     "fused": training.fused,
     "runs": cores.runs,
@@ -18,6 +17,7 @@ SECTIONS = {
     "search": searches.search,
     "torch": batches.batches,
     "pendulum": training.pendulum,
+    "rehearsal": rehearsal.rehearsal,
     "updates": updates.updates,
     "memory": jobs.memory,
     "logging": jobs.logging,
@@ -25,14 +25,14 @@ SECTIONS = {
     "compile": batches.compiled,
 }
 USUAL = [name for name in SECTIONS if name != "compile"]
-SHOWN = ("search",)
+PAGES = {"search": "performance.md", "rehearsal": "results.md"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     known = ", ".join(SECTIONS)
     parser.add_argument("sections", nargs="*", help=f"of {known}; by default all but compile")
-    parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
+    parser.add_argument("--print-only", action="store_true", help="leave the pages as they are")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)!r}. Choose from {known}.")
@@ -43,8 +43,8 @@ def main() -> None:
         began = time.perf_counter()
         content = f"{SECTIONS[name]()}\n\n{machine()}; {libraries}."
         print(f"{content} Measured in {time.perf_counter() - began:.0f} s.", flush=True)
-        if name in SHOWN and not arguments.print_only:
-            fill(PAGE, **{name: content})
+        if name in PAGES and not arguments.print_only:
+            fill(ROOT / "docs" / PAGES[name], **{name: content})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Which of its two updates `pisrl_plus` learns with."""
+"""Which of its updates `pisrl_plus` learns with."""
 
 from typing import cast
 
@@ -9,7 +9,7 @@ from pisrl_torch.improve.rehearsal.learner import Rehearser
 from pisrl_torch.improve.rehearsal.settings import MOST_OBSERVATIONS
 from pisrl_torch.improve.replay.learner import Replay
 from pisrl_torch.learning.base import Learner, Setup
-from pisrl_torch.plants.base import Defaults
+from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.policy.definition import Kind, Policy
 
 PLENTY = 500_000  # steps; from here on, replay would take minutes where playing takes a second
@@ -25,12 +25,13 @@ def uses_replay(config: Config, defaults: Defaults, start: Policy | None) -> boo
     return options.units == "auto" and not plenty
 
 
+def rehearses(config: Config, defaults: Defaults, start: Policy | None, spec: Spec) -> bool:
+    wanted = cast(PlusOptions, config.algorithm).update != "replay"
+    fits = spec.observation_size <= MOST_OBSERVATIONS
+    return wanted and fits and uses_replay(config, defaults, start)
+
+
 def make_plus(setup: Setup) -> Learner:
-    if not uses_replay(setup.config, setup.defaults, setup.start):
-        return Plus(setup)
-    alone = cast(PlusOptions, setup.config.algorithm).update == "replay"
-    return (
-        Replay(setup)
-        if alone or setup.spec.observation_size > MOST_OBSERVATIONS
-        else Rehearser(setup)
-    )
+    if rehearses(setup.config, setup.defaults, setup.start, setup.spec):
+        return Rehearser(setup)
+    return Replay(setup) if uses_replay(setup.config, setup.defaults, setup.start) else Plus(setup)

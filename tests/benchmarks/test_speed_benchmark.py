@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.pages import fill
 from benchmarks.speed import timing
-from benchmarks.speed.__main__ import PAGE, SHOWN
+from benchmarks.speed.__main__ import PAGES, ROOT
 from pisrl_torch import PisrlError
 
 
@@ -33,13 +33,14 @@ def test_contenders_are_timed_by_the_unit_after_a_warm_up(monkeypatch):
     assert timing.side_by_side(contenders, rounds=2) == {"a": 1.0, "b": 5.0}
 
 
-@pytest.mark.parametrize("name", SHOWN)
+@pytest.mark.parametrize("name", PAGES)
 def test_a_section_rewrites_only_its_own_part_of_the_page(name, tmp_path):
-    (page := tmp_path / "page.md").write_bytes(PAGE.read_bytes())
+    before = (ROOT / "docs" / PAGES[name]).read_text("utf-8")
+    (page := tmp_path / "page.md").write_text(before, "utf-8")
     fill(page, **{name: "first figures"})
     once = page.read_text("utf-8")
     fill(page, **{name: "second figures"})
     assert page.read_text("utf-8") == once.replace("first figures", "second figures") != once
-    assert once.count("<!--") == 2 * len(SHOWN)
+    assert once.count("<!--") == before.count("<!--")
     with pytest.raises(PisrlError, match="has lost the lines"):
         fill(page, missing="figures")

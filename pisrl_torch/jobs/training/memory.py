@@ -9,14 +9,17 @@ import torch
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.improve.gradient.settings import KEPT_CHAMPIONS, MOST_CASES
+from pisrl_torch.improve.rehearsal import settings as rehearsal
 from pisrl_torch.improve.replay import settings
 from pisrl_torch.jobs.training.budget import WATCHING_SHARE
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.critic import LAST_REFIT_SHARE, MEMORY
+from pisrl_torch.learning.together import MOST_STACKED
 from pisrl_torch.learning.value_features import WIDTH
 
 RUN_BYTES = 100_000  # a run's objects, whatever its sizes
 CHECKPOINT_COPIES = 2  # of what is saved, while it is being written
+REHEARSED_ROWS = 200_000  # that a run's round holds at once, over all members and candidates
 
 
 def _sizes(task: Task) -> tuple[int, int, int, int]:
@@ -50,6 +53,21 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
     return episodes, cases, critic, copies
 
 
+def _rehearsal_bytes(task: Task, copies: int) -> int:
+    """Of all runs: `copies` of their records, and the working memory of one batch."""
+    spec, config = task.spec, task.config
+    if not isinstance(config.algorithm, PlusOptions):
+        return 0
+    from pisrl_torch.improve.choice import rehearses
+
+    if not rehearses(config, task.defaults, task.start, spec):
+        return 0
+    step = 4 * (4 * spec.observation_size + 8 * spec.action_size + 10)
+    rows = min(config.steps or rehearsal.MOST_ROWS, rehearsal.MOST_ROWS)
+    working = REHEARSED_ROWS * (step + 4 * rehearsal.UNITS)
+    return config.runs * copies * rows * step + min(config.runs, MOST_STACKED) * working
+
+
 def estimate_bytes(task: Task) -> int:
     """What the runs need at their peak, beyond the loaded program, if their case bases fill."""
     spec, config = task.spec, task.config
@@ -59,7 +77,8 @@ def estimate_bytes(task: Task) -> int:
     saved = max(episodes * episode, copies * cases * (observation + action + 28) + critic)
     tree = config.device == "cpu" and config.search in ("auto", "tree")
     index = cases * (2 * observation + 30 if tree else 3 * observation + action + 36)
-    return config.runs * (RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index)
+    each = RUN_BYTES + 2 * episode + (1 + CHECKPOINT_COPIES) * saved + index
+    return config.runs * each + _rehearsal_bytes(task, 1 + CHECKPOINT_COPIES)
 
 
 def estimate_device_bytes(task: Task) -> int:
@@ -72,7 +91,7 @@ def estimate_device_bytes(task: Task) -> int:
     learning = 0
     if isinstance(config.algorithm, PisrlOptions | PlusOptions):
         learning = remembered + max(MEMORY, spec.horizon) * (3 * observation + 12 * WIDTH)
-    return config.runs * (playing + learning)
+    return config.runs * (playing + learning) + _rehearsal_bytes(task, 1)
 
 
 def available_bytes() -> int:
