@@ -16,6 +16,7 @@ REPLAYED_STEPS = 200  # of a failed episode; the earlier ones let a policy's own
 COMPARED_STEPS, FEWEST_COMPARED = 50, 3
 NEAR = 0.7  # of the correction that was applied: how far off the policy's may be, as rms
 FENCED = 0.5  # a fall of the trust at the last step, by which the guard now stops short of it
+SAME_WAY = 0.3  # of the mean correction before a leap
 LEAP = 2.0  # times a value's largest earlier change in a step
 
 
@@ -95,6 +96,11 @@ def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
         return False
     ranges = np.nan_to_num(np.subtract(spec.action_high, spec.action_low), posinf=1.0)
     applied = ending.actions.numpy()
+    if ending.sudden:
+        # The plant leapt from where the correction had brought it, so the drift alone matters.
+        then, now = (((it - taught) / ranges)[-COMPARED_STEPS:].mean(0) for it in (applied, acted))
+        if then @ now > SAME_WAY * (then @ then):
+            return True
     sizes, misses = (
         np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (taught, acted)
     )

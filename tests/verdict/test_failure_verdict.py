@@ -132,6 +132,17 @@ def test_a_new_fence_clears_a_failure_unless_the_plant_leapt(last, near):
     assert record.precedent(policy, Gamble.spec, 4).failures == near
 
 
+@pytest.mark.parametrize(("push", "near"), [(0.2, 1), (0.1, 0), (-0.5, 0)])
+def test_a_leap_counts_if_the_policy_drifts_the_same_way_despite_noise(push, near):
+    levels, steps = torch.tensor([*np.arange(10) / 10, 1.5]).float()[:, None], torch.ones(10)
+    noisy = torch.tensor([0.0, 1.0] * 5)[:, None]
+    record = LearningRecord()
+    record.add(Episode(levels, noisy, 0 * noisy, *[steps] * 4, True, True), False, False)
+    known = CaseBase(torch.ones(1), 1)
+    known.add(levels[:10], torch.full((10, 1), push))
+    assert record.precedent(Policy(Kind.CASES, known, theta=0.05), Gamble.spec, 4).failures == near
+
+
 def test_a_failure_long_ago_is_outweighed(tmp_path, monkeypatch):
     monkeypatch.setattr(Pusher, "plan", lambda it, _: Plan(it.policy()))
     monkeypatch.setattr("pisrl_torch.verdict.learning_record.REMEMBERED", 20)
