@@ -3,11 +3,15 @@
 import json
 import pkgutil
 import shutil
+import subprocess
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from pisrl_torch import load_policy
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.core.state import layout_of
 from pisrl_torch.jobs.commands.train import run
@@ -18,11 +22,14 @@ from pisrl_torch.jobs.storage.summary import read_summary
 from pisrl_torch.jobs.training.closing_table import job_table
 from pisrl_torch.paper.rivals.evolutionary import Evolutionary
 from tests.data.formats import write
+from tests.policy.c_programs import build
 
 SAMPLES = Path(__file__).parents[2] / "data" / "formats"
 
 
-@pytest.mark.parametrize(("name", "version"), [("finished", 1), ("verdict/finished", 2)])
+@pytest.mark.parametrize(
+    ("name", "version"), [("finished", 1), ("verdict/finished", 2), ("checkpoint_3/finished", 3)]
+)
 def test_a_finished_job_opens(name, version):
     folder = RunFolder(SAMPLES / name)
     assert json.loads((folder.path / "summary.json").read_text())["version"] == version
@@ -45,10 +52,12 @@ def test_new_samples_never_replace_or_join_the_old(name, tmp_path):
     assert set(tmp_path.rglob("*")) == {old, old.parent}
 
 
-@pytest.mark.parametrize("samples", [SAMPLES, SAMPLES / "checkpoint_2"], ids=["1", "2"])
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_a_stopped_job_goes_on(algorithm, samples, tmp_path, capsys):
-    path = shutil.copytree(samples / "stopped" / algorithm, tmp_path / "job")
+@pytest.mark.parametrize(
+    ("samples", "algorithm"),
+    [*product(["", "checkpoint_2"], ALGORITHMS), ("checkpoint_3", "pisrl_plus")],
+)
+def test_a_stopped_job_goes_on(samples, algorithm, tmp_path, capsys):
+    path = shutil.copytree(SAMPLES / samples / "stopped" / algorithm, tmp_path / "job")
     before = (path / "episodes.csv").read_text()
     assert run([f"resume={path}", "progress=true"]) == 0
     assert "going on after 14 episodes" in capsys.readouterr().err
@@ -62,6 +71,20 @@ def test_a_stopped_replay_learner_goes_on(tmp_path):
     improving = RunFolder(path).episodes.of_phase("improve")
     assert len(improving) == 16
     assert improving.updates[:13].any() and improving.updates[13:].any()
+
+
+def test_a_stopped_rehearsal_goes_on(tmp_path, brief_rehearsals):
+    path = shutil.copytree(SAMPLES / "checkpoint_3" / "rehearsal", tmp_path / "job")
+    before = (path / "episodes.csv").read_text()
+    pkgutil.resolve_name(ALGORITHMS["pisrl_plus"].learner)
+    (stopped,) = read_checkpoint(RunFolder(path), read_job(path)).runs
+    assert stopped.learner.rehearsal.earlier is not None  # a change awaits its check
+    assert run([f"resume={path}"]) == 0
+    folder = RunFolder(path)
+    assert (path / "episodes.csv").read_text().startswith(before)
+    assert len(folder.episodes.of_phase("improve")) == 30
+    details = folder.summary.runs[0].details
+    assert details["rounds"] == folder.episodes.updates.sum() > 1
 
 
 @pytest.mark.parametrize("algorithm", ["evolutionary", "risk_sensitive"])
@@ -88,7 +111,7 @@ def test_a_job_from_before_the_budget_takes_one(tmp_path):
     assert folder.summary.runs[0].verdict.pairs == 4
 
 
-@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2"])
+@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2", "checkpoint_3"])
 def test_a_verdict_opens_and_a_stopped_trial_goes_on(samples, tmp_path):
     assert RunFolder(SAMPLES / "finished").summary.runs[0].verdict is None
     assert RunFolder(SAMPLES / "verdict" / "finished").summary.runs[0].verdict.pairs == 4
@@ -109,3 +132,34 @@ def test_a_summary_with_travel_opens_beside_one_without():
     old = RunFolder(SAMPLES / "verdict" / "finished").summary
     assert new.travel[0] > 0 and new.movement[0] > 0
     assert old.runs[0].verdict.travel == [] and "pairs" in job_table(old)
+
+
+# All that a program may rely on in header format 2.
+FIRMWARE = r"""
+#include <stdio.h>
+#include "policy.h"
+int main(void) {
+    float seen[PISRL_OBSERVATIONS] = {0.5f, 0.7f, 3}, taught[PISRL_ACTIONS] = {0.6f}, action[1];
+    pisrl_state state;
+    pisrl_reset(&state);
+    for (int step = 0; step < 8; step++) {
+        if (step == 1 || step == 2) seen[0] += 0.05f;
+        state.hand_over = step == 7;
+        float risk = pisrl_act(&state, seen, taught, action);
+        printf("%f %f %f %d ", action[0], risk, state.correction[0], state.reason);
+    }
+    return PISRL_TABLE_BYTES < 1;
+}
+"""
+
+
+def test_a_program_for_header_2_acts_the_same_with_a_header_of_today(tmp_path):
+    def printed():
+        return np.array(subprocess.check_output([build(tmp_path, FIRMWARE)]).split(), float)
+
+    shutil.copy(SAMPLES / "header_version_2.h", tmp_path / "policy.h")
+    stored = printed().reshape(8, 4)
+    (tmp_path / "policy.h").unlink()
+    load_policy(SAMPLES / "policy_version_3.safetensors").export_c(tmp_path / "policy.h")
+    np.testing.assert_allclose(printed().reshape(8, 4), stored, atol=1e-5)
+    assert stored[0].tolist() == pytest.approx([0.8, 0, 0.2, 0]) and stored[4:, 3].all()
