@@ -79,13 +79,13 @@ def test_a_refuted_forecast_takes_the_change_back_and_shortens_the_move(bench, w
         update.twin = Twin(np.zeros((STEPS, 1)), -update.foretold * update.record.units.reward)
     bench.round()
     assert (update.earlier or update.actor) is before
-    assert update.move < move and update.confirmed == 0 and update.fidelity < 0
+    assert update.move < move and update.confirmed == 0 and update.checks[0][1] < 0
 
 
 def test_a_retreat_takes_an_unchecked_change_back(bench):
     assert bench.update.network() is not None
     bench.update.retreat(1.0)
-    assert bench.update.network() is None and bench.update.fidelity < 0
+    assert bench.update.network() is None and bench.update.checks[0][1] < 0
 
 
 class Ledge(Tank):

@@ -122,7 +122,10 @@ def test_failures_in_a_row_hand_the_system_back(tmp_path):
             return *super().step(action)[:2], disturbed, False, {}
 
     summary = learn(tmp_path, Touchy).summary
-    assert summary.failures == replay_settings.MOST_FAILURES_IN_A_ROW
+    table, most = RunFolder(tmp_path).episodes, replay_settings.MOST_FAILURES_IN_A_ROW
+    in_a_row = table.failed[table.teacher_steps < table.steps].tolist()[-most - 1 :]
+    assert in_a_row in ([True] * most, [False] + [True] * most)
+    assert summary.failures <= most + 1  # a lone one in the first step passes for a hopeless start
     assert summary.runs[0].verdict.handed_back
     assert any("in a row failed" in note for note in summary.notes)
 

@@ -14,6 +14,7 @@ from pisrl_torch.jobs.training import pool
 from pisrl_torch.plants.domain_keys import domain_from_keys
 from tests.small_jobs import SMALL, in_round, press_ctrl_c, results, train_car
 
+pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 PLANT = """
 import os
 import gymnasium
@@ -26,6 +27,10 @@ class Tank(gymnasium.Env):
     def __init__(self, home, abroad=""):
         self.abroad = abroad if os.getpid() != home else None
         assert self.abroad != "cannot be made"
+        if self.abroad == "":  # the worker must rehearse as briefly as the job
+            from pisrl_torch.improve.rehearsal import settings
+            from tests.conftest import BRIEF_REHEARSALS
+            vars(settings).update(BRIEF_REHEARSALS)
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
