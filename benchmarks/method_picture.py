@@ -74,7 +74,7 @@ def draw(path: Path) -> Figure:
 def main() -> None:
     limits = {0: [None, WALL]}
     domain = GymDomain(entry_point=Cart, teacher=to_the_middle, max_steps=50, limits=limits)
-    config = Config(algorithm=PlusOptions(), runs=1, steps=12_000, pictures=False)
+    config = Config(algorithm=PlusOptions(), runs=1, steps=4000, pictures=False)
     with tempfile.TemporaryDirectory() as folder:
         PICTURE.write_bytes(style.png(draw(train(domain, config, folder).policy_files[0])))
 

@@ -10,6 +10,7 @@ import pisrl_torch
 from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.verdict.evaluation import compare
 
+pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRIEF = {
     "runs": 1,
