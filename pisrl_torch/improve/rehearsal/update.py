@@ -188,7 +188,7 @@ class RehearsalUpdate:
         self.progress, self.earlier = progress, None
 
     def _doubt(self) -> None:
-        """A tiny change drowns in the models' errors, so doubt alone never makes the move tiny."""
+        """A long move shrinks. A short one grows back, as a tiny change drowns in model errors."""
         least = min(settings.DOUBTFUL_MOVE, self.move / settings.AFTER_DOUBTFUL)
         self.move = max(self.move * settings.AFTER_DOUBTFUL, least)
 
