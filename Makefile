@@ -21,6 +21,7 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(MAKE) --jobs 2 warm-fused types warm-torch
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 

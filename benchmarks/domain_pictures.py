@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from benchmarks.controllers import car, pole
-from pisrl_torch.paper.domains import helicopter, make_domain, pole_balancing
+from pisrl_torch.paper.domains import helicopter, make_domain, pole_balancing, scenes
 from pisrl_torch.paper.domains.gym_env import EquationGymEnv
-from pisrl_torch.report import scenes
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 TEACHER, BEST, OTHER = "#1a73e8", "#188038", "#e8710a"

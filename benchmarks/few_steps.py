@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from benchmarks.pages import fill, table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
-from pisrl_torch.jobs.training.closing_table import figure
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.report.closing_table import figure
 from pisrl_torch.verdict.evaluation import compare
 
 SEED = 6000

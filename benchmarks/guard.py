@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.field import catalogue
 from benchmarks.pages import table
 from pisrl_torch import Config, Domain, PlusOptions, load_policy, train
-from pisrl_torch.guard.watch import STUCK_LIMITS, unarmed
+from pisrl_torch.deploy.export.c_export import export_c
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.policy.export.c_export import export_c
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.policy.watch import STUCK_LIMITS, unarmed
 from pisrl_torch.verdict.evaluation import fresh_seeds
 from pisrl_torch.verdict.stress.conditions import (
     STRESSES,

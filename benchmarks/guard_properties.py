@@ -12,8 +12,8 @@ import numpy as np
 
 from benchmarks.drawn_loops import FAULTS, Loop, Trace
 from benchmarks.pages import fill, table
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan
 
 ALARMS = {"stuck_reading", "swinging", "plant_changed", "teacher_changed"}
 CALM_EPISODES = 10  # the length of a run without a fault

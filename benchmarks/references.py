@@ -13,11 +13,11 @@ from torch import Tensor
 
 from benchmarks.controllers import business, car, pole
 from benchmarks.controllers.rollouts import score
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import BUILT_IN, make_domain
 from pisrl_torch.plants.equations import EquationDomain
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 
 OUTPUT = Path(__file__).with_suffix(".json")
 SEEDS = range(1000)  # the same for every controller, and none of them tuned on

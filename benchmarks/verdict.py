@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pisrl_torch.jobs.storage.summary import Verdict
-from pisrl_torch.jobs.training.budget import Watched
+from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.deployment import choose_run
 from pisrl_torch.verdict.judgement import judge
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
+from pisrl_torch.verdict.watched import Watched
 
 Noise = Callable[[np.random.Generator], float]
 

@@ -7,22 +7,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
+from pisrl_torch.config.retune import RetuneOptions
 from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
 from pisrl_torch.config.training import Config
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.moved import forward_old_imports
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.paper.domains.registration import register
-from pisrl_torch.retune.options import RetuneOptions
 
 if TYPE_CHECKING:
+    from pisrl_torch.deploy.loaded import load_policy
     from pisrl_torch.jobs.live.job import LiveJob
     from pisrl_torch.jobs.training.api import train
     from pisrl_torch.jobs.training.result import Result
     from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
     from pisrl_torch.plants.fmu.domain import FmuDomain
     from pisrl_torch.plants.gym.domain import GymDomain
-    from pisrl_torch.policy.loaded import load_policy
 
 __version__ = "0.1.0"
 
@@ -54,7 +54,7 @@ _LAZY = {
     "FmuDomain": "plants.fmu.domain",
     "GymDomain": "plants.gym.domain",
     "LiveJob": "jobs.live.job",
-    "load_policy": "policy.loaded",
+    "load_policy": "deploy.loaded",
     "train": "jobs.training.api",
     "Result": "jobs.training.result",
     **dict.fromkeys(("BatchedEnv", "Defaults", "Domain", "Spec", "Transition"), "plants.base"),

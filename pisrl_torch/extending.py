@@ -1,7 +1,7 @@
 """All that a learner or a risk function of your own needs. docs/own-learner.md shows both."""
 
 from pisrl_torch.config.options import Options
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.guard import Guard
 from pisrl_torch.learning.base import Learner, Setup
@@ -15,6 +15,7 @@ from pisrl_torch.paper.rivals.risk_sensitive import RiskSensitive
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.policy.plan import Plan
 
 __all__ = [
     "CaseBase",

@@ -15,24 +15,33 @@ MOVED = {
     "domains": "paper.domains",
     "cli.train": "jobs.commands.train",
     "deploy.command": "jobs.commands.evaluate",
-    "deploy.loaded": "policy.loaded",
     "engines.rule": "engines.compiled_action",
-    "search.tree": "engines.search.tree",
-    "storage.checkpoint": "jobs.storage.checkpoint",
-    "storage.codec": "jobs.storage.codec",
     "learners.case_learner": "paper.case_learner",
     "learners.cloning": "paper.case_learner",
     "learners.literal": "paper.figure_8_improvement",
-    "learners.paper.equations": "paper.equations",
+    "learners.paper.equations": "learning.equations",
     "learners.paper.figure_6_cloning": "paper.figure_6_cloning",
     "learners.paper.figure_7_values": "paper.figure_7_values",
     "learners.paper.figure_8_improvement": "paper.figure_8_improvement",
     "learners.pisrl": "paper.pisrl",
     "learners.replay.constants": "improve.replay.settings",
     "learners.risk_sensitive": "paper.rivals.risk_sensitive",
-    "learners.rules": "paper.equations",
+    "learners.rules": "learning.equations",
+    "engines.search.tree": "search.tree",
+    "guard.watch": "policy.watch",
+    "jobs.storage.checkpoint_version_1": "storage.checkpoint_version_1",
+    "jobs.storage.codec": "storage.codec",
+    "paper.equations": "learning.equations",
+    "policy.loaded": "deploy.loaded",
 }
-PACKAGES = {name.rpartition(".")[0] for name in MOVED} - {"", "engines"}  # that are gone
+PACKAGES = {
+    "cli",
+    "engines.search",
+    "jobs.storage",
+    "learners",
+    "learners.paper",
+    "learners.replay",
+}
 PREFIX = "pisrl_torch."
 
 
@@ -46,13 +55,19 @@ class _Forwarder(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         if (old := module.__name__.removeprefix(PREFIX)) in PACKAGES:
             return
-        found = vars(importlib.import_module(PREFIX + MOVED[old]))
-        names = {name: it for name, it in found.items() if not name.startswith("_")}
+        names = _public_names(MOVED[old])
         if old == "learners.literal":
             names["Literal"] = names["PisrlLiteral"]
+        if old == "episode":
+            names |= _public_names("policy.plan")
         if old == "engines.rule":
             names["decide"] = partial(names["decide"], hand_over=False)
         vars(module).update(names)
+
+
+def _public_names(module: str) -> dict[str, Any]:
+    found = vars(importlib.import_module(PREFIX + module))
+    return {name: it for name, it in found.items() if not name.startswith("_")}
 
 
 def forward_old_imports() -> None:

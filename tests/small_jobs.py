@@ -8,8 +8,8 @@ from unittest.mock import patch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from pisrl_torch import Config, make_domain, train
-from pisrl_torch.jobs.storage.events import FILE_NAME
 from pisrl_torch.jobs.training.trainer import Trainer
+from pisrl_torch.storage.events import FILE_NAME
 
 SMALL = {
     "runs": 2,

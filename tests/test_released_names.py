@@ -18,6 +18,8 @@ NAMES = [
     *("learners.paper.equations:td_errors", "learners.case_learner:CaseLearner"),
     *("learners.paper.figure_8_improvement:PisrlLiteral", "learners.pisrl:Pisrl"),
     *("engines.compiled_action:decide", "storage.codec:decode"),
+    *("policy.loaded:TeacherNeeded", "engines.search.tree:nearest", "guard.watch:Watch"),
+    *("paper.equations:td_errors", "jobs.storage.codec:decode", "episode:Plan"),
 ]
 
 

@@ -12,9 +12,9 @@ from benchmarks.field import catalogue
 from benchmarks.field.residual import seeds
 from pisrl_torch import Config
 from pisrl_torch.core.disk import write_atomically
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 
 STEPS = 20_000
 EPISODES_ON_END = 5  # between two starts of the plant

@@ -7,8 +7,8 @@ from benchmarks.field import catalogue
 from benchmarks.field.catalogue import SYSTEMS
 from benchmarks.field.gains import replaced
 from pisrl_torch import GymDomain
+from pisrl_torch.control.blocks import Blocks
 from pisrl_torch.plants.pid import read_pid_for
-from pisrl_torch.retune.blocks import Blocks
 
 
 class WithAttributes:

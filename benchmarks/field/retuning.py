@@ -14,9 +14,9 @@ from benchmarks.field.records import Learning, Played, Score
 from benchmarks.field.residual import seeds
 from benchmarks.field.step_test import playing
 from pisrl_torch import Domain, PisrlError
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.tuning import tunable_of
 from pisrl_torch.policy.definition import TEACHER
-from pisrl_torch.retune.blocks import Blocks
-from pisrl_torch.retune.tuning import tunable_of
 
 SIGMA = 0.5  # of the gains' logarithms
 STREAM = 2  # of seeds; SAC and PPO have 0 and 1

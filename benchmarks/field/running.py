@@ -23,9 +23,9 @@ from benchmarks.field.restating import tunable_domain
 from benchmarks.field.step_test import tune_by_step_test
 from pisrl_torch import Config, Domain, GymDomain, PisrlError, PlusOptions, RetuneOptions, train
 from pisrl_torch.config.options import Options
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.retune.tuner import TRAVEL_FACTOR
+from pisrl_torch.storage.run_folder import RunFolder
 
 FIRST_PAIRS = 4  # of the trial of `retune`, where `pisrl_plus` follows it
 LEAST_LEFT = 9  # episodes, with fewer of which `pisrl_plus` can prove nothing

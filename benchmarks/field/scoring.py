@@ -14,11 +14,11 @@ from torch import Tensor
 from benchmarks.field import records
 from benchmarks.field.records import Played, Score
 from pisrl_torch import Config, Domain, PisrlError
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.core.seeding import derive_seed
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.plants.base import BatchedEnv, Transition
 from pisrl_torch.policy.definition import TEACHER, Policy
+from pisrl_torch.policy.plan import Plan, Request
 
 STEPS = 5000  # of the teacher's, within the next two bounds on episodes
 FEWEST, MOST = 8, 50

@@ -9,12 +9,12 @@ from benchmarks.field import scoring
 from benchmarks.field.records import Learning, Played, Score
 from benchmarks.field.residual import seeds
 from pisrl_torch import GymDomain
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import Record
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.policy.definition import Kind, Policy
-from pisrl_torch.retune.blocks import Blocks
 from pisrl_torch.retune.identification import Regression
-from pisrl_torch.retune.model import Record
 from pisrl_torch.retune.tuner import simc
-from pisrl_torch.retune.tuning import Tuning
 
 STEP = 0.1  # of an action's range
 TESTS = 2  # episodes for each action: one step up and back, and one down and back

@@ -13,10 +13,10 @@ import pisrl_torch
 from pisrl_torch.config.training import ALGORITHMS, Config
 from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.jobs.commands.sweep_job import ladder_has_ended
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training.run import ONCE_UNFILTERED
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.plants.base import Domain
+from pisrl_torch.storage.run_folder import RunFolder
 
 PROJECT = Path(__file__).resolve().parents[2]
 SEED = 3000  # no learner was tuned or changed in the light of this one

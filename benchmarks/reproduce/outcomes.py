@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.reproduce.jobs import PROJECT, Training
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import car_parking, make_domain
+from pisrl_torch.policy.plan import Plan, Request
 from pisrl_torch.report import jobs as report
 from pisrl_torch.verdict.statistics import Floats, mean_of_played
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.core.tensor_file import read_container, write_container
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.plan import Plan, Request
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / "outputs" / "speed"

@@ -26,14 +26,14 @@ from benchmarks.speed.timing import (
     number,
     side_by_side,
 )
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.batch_actor import shelve
 from pisrl_torch.engines.choice import make_search
 from pisrl_torch.engines.fused import FusedEngine
-from pisrl_torch.engines.search.tree_index import TreeIndex
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
+from pisrl_torch.policy.plan import Plan, Request
+from pisrl_torch.search.tree_index import TreeIndex
 
 SEARCHES = ("flat", "ivf", "torch", "tree")
 SLICES = {1: 60, RUNS: 60, 100: 30, 1000: 10}  # steps timed, by runs

@@ -17,12 +17,12 @@ import psutil
 from benchmarks.speed.bases import HELICOPTER, PAPER, ROOT, RUNS, TENFOLD, clone
 from benchmarks.speed.timing import Finding, at_most, findings_table
 from pisrl_torch import Config, make_domain, train
-from pisrl_torch.jobs.storage.run_folder import EPISODES
 from pisrl_torch.jobs.training.job import Job
 from pisrl_torch.jobs.training.memory import estimate_bytes
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.policy.file import write_policy
+from pisrl_torch.storage.run_folder import EPISODES
 
 POLL_SECONDS = 0.01
 BRIEF = ("runs=1", "episodes=1", "clone_episodes=1", "pictures=false")

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from benchmarks.speed.bases import PAPER, TENFOLD, THETA, case_base, trajectories
 from benchmarks.speed.timing import Finding, at_least, findings_table, microseconds, side_by_side
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.engines.search.tree_index import TreeIndex
+from pisrl_torch.search.tree_index import TreeIndex
 
 LEAF_SIZES = (16, 48)
 LISTS_PER_ROOT = (1.0, 2.5)  # times the square root of the number of cases

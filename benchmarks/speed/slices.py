@@ -10,10 +10,10 @@ from unittest.mock import patch
 
 from benchmarks.speed.timing import CORES
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Request
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.engines.tapes import HostTape
 from pisrl_torch.plants.equations import EquationDomain
+from pisrl_torch.policy.plan import Request
 
 
 def step_seconds(

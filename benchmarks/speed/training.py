@@ -29,11 +29,11 @@ from benchmarks.speed.timing import (
 from examples import pendulum as swing_up
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Request
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Policy
+from pisrl_torch.policy.plan import Request
 
 Work = Callable[[], int]  # returns how many steps it played
 SETTLED = 500  # episodes, half of a default job

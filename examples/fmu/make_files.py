@@ -14,7 +14,7 @@ from pathlib import Path
 import fmpy
 import numpy as np
 
-from pisrl_torch.policy.export.packing import UNUSED_FUNCTIONS, compile_binary, zip_folder
+from pisrl_torch.deploy.export.packing import UNUSED_FUNCTIONS, compile_binary, zip_folder
 
 HERE = Path(__file__).parent
 LEVEL, INFLOW, VALVE, DEMAND = range(4)  # value references

@@ -9,9 +9,9 @@ from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOpti
 from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
 from pisrl_torch.config.options import Options
 from pisrl_torch.config.own_options import check_options
+from pisrl_torch.config.retune import RetuneOptions
 from pisrl_torch.config.rivals import RIVALS
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.retune.options import RetuneOptions
 
 Auto = Literal["auto"]
 ForEachAction = float | Sequence[float | None]  # one number stands for all; None is no bound

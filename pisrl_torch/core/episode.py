@@ -1,4 +1,4 @@
-"""What passes between learners and engines."""
+"""One trajectory, as engines give it to learners."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,26 +6,6 @@ from functools import cached_property
 from torch import Tensor
 
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.policy.definition import Policy
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to play one episode."""
-
-    policy: Policy
-    noise: Tensor | None = None  # [horizon, action] float32, added to the policy's proposals
-    # Cloning (Figure 6), for a CASES policy: an unknown state and the teacher's action serve as a
-    # case for the rest of the episode. The case base itself is left to the learner.
-    grow: bool = False
-    again: int = 0  # on the seed of so many episodes before, so that they compare; True is 1
-
-
-@dataclass(frozen=True)
-class Request:
-    run: int
-    seed: int  # of the environment's randomness
-    plan: Plan
 
 
 @saved_as(

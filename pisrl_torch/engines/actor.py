@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.policy.plan import Request
 
 
 class Trace(NamedTuple):

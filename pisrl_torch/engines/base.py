@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.policy.plan import Request
 
 
 class Engine(ABC):

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.actor import Actor, Trace
 from pisrl_torch.engines.batched_action import Decision, Table, decide, make_rules, stack_present
-from pisrl_torch.engines.search.base import Search, Shelf
-from pisrl_torch.engines.search.exhaustive import KeyTable
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.kinds.table import KINDS
+from pisrl_torch.policy.plan import Request
+from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.exhaustive import KeyTable
 
 
 def shelve(requests: Sequence[Request]) -> list[Shelf]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.guard.forms import InTorch
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
@@ -14,6 +13,7 @@ from pisrl_torch.policy.kinds import bounds, risk_curve
 from pisrl_torch.policy.kinds.forms import Situation, Stacks, stack_padded
 from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS
 from pisrl_torch.policy.kinds.trust import graded_in_torch, stack_fences
+from pisrl_torch.policy.plan import Plan
 
 NO_CASE = 2**62
 

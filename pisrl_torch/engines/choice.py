@@ -8,16 +8,16 @@ from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.batched_action import decide
 from pisrl_torch.engines.fused import FusedEngine
-from pisrl_torch.engines.search.base import Search
-from pisrl_torch.engines.search.exhaustive import TorchSearch
-from pisrl_torch.engines.search.faiss_gpu import GpuFlatSearch, gpu_faiss
+from pisrl_torch.engines.retuning import RetuningActor
 from pisrl_torch.engines.torch_compile import CompiledEnv, compiled
 from pisrl_torch.engines.torch_engine import TorchEngine
 from pisrl_torch.engines.tree_actor import TreeActor
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import BatchedEnv, Domain
 from pisrl_torch.plants.equations import EquationDomain
-from pisrl_torch.retune.playing import RetuningActor
+from pisrl_torch.search.base import Search
+from pisrl_torch.search.exhaustive import TorchSearch
+from pisrl_torch.search.faiss_gpu import GpuFlatSearch, gpu_faiss
 
 SEARCH_TITLES = {
     "tree": "search=tree (exact)",
@@ -81,7 +81,7 @@ def make_search(name: str, device: torch.device, threads: int | None = None) -> 
             )
         return GpuFlatSearch(faiss, device)
     try:
-        from pisrl_torch.engines.search.faiss_cpu import FlatSearch, IvfSearch
+        from pisrl_torch.search.faiss_cpu import FlatSearch, IvfSearch
     except ImportError as error:
         raise PisrlError(
             f"search={name} needs FAISS, which did not load ({error}). Install faiss-cpu, or use "

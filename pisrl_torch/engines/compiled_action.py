@@ -6,23 +6,23 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel
-from pisrl_torch.core.episode import Plan
-from pisrl_torch.engines.search import tree_index
-from pisrl_torch.engines.search.simd import LANES
-from pisrl_torch.engines.search.tree import Tree, nearest
-from pisrl_torch.engines.search.tree_edit import insert
-from pisrl_torch.guard import machine, program, watch
+from pisrl_torch.core.simd import LANES
+from pisrl_torch.guard import machine, program
 from pisrl_torch.guard.forms import in_numba
 from pisrl_torch.guard.machine import NO_MACHINE, Machine, run
-from pisrl_torch.guard.watch import Reason
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.policy import definition, network
+from pisrl_torch.policy import definition, network, watch
 from pisrl_torch.policy.kinds import bounds, forms, risk_curve, table
 from pisrl_torch.policy.kinds.bounds import held
 from pisrl_torch.policy.kinds.forms import NO_WEIGHTS, Packed
 from pisrl_torch.policy.kinds.risk_curve import risk_at
 from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS, propose
 from pisrl_torch.policy.kinds.trust import graded
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.watch import Reason
+from pisrl_torch.search import tree_index
+from pisrl_torch.search.tree import Tree, nearest
+from pisrl_torch.search.tree_edit import insert
 
 LOW, HIGH, SIZE, RATE = range(4)  # rows of `Rule.bounds`
 NONE, UNKNOWN, ASKED, LOST = map(

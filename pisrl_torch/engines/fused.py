@@ -7,13 +7,14 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.compiled_action import NONE, SOURCES, Record, Rule, decide, grow
 from pisrl_torch.engines.player import Player
-from pisrl_torch.engines.search.tree import Tree
 from pisrl_torch.plants import scalar
 from pisrl_torch.plants.equations import EquationDomain, Equations
+from pisrl_torch.policy.plan import Request
+from pisrl_torch.search.tree import Tree
 
 
 @cache

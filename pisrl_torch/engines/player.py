@@ -3,11 +3,12 @@
 import numpy as np
 import torch
 
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.compiled_action import Record, Rule, make_record, make_rule
-from pisrl_torch.engines.search.tree import Tree
-from pisrl_torch.engines.search.tree_index import TreeIndex
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.search.tree import Tree
+from pisrl_torch.search.tree_index import TreeIndex
 
 
 class Player:

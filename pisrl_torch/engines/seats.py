@@ -9,7 +9,7 @@ from numba.typed import List
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached
 from pisrl_torch.engines.compiled_action import NONE, SOURCES, Record, Rule, decide, grow
-from pisrl_torch.engines.search.tree import Tree
+from pisrl_torch.search.tree import Tree
 
 Seat = tuple[Rule, Tree, Record]
 

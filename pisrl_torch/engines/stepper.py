@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record, Rule
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.seats import Seats
-from pisrl_torch.guard.watch import Reason
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.watch import Reason
 
 LARGEST = float(np.finfo(np.float32).max)
 

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
 from pisrl_torch.engines.tapes import DeviceTape, HostTape
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import BatchedEnv, Spec, Transition
+from pisrl_torch.policy.plan import Request
 
 
 class TorchEngine(Engine):

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.episode import Episode, Request
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.view import View
 from pisrl_torch.engines.actor import Actor, Trace
 from pisrl_torch.engines.player import Player
 from pisrl_torch.engines.seats import Seat, Seats
-from pisrl_torch.engines.view import View
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.plan import Request
 
 
 class TreeActor(Actor):

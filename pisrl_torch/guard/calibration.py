@@ -17,10 +17,11 @@ from pisrl_torch.guard.forms import in_numba, memory_by_name
 from pisrl_torch.guard.integrator import Integrator, find_integrator, undoing_pace
 from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Rows, Signals, Track
-from pisrl_torch.guard.set_points import pays_for_holding, set_point_tables
-from pisrl_torch.guard.watch import STUCK_LIMITS, TRIAL_LIMITS, Watch, shapes, unarmed
+from pisrl_torch.guard.set_points import pays_for_holding
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.set_points import SET_POINT_JUMP, set_point_tables
+from pisrl_torch.policy.watch import STUCK_LIMITS, TRIAL_LIMITS, Watch, shapes, unarmed
 
 
 def _from_version_3(entries: dict[str, Any]) -> dict[str, Any]:
@@ -134,7 +135,7 @@ def _fit(spec: Spec, tracks: Sequence[Track]) -> Watch:
         teacher_high=high,
         plant_model=plant,
         teacher_model=np.hstack(teacher),
-        jump=np.where(signals.set_points, c.SET_POINT_JUMP * signals.spread, 1.5 * greatest),
+        jump=np.where(signals.set_points, SET_POINT_JUMP * signals.spread, 1.5 * greatest),
         set_points=signals.set_points,
         resolution=1e-6 * signals.spread,
         dead_band=span,

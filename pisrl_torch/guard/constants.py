@@ -1,6 +1,6 @@
 """All of the guard's constants. A span is an action's range, and a window an episode's length."""
 
-NEVER = 1e30  # a limit that is not reached; infinity would turn products with 0 into NaN
+from pisrl_torch.policy.watch import NEVER as NEVER
 
 # Hand-over and trim
 TRUST_RISE = 0.1  # in a step
@@ -37,7 +37,6 @@ FITTED_ROWS, STRETCH = 3000, 100  # of a fit, and how many of them follow each o
 EDGE = 0.02  # of a span: so near its end, the teacher counts as saturated
 WILD = 3.0  # times the greatest ordinary change
 SET_POINT_MOVES = 0.12  # a value that changes in a smaller share of steps, and by much, is one
-SET_POINT_JUMP = 0.2  # of its spread
 FILTERS = (0.5, 0.8)  # poles, for a teacher that smooths a reading or its derivative
 
 # Finding the teacher's integrator

@@ -16,8 +16,8 @@ from pisrl_torch.guard.constants import NEVER
 from pisrl_torch.guard.machine import Machine
 from pisrl_torch.guard.program import Op, Program, Value
 from pisrl_torch.guard.step import Parts, program
-from pisrl_torch.guard.watch import STUCK_LIMITS, TRIAL_LIMITS, Watch
 from pisrl_torch.policy.kinds.forms import Piece
+from pisrl_torch.policy.watch import STUCK_LIMITS, TRIAL_LIMITS, Watch
 
 
 def program_of(watch: Watch) -> Program:

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.engines.search.tree_index import cover
 from pisrl_torch.guard import constants as c
-from pisrl_torch.learning import parameters
+from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Demonstrations, Setup
-from pisrl_torch.paper import equations
 from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.search.tree_index import cover
 
 
 def covering_radius(keys: Tensor) -> float:

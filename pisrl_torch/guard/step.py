@@ -20,7 +20,7 @@ from pisrl_torch.guard.program import (
     minimum,
     where,
 )
-from pisrl_torch.guard.watch import Reason, shapes
+from pisrl_torch.policy.watch import Reason, shapes
 
 
 class Parts(Flag):

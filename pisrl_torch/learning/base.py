@@ -7,14 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.control.tuning import Controller
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning.together import Work
 from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.definition import Bounds, Policy
-from pisrl_torch.retune.tuning import Controller
+from pisrl_torch.policy.plan import Plan
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.core import simd
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached, inlined_kernel, kernel
-from pisrl_torch.engines.search import simd
 from pisrl_torch.learning import products, value_features
 from pisrl_torch.learning.products import ROWS, dot, multiply, multiply_transposed, weigh_rows
 from pisrl_torch.learning.value_features import RATE, WIDTH, LearnedFeatures

@@ -6,13 +6,12 @@ from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.learning import compiled_values
+from pisrl_torch.learning import compiled_values, equations
 from pisrl_torch.learning.parameters import generous_scale, has_an_end
 from pisrl_torch.learning.step_cost import StepCost
 from pisrl_torch.learning.together import Call, Work, alone
 from pisrl_torch.learning.value_features import MINIBATCH, LearnedFeatures
 from pisrl_torch.learning.values import Transitions, ValueFunction, fit_values, refit_values
-from pisrl_torch.paper import equations
 
 MEMORY = 8000  # transitions
 # Of the memory that is new. Refits are most of the cost of learning, and a policy changes fastest

@@ -6,7 +6,7 @@ from torch import Tensor
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learning.base import Setup
-from pisrl_torch.paper.equations import case_limit, mean_step_distance
+from pisrl_torch.learning.equations import case_limit, mean_step_distance
 from pisrl_torch.plants.base import Spec
 
 BRAKE = 4.0

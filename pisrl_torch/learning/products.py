@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import kernel
-from pisrl_torch.engines.search.simd import LANES, add_product, splat
+from pisrl_torch.core.simd import LANES, add_product, splat
 
 ROWS = 4  # of a tile; with LANES columns that keeps eight AVX2 sums in flight
 

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.learning import parameters
+from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Learner, Setup
-from pisrl_torch.paper import equations, figure_6_cloning, figure_7_values, risk
+from pisrl_torch.paper import figure_6_cloning, figure_7_values, risk
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.plan import Plan
 
 
 @saved_as(

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.engines.search.tree_index import cover
-from pisrl_torch.paper import equations
+from pisrl_torch.learning import equations
 from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.search.tree_index import cover
 
 # Cloning ends when the teacher took less than this share of the steps of the last episodes.
 RARELY = 0.02

@@ -1,7 +1,7 @@
 """Figure 7: first-visit Monte Carlo values of the cases."""
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.paper import equations
+from pisrl_torch.learning import equations
 from pisrl_torch.policy.cases import CaseBase
 
 

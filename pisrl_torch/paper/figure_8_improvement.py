@@ -6,11 +6,12 @@ import numpy as np
 import torch
 
 from pisrl_torch.config.algorithms import LiteralOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
+from pisrl_torch.learning import equations
 from pisrl_torch.learning.base import Setup
-from pisrl_torch.paper import equations
 from pisrl_torch.paper.case_learner import CaseLearner
+from pisrl_torch.policy.plan import Plan
 
 
 @saved_as("pisrl_literal", "options best")

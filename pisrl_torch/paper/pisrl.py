@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.config.algorithms import PisrlOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.engines.search.tree_index import cover
-from pisrl_torch.learning import parameters
+from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Setup
 from pisrl_torch.learning.batch import Batch
 from pisrl_torch.learning.critic import Critic
 from pisrl_torch.learning.smooth import SmoothChange, blank_network
 from pisrl_torch.learning.together import Work, alone
-from pisrl_torch.paper import equations
 from pisrl_torch.paper.case_learner import CaseLearner
 from pisrl_torch.paper.sharing import add_outputs
 from pisrl_torch.paper.slopes import local_slope
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.search.tree_index import cover
 
 UNITS = 24
 USE_MEMORY = 0.99  # what is left of a use after an episode

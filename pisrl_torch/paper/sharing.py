@@ -5,8 +5,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pisrl_torch.core import simd
 from pisrl_torch.core.compiling import compile_cached
-from pisrl_torch.engines.search import simd
 from pisrl_torch.learning import products
 from pisrl_torch.learning.products import ROWS, multiply_transposed
 from pisrl_torch.policy.network import Network

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.engines.search.tree_index import TreeIndex, cover
 from pisrl_torch.learning.parameters import generous_scale
 from pisrl_torch.policy.cases import CaseBase
+from pisrl_torch.search.tree_index import TreeIndex, cover
 
 RIDGE = 0.003  # keeps axes that hardly move from getting wild slopes
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.core.seeding import generator
-from pisrl_torch.paper.domains import BUILT_IN
 from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
 
 # Float64 values by component: `x[i]` is a [batch] tensor under torch and a scalar under Numba.
@@ -54,7 +53,7 @@ class EquationDomain(Domain):
         return start, rng.standard_normal((self.spec.horizon, len(self.noise_std)), np.float32)
 
     def can_be_remade(self, asked: bool) -> bool:
-        return self.name in BUILT_IN and bool(self.options)
+        return bool(self.options)  # only `make_domain` sets them
 
     def make_env(self, device: torch.device) -> "EquationEnv":
         return EquationEnv(self, device)

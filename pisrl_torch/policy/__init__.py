@@ -1,4 +1,4 @@
-"""What is deployed: the kinds of policy, their file, loading and the exports."""
+"""A policy as data: its kinds, its case base, its guard's tables and its file."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -6,11 +6,11 @@ from enum import IntEnum
 
 from torch import Tensor
 
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.guard.watch import Watch
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.network import DeepNetwork, Network
-from pisrl_torch.retune.tuning import Tuning
+from pisrl_torch.policy.watch import Watch
 
 
 @saved_as("policy_kind", "value")
@@ -63,7 +63,7 @@ class Policy:
     the trust, trim the proposal and hold it in, and add an offset to the teacher's action.
 
     A RETUNED policy is the controller in `tuning`. For any other kind, that controller takes the
-    teacher's place (`retune.playing`).
+    teacher's place (`engines.retuning`).
 
     With `bounds`, the action is held near the teacher's before the clip, at any trust. So after
     a hand-over a correction dies away at its rate.

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.core.tensor_file import read_container, write_container
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard import watch
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy import watch
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Bounds, Kind, Policy
 from pisrl_torch.policy.kinds.risk_curve import INTERVALS
 from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS
-from pisrl_torch.retune.tuning import Tuning
 
 # 3 had no risk curve or trim, 2 no watch or units, and 1 no deep network, fences, bounds or names.
 VERSION = 4

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.paper.domains import car_parking, helicopter, pole_balancing
-from pisrl_torch.report import scenes, style
+from pisrl_torch.paper.domains import car_parking, helicopter, pole_balancing, scenes
+from pisrl_torch.report import style
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.verdict.statistics import Floats
 

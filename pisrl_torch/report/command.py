@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _report(paths: Sequence[Path], output: Path) -> list[str]:
     # Imported late and in stages, so that --help and a wrong path answer at once.
-    from pisrl_torch.jobs.storage.run_folder import find_run_folders
+    from pisrl_torch.storage.run_folder import find_run_folders
 
     folders = find_run_folders(paths)
     if output.exists() and not output.is_dir():

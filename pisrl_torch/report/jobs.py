@@ -14,14 +14,14 @@ import numpy as np
 from pisrl_torch.config.recipe import ADJUSTABLE, differing_keys, flatten
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.episode_table import EpisodeTable
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.storage.summary import Summary
 from pisrl_torch.paper.domains import BUILT_IN, make_domain
 from pisrl_torch.paper.domains.registration import ENVIRONMENTS
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.policy.kinds.table import KINDS
+from pisrl_torch.storage.episode_table import EpisodeTable
+from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage.summary import Summary
 from pisrl_torch.verdict.statistics import Floats, mean_of_played
 
 # These change no result, so they never tell jobs apart.

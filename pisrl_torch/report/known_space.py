@@ -9,8 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pisrl_torch.paper.domains import pole_balancing
-from pisrl_torch.report import scenes, style
+from pisrl_torch.paper.domains import pole_balancing, scenes
+from pisrl_torch.report import style
 from pisrl_torch.report.signals import Signal
 from pisrl_torch.verdict.statistics import Floats
 

@@ -11,11 +11,11 @@ import jinja2
 
 from pisrl_torch.core.disk import reading, write_atomically
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.run_folder import SUMMARY, RunFolder
 from pisrl_torch.report import animation, pictures, stress, style, table, verdicts
 from pisrl_torch.report.changes import what_changed
 from pisrl_torch.report.jobs import Job, System, given_settings, sort_into_systems
 from pisrl_torch.report.signals import observed_signals
+from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 
 PAGE = "report.html"
 TEMPLATES = jinja2.Environment(

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pisrl_torch.jobs.storage.summary import Summary
+from pisrl_torch.storage.summary import Summary
 
 
 class Signal(NamedTuple):

@@ -11,10 +11,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pisrl_torch.core.disk import damaged
-from pisrl_torch.jobs.storage.stress_file import Row, fingerprint, read_stress, stress_path
 from pisrl_torch.report import stress_table, style
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.report.pictures import Picture
+from pisrl_torch.storage.stress_file import Row, fingerprint, read_stress, stress_path
 
 BAR = 0.36  # of a row's height
 CAPTION = (

@@ -1,6 +1,6 @@
 """A stress test in words, for the terminal and for the page."""
 
-from pisrl_torch.jobs.storage.stress_file import Held, Margin, Margins, Row, Stress
+from pisrl_torch.storage.stress_file import Held, Margin, Margins, Row, Stress
 
 HEADINGS = (
     *("", "teacher", "policy", "gain [95%]", "failures", "travel (late)", "handed over"),

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisrl_torch.jobs.storage.episode_table import EpisodeTable
 from pisrl_torch.report.jobs import Job
 from pisrl_torch.report.style import number
+from pisrl_torch.storage.episode_table import EpisodeTable
 from pisrl_torch.verdict.statistics import student_interval
 
 

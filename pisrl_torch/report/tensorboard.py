@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.report import pictures, style
 from pisrl_torch.report.changes import what_changed
 from pisrl_torch.report.jobs import sort_into_systems
+from pisrl_torch.storage.run_folder import RunFolder
 
 
 def add_pictures(folder: Path, add_image: Callable[[str, NDArray[np.uint8]], object]) -> None:

@@ -3,13 +3,13 @@
 from collections import Counter
 from typing import NamedTuple
 
-from pisrl_torch.jobs.storage.summary import Summary, Verdict
-from pisrl_torch.jobs.training.closing_table import control_sentences, deployed_sheet
+from pisrl_torch.report.closing_table import control_sentences, deployed_sheet
 from pisrl_torch.report.signals import action_signals
 from pisrl_torch.report.stress_table import times
 from pisrl_torch.report.style import number
 from pisrl_torch.report.table import NOT_PLAYED, Cell
 from pisrl_torch.retune.wording import Table, sentences_of, tables_of
+from pisrl_torch.storage.summary import Summary, Verdict
 
 HEADINGS = (
     Cell("gain", "95% interval"),

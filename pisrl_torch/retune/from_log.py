@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import INTEGRATOR, Model, Record, path_between
+from pisrl_torch.control.pid import Loop
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.logs.beat import period_of
 from pisrl_torch.plants.logs.columns import Columns, Wanted
 from pisrl_torch.plants.logs.files import read_log
 from pisrl_torch.plants.logs.steps import as_steps
-from pisrl_torch.plants.pid import Loop
-from pisrl_torch.retune.blocks import Blocks
 from pisrl_torch.retune.identification import (
     LEAST_SIGNAL,
     Check,
@@ -25,7 +26,6 @@ from pisrl_torch.retune.identification import (
     coefficients,
 )
 from pisrl_torch.retune.margins import FrequencyResponse
-from pisrl_torch.retune.model import INTEGRATOR, Model, Record, path_between
 from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import Replay
 from pisrl_torch.retune.tuner import Tuner, simc

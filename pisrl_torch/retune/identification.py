@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
+from pisrl_torch.control.model import INTEGRATOR, Model, Path, Record
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.retune.model import INTEGRATOR, Model, Path, Record
 
 Noise = tuple[float, float, float]  # the two zeros and the pole of the disturbances' model
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pisrl_torch.control.model import Record
+from pisrl_torch.control.tuning import LOOKAHEAD, Envelope
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.retune.identification import Regression
-from pisrl_torch.retune.model import Record
-from pisrl_torch.retune.tuning import LOOKAHEAD, Envelope
 
 LIMIT_ROOM = 0.6  # the share of the way from the survived states to a limit that may be used
 MOST_CAUSES = 2  # of one failure

@@ -6,20 +6,21 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.config.retune import RetuneOptions
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import Record
+from pisrl_torch.control.tuning import Tuning
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
+from pisrl_torch.policy.plan import Plan
 from pisrl_torch.retune import sheet
-from pisrl_torch.retune.blocks import Blocks
 from pisrl_torch.retune.known_space import KnownSpace
-from pisrl_torch.retune.model import Record
 from pisrl_torch.retune.modelling import Modelling
-from pisrl_torch.retune.options import RetuneOptions
 from pisrl_torch.retune.replay import Replay
 from pisrl_torch.retune.search import Search
 from pisrl_torch.retune.tuner import TRAVEL_FACTOR
-from pisrl_torch.retune.tuning import Tuning
 
 SECONDS_A_LOOP = 1.0  # of identifying and tuning
 OTHER_PID = 0.3  # of the actions' spread: a teacher that is further from its gains is another one

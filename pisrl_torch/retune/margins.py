@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pisrl_torch.control.blocks import KD, KI, KP, SMOOTHING, Blocks, Tables
+from pisrl_torch.control.model import Model, path_between
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.retune.blocks import KD, KI, KP, SMOOTHING, Blocks, Tables
-from pisrl_torch.retune.model import Model, path_between
 
 # In radians a sample. The lowest are below any pole, so that the phase can be followed from 0.
 FREQUENCIES = np.append(np.geomspace(1e-11, 1e-4, 28, False), np.geomspace(1e-4, math.pi, 260))

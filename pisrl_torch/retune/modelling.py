@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pisrl_torch.config.retune import RetuneOptions
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import Model, Record, working_spans
+from pisrl_torch.control.monitor import Monitor
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.retune.blocks import Blocks
 from pisrl_torch.retune.identification import Check, Fit, Regression
 from pisrl_torch.retune.known_space import KnownSpace, moved_by_actions
-from pisrl_torch.retune.model import Model, Record, working_spans
-from pisrl_torch.retune.monitor import Monitor
 from pisrl_torch.retune.objective import Objective
-from pisrl_torch.retune.options import RetuneOptions
 from pisrl_torch.retune.replay import UNBOUNDED, Replay
 from pisrl_torch.retune.tuner import PAYS, Tuner
-from pisrl_torch.retune.tuning import Tuning
 
 # The square wave starts as large as the teacher's own moves, within these shares of the range.
 FIRST_AMPLITUDES, LARGEST_AMPLITUDE = (0.04, 0.06), 0.2

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import nnls
 
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import Record
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.retune.blocks import Blocks
-from pisrl_torch.retune.model import Record
 
 QUANTILES = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)  # of a term's size: where its cost bends
 LEAST_EXPLAINED = 0.6  # of the reward's variance, for the fit to stand in for it

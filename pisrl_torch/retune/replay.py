@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisrl_torch.core.arrays import Array
-from pisrl_torch.core.compiling import compile_cached, inlined_kernel
-from pisrl_torch.retune import blocks as kernels
-from pisrl_torch.retune.blocks import (
+from pisrl_torch.control import blocks as kernels
+from pisrl_torch.control.blocks import (
     ASKED,
     HIGH,
     LOW,
@@ -26,7 +24,9 @@ from pisrl_torch.retune.blocks import (
     advance_loops,
     start_from,
 )
-from pisrl_torch.retune.model import Model, Record, as_table
+from pisrl_torch.control.model import Model, Record, as_table
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import compile_cached, inlined_kernel
 
 UNBOUNDED = np.zeros((2, 0))
 

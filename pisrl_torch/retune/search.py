@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pisrl_torch.control.model import Record
+from pisrl_torch.control.tuning import LOOKAHEAD, Controller, Tuning
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.retune.gaussian_process import GaussianProcess
 from pisrl_torch.retune.known_space import KnownSpace, moved_by_actions
-from pisrl_torch.retune.model import Record
-from pisrl_torch.retune.tuning import LOOKAHEAD, Controller, Tuning
 
 # The trust region, as the root mean square of a step between points.
 FIRST_RADIUS, LEAST_RADIUS, MOST_RADIUS = 0.35, 0.1, 0.7

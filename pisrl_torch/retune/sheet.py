@@ -7,11 +7,12 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from pisrl_torch.plants.pid import Loop, names_in
-from pisrl_torch.retune.blocks import Blocks
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import INTEGRATOR, Model, Path
+from pisrl_torch.control.pid import Loop
+from pisrl_torch.control.tuning import Attributes, Controller
+from pisrl_torch.plants.pid import names_in
 from pisrl_torch.retune.margins import FrequencyResponse, Margins
-from pisrl_torch.retune.model import INTEGRATOR, Model, Path
-from pisrl_torch.retune.tuning import Attributes, Controller
 
 if TYPE_CHECKING:  # pisrl-tune should not wait for torch
     from pisrl_torch.plants.base import Spec

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
+from pisrl_torch.control.blocks import Blocks, Feedforward
+from pisrl_torch.control.model import UNBOUNDED_SPAN, Model, path_between
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.retune.blocks import Blocks, Feedforward
 from pisrl_torch.retune.margins import FrequencyResponse
-from pisrl_torch.retune.model import UNBOUNDED_SPAN, Model, path_between
 from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import Played, Replay
 

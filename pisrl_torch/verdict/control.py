@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import working_spans
+from pisrl_torch.control.pid import Loop
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.plants.pid import Loop, names_in
-from pisrl_torch.retune.blocks import Blocks
-from pisrl_torch.retune.model import working_spans
+from pisrl_torch.plants.pid import names_in
 from pisrl_torch.verdict.set_points import set_points
 
 BAND, NOISE_BAND = 0.05, 4.0  # of the teacher's largest error, and in deviations of the noise

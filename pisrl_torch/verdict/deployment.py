@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pisrl_torch.jobs.storage.summary import Verdict
+from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.evidence import (
     BOUND_MISS,
     FALSE_CLAIMS,

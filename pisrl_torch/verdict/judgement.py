@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pisrl_torch.jobs.storage.summary import Verdict
 from pisrl_torch.learning.base import Learner
 from pisrl_torch.policy.definition import Kind
+from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.evidence import LEAST_PAIRS, episodes_to_show, failure_bound
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.plan import Plan
 
 REMEMBERED = 100  # the learner's latest episodes, those of the trial included
 MOST_ENDINGS = 10

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.jobs.storage.summary import Outcome
-from pisrl_torch.jobs.training.budget import Watched
+from pisrl_torch.storage.summary import Outcome
 from pisrl_torch.verdict.carry_over import ROUNDING, Charge, Turn, carry_over
 from pisrl_torch.verdict.evidence import LEAST_PAIRS, chance_of_failures, failure_bound
 from pisrl_torch.verdict.gain import FEW_PAIRS, Gain, measured_gain, with_proportional_gain
 from pisrl_torch.verdict.learning_record import Precedent
+from pisrl_torch.verdict.watched import Watched
 
 FUTILE = 0.5  # standard errors: a mean difference below this at half time will hardly be settled
 PROMISING = 1.0  # standard errors: an unproven gain above this is worth more pairs

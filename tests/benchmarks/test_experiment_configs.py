@@ -6,9 +6,9 @@ from benchmarks.reproduce.catalogue import Catalogue, paper
 from pisrl_torch.jobs.commands import sweep
 from pisrl_torch.jobs.commands.composing import compose, recipe_of, started_hydra
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.claim import read_job
-from pisrl_torch.jobs.storage.run_folder import find_run_folders
 from pisrl_torch.paper.domains import BUILT_IN
+from pisrl_torch.storage.claim import read_job
+from pisrl_torch.storage.run_folder import find_run_folders
 
 BRIEF = ["runs=1", "evaluation_episodes=2", "value_episodes=2", "pictures=false", "progress=false"]
 

@@ -15,7 +15,7 @@ from benchmarks.field.jobs import OURS, Job, plan
 from benchmarks.field.records import Learning, Record, Score
 from benchmarks.field.results import Cell, Results
 from pisrl_torch import PisrlError
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 
 RETURNS = [-30.0, -20.0, -10.0]
 TEACHER = Score(RETURNS, 0, 1.0, 1.0, Score(RETURNS, 0, 1.0, 1.0))

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.reproduce import findings
 from benchmarks.reproduce.findings import Finding
 from benchmarks.reproduce.outcomes import Outcome
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 
 
 def runs(*values):

@@ -4,7 +4,7 @@ import pytest
 
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.domain_keys import domain_from_keys
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.plants.gym.domain import GymDomain
 from tests.plants.toy_systems import play
 

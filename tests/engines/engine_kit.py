@@ -7,7 +7,6 @@ from functools import cache
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.engines.fused import FusedEngine
@@ -15,6 +14,7 @@ from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Bounds, Kind, Policy
 from pisrl_torch.policy.network import DeepNetwork, Network
+from pisrl_torch.policy.plan import Plan, Request
 
 RISK = torch.linspace(-0.2, 0.9, 257).clamp(min=0) ** 2
 

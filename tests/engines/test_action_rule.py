@@ -6,7 +6,6 @@ from dataclasses import replace
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.actor import Trace
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_search
@@ -15,6 +14,7 @@ from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Bounds, Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.policy.plan import Plan, Request
 
 CPU = torch.device("cpu")
 

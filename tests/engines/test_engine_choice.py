@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines import torch_compile
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.errors import PisrlError
@@ -16,6 +15,7 @@ from pisrl_torch.paper.domains import BUILT_IN
 from pisrl_torch.plants.base import BatchedEnv, Domain, Spec, Transition
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
+from pisrl_torch.policy.plan import Plan, Request
 from tests.engines.engine_kit import assert_same, engine, every_plan, short
 
 
@@ -68,7 +68,7 @@ def test_impossible_choices_are_refused(monkeypatch):
         make_engine(Counting(), Config(engine="fused"))
     with pytest.raises(PisrlError, match="no such GPU"):
         make_engine(Counting(), Config(device="cuda:99"))
-    monkeypatch.setitem(sys.modules, "pisrl_torch.engines.search.faiss_cpu", None)
+    monkeypatch.setitem(sys.modules, "pisrl_torch.search.faiss_cpu", None)
     with pytest.raises(PisrlError, match="Install faiss-cpu"):
         make_engine(Counting(), Config(search="flat"))
 

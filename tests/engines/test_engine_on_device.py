@@ -11,9 +11,9 @@ from pisrl_torch.config.training import Config
 from pisrl_torch.engines import tapes, torch_engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_torch_engine
-from pisrl_torch.engines.search.faiss_gpu import GpuFlatSearch
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.paper.domains import BUILT_IN
+from pisrl_torch.search.faiss_gpu import GpuFlatSearch
 from tests.engines.engine_kit import assert_same, engine, every_plan, short
 from tests.meta_device import CPU, META, Traffic
 

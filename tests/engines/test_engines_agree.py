@@ -6,9 +6,9 @@ from scipy.stats import ks_2samp
 
 from pisrl_torch.config.algorithms import LiteralOptions
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Request
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.paper.domains import BUILT_IN
+from pisrl_torch.policy.plan import Request
 from tests.engines.engine_kit import assert_same, engine, every_plan, short
 
 SEARCHES = ("tree", "flat", "ivf", "torch")

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.choice import make_torch_engine
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 from tests.engines.engine_kit import assert_same, engine, every_plan, short
 from tests.simulated_gpu import CPU, GPU, simulated_gpu
 

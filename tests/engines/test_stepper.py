@@ -3,11 +3,11 @@ import math
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Bounds, Kind, Policy
+from pisrl_torch.policy.plan import Plan
 from tests.engines.engine_kit import assert_same, engine, every_plan, short
 
 

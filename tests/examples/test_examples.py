@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pisrl_torch
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict.evaluation import compare
 
 pytestmark = pytest.mark.usefixtures("brief_rehearsals")

@@ -13,7 +13,7 @@ from fmpy.validation import validate_fmu
 from test_tutorial import follow
 
 from pisrl_torch import load_policy
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "tutorial-fmu.md").read_text()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 
 PAGE = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text()
 

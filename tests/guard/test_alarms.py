@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.guard.calibration import Calibration
-from pisrl_torch.guard.watch import Watch, on_trial, unarmed, upgraded
-from pisrl_torch.jobs.storage.codec import decode, encode
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.watch import Watch, on_trial, unarmed, upgraded
+from pisrl_torch.storage.codec import decode, encode
 from tests.guard.loops import (
     Pi,
     Vessels,

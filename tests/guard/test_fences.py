@@ -10,7 +10,7 @@ import torch
 from pisrl_torch import GymDomain, PlusOptions
 from pisrl_torch.extending import Guard, Network
 from pisrl_torch.guard.screen import Screen
-from pisrl_torch.jobs.storage.codec import decode, encode
+from pisrl_torch.storage.codec import decode, encode
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 
 STEPS = 200

@@ -10,9 +10,9 @@ import pytest
 from numba.core.event import install_recorder
 
 from pisrl_torch import LiveJob, PisrlError, load_policy
-from pisrl_torch.core.episode import Plan
-from pisrl_torch.guard.watch import Reason
 from pisrl_torch.policy.file import write_policy
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.watch import Reason
 from tests.guard.loops import Pi, Vessels, frozen, guarded, proportional, run, spec_of
 from tests.policy.c_programs import DRIVER, build
 

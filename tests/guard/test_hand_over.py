@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan
 from tests.guard.loops import (
     Pi,
     Vessels,

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.drawn_loops import FAULTS, Loop
 from benchmarks.guard_properties import ALARMS, false_alarms, leaves_an_offset, under_fault
-from pisrl_torch.core.episode import Plan
+from pisrl_torch.policy.plan import Plan
 
 # Shrinking would calibrate hundreds of guards.
 quick = settings(max_examples=8, derandomize=True, deadline=None, phases=[Phase.generate])

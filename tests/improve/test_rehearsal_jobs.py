@@ -11,8 +11,8 @@ from pisrl_torch.improve.rehearsal.duels import Duels
 from pisrl_torch.improve.rehearsal.record import Record
 from pisrl_torch.improve.replay import settings as replay_settings
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.learning import together
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.improve.rehearsal_kit import STEPS, Tank, learn, play, tank, timid
 from tests.learning.learner_kit import Outcome, episode
 from tests.small_jobs import in_round, press_ctrl_c, results

@@ -16,7 +16,7 @@ from pisrl_torch.improve.replay import settings as replay_settings
 from pisrl_torch.improve.replay.caution import Caution
 from pisrl_torch.improve.replay.learner import Replay
 from pisrl_torch.improve.replay.memory import CUT_SHORT, FAILED, Stretch
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 from tests.small_jobs import in_round, results
 

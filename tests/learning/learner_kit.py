@@ -6,11 +6,12 @@ import numpy as np
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.learning.base import Setup
 from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
+from pisrl_torch.policy.plan import Plan
 
 
 def column(values):

@@ -3,8 +3,8 @@
 import pytest
 
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.jobs.storage.checkpoint import read_checkpoint
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.checkpoint import read_checkpoint
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import train_car
 
 

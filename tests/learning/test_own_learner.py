@@ -14,7 +14,7 @@ import torch
 from pisrl_torch import Config, PisrlError, PisrlOptions, load_policy
 from pisrl_torch.extending import Options
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
+from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
 
 PAGE = (Path(__file__).parents[2] / "docs" / "own-learner.md").read_text()

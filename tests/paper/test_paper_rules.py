@@ -5,8 +5,8 @@ import torch
 
 from pisrl_torch import LiteralOptions
 from pisrl_torch.core.seeding import generator
+from pisrl_torch.learning import equations
 from pisrl_torch.learning.base import Demonstrations
-from pisrl_torch.paper import equations
 from pisrl_torch.paper.figure_8_improvement import PisrlLiteral
 from pisrl_torch.policy.cases import CaseBase
 from tests.learning.learner_kit import column, episode, setup_on_a_line, show

@@ -10,9 +10,9 @@ import torch
 from pisrl_torch import LiteralOptions, PisrlError, PisrlOptions, load_policy
 from pisrl_torch.extending import Pisrl, binary_risk, continuous_risk, saved_as
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.learning.base import Demonstrations
 from pisrl_torch.paper.risk import tabulate
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import column, episode, setup_on_a_line, show
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
 

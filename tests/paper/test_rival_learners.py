@@ -9,13 +9,13 @@ from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensi
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.learning.base import Demonstrations
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.paper.rivals.imitation import imitate
 from pisrl_torch.paper.rivals.risk_sensitive import weighted_criterion
 from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
+from pisrl_torch.storage.run_folder import RunFolder
 
 RIVALS = [Ib1Options(), EvolutionaryOptions(), RiskSensitiveOptions()]
 BRIEF = {"teacher_episodes": 4, "clone_episodes": 3, "value_episodes": 2, "evaluation_episodes": 2}

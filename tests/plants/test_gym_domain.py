@@ -5,8 +5,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text
 
 from pisrl_torch.config.training import ALGORITHMS, Config
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.jobs.training.trainer import Trainer
-from pisrl_torch.plants.domain_keys import domain_from_keys
 from pisrl_torch.plants.gym.domain import GymDomain
 from tests.plants.toy_systems import Scripted, follow, play
 

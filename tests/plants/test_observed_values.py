@@ -11,12 +11,12 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, Tuple
 
 from pisrl_torch import Config, PisrlOptions, load_policy, train
+from pisrl_torch.deploy.layout import Layout
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.learning import parameters
 from pisrl_torch.paper.domains import BUILT_IN, make_domain
-from pisrl_torch.plants.domain_keys import domain_from_keys
 from pisrl_torch.plants.gym.domain import GymDomain
-from pisrl_torch.policy.layout import Layout
 from tests.plants.toy_systems import Scripted, follow, play
 
 NEARING = {step: {"info": {"gap": 3 - step, "wind": [1, 2]}} for step in range(1, 6)}

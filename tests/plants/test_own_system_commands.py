@@ -9,7 +9,7 @@ import pytest
 
 import pisrl_torch
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import results
 
 ROOT = Path(__file__).parents[2]

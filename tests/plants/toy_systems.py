@@ -6,9 +6,9 @@ import torch
 from gymnasium.spaces import Box
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 
 
 class Scripted(gymnasium.Env):

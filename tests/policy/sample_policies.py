@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pisrl_torch.guard.watch import Watch, shapes
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Bounds, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.policy.network import DeepNetwork, Network
+from pisrl_torch.policy.watch import Watch, shapes
 
 SPEC = Spec(3, (-2.0, 0.1), (2.0, 0.7), 30)
 

@@ -11,7 +11,8 @@ import torch
 from benchmarks import microcontroller
 from examples import pendulum
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
+from pisrl_torch.deploy.export.c_export import export_c
+from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.commands.evaluate import main
@@ -19,9 +20,8 @@ from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
-from pisrl_torch.policy.export.c_export import export_c
 from pisrl_torch.policy.file import read_policy
-from pisrl_torch.policy.loaded import load_policy
+from pisrl_torch.policy.plan import Plan, Request
 from tests.policy.c_programs import build, run_in_c
 from tests.policy.sample_policies import SPEC, policies, saved
 

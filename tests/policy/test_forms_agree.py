@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan, Request
+from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.engines.actor import Trace
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_search
@@ -16,7 +16,7 @@ from pisrl_torch.engines.compiled_action import SOURCES
 from pisrl_torch.policy import kinds
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.policy.kinds.table import KINDS
-from pisrl_torch.policy.loaded import load_policy
+from pisrl_torch.policy.plan import Plan, Request
 from tests.policy.c_programs import run_in_c
 from tests.policy.sample_policies import SPEC, policies, saved
 

@@ -10,7 +10,7 @@ import torch
 
 from examples import pendulum
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Plan, Request
+from pisrl_torch.deploy.loaded import TeacherNeeded, load_policy
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.paper.domains import make_domain
@@ -18,7 +18,7 @@ from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Bounds, Kind, Policy
-from pisrl_torch.policy.loaded import TeacherNeeded, load_policy
+from pisrl_torch.policy.plan import Plan, Request
 from tests.policy.sample_policies import policies, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no known space")

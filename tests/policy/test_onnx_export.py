@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from pisrl_torch.deploy.export.onnx_export import export_onnx
 from pisrl_torch.jobs.commands.evaluate import main
-from pisrl_torch.policy.export.onnx_export import export_onnx
 from pisrl_torch.policy.file import PolicyFile
 from tests.policy.sample_policies import SPEC, policies, saved
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 
+from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy.definition import Bounds
 from pisrl_torch.policy.file import read_policy
-from pisrl_torch.policy.loaded import load_policy
 from tests.policy.sample_policies import SPEC, policies, saved
 
 FULL_SPEC = replace(

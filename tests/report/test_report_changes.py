@@ -10,8 +10,6 @@ import pytest
 import torch
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.jobs.storage.replay_file import write_replay
-from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
@@ -20,6 +18,8 @@ from pisrl_torch.report import changes, pictures, style, table
 from pisrl_torch.report.command import main
 from pisrl_torch.report.jobs import Job, sort_into_systems
 from pisrl_torch.report.verdicts import verdicts
+from pisrl_torch.storage.replay_file import write_replay
+from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 
 SAMPLES = Path(__file__).parents[1] / "data" / "formats"
 ODD_NAME = r"<b>level $\bad{$"

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pisrl_torch import make_domain
-from pisrl_torch.jobs.storage.run_folder import find_run_folders
 from pisrl_torch.report import animation, pictures, table
 from pisrl_torch.report.jobs import System, sort_into_systems
 from pisrl_torch.report.style import number
+from pisrl_torch.storage.run_folder import find_run_folders
 
 
 def systems(*paths):

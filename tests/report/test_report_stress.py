@@ -8,10 +8,10 @@ import pytest
 from test_report_changes import ODD_NAME, ONE_ACTION, SAMPLES, ramps, rewritten, write_pair
 
 from pisrl_torch import PisrlError
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.storage.stress_file import fingerprint, read_stress
 from pisrl_torch.report import changes, stress, style
 from pisrl_torch.report.command import main
+from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage.stress_file import fingerprint, read_stress
 from pisrl_torch.verdict.set_points import set_points
 
 SAMPLE = SAMPLES / "stress_version_1.json"

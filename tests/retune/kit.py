@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.field.systems.process_loops import DelayedLag
 from pisrl_torch import Config, GymDomain, RetuneOptions, train
-from pisrl_torch.plants.pid import Loop
-from pisrl_torch.retune.blocks import Blocks
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.pid import Loop
 
 STEPS = 80
 PID = {"kp": 0.4, "ki": 0.01, "measure": "temp", "bias": 50}

@@ -4,11 +4,11 @@ import control
 import numpy as np
 import pytest
 
-from pisrl_torch.plants.pid import Pid
-from pisrl_torch.retune.blocks import RunningBlocks
+from pisrl_torch.control.blocks import RunningBlocks
+from pisrl_torch.control.model import INTEGRATOR, Path, Record
+from pisrl_torch.control.pid import Pid
 from pisrl_torch.retune.identification import Regression
 from pisrl_torch.retune.margins import FrequencyResponse
-from pisrl_torch.retune.model import INTEGRATOR, Path, Record
 from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import Replay
 from pisrl_torch.retune.tuner import simc

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from pisrl_torch import PisrlError, load_policy
-from pisrl_torch.plants.pid import Loop
+from pisrl_torch.control.blocks import Blocks, Feedforward
+from pisrl_torch.control.pid import Loop
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.policy.definition import Kind, Policy
-from pisrl_torch.retune.blocks import Blocks, Feedforward
-from pisrl_torch.retune.tuning import Tuning
 from tests.policy.c_programs import run_in_c
 from tests.policy.sample_policies import SPEC, policies, saved
 from tests.retune.kit import Heater, Pi, play

@@ -16,14 +16,14 @@ from pisrl_torch import (
     load_policy,
     train,
 )
+from pisrl_torch.control.pid import Pid
 from pisrl_torch.core.tensor_file import read_container, write_container
-from pisrl_torch.jobs.storage.checkpoint import read_checkpoint
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training import job as jobs
 from pisrl_torch.jobs.training.trainer import Trainer
-from pisrl_torch.plants.pid import Pid
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.report.page import write_report
+from pisrl_torch.storage.checkpoint import read_checkpoint
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.retune.kit import NAMES, PID, QUIET, STEPS, Heater, Pi, heater, play, retuned
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.field.systems.process_loops import DelayedLag
-from pisrl_torch.retune.command import main
+from pisrl_torch.jobs.commands.tune import main
 
 DT = 2.0
 

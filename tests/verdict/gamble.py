@@ -8,11 +8,11 @@ import torch
 
 from pisrl_torch import BatchedEnv, Config, Domain, Spec, Transition, train
 from pisrl_torch.config.options import Options
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning.base import Learner
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.policy.plan import Plan
 
 
 @dataclass

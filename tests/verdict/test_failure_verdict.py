@@ -9,15 +9,16 @@ import torch
 
 from benchmarks import verdict as lotteries
 from pisrl_torch import Config, LiveJob, PisrlError
-from pisrl_torch.core.episode import Episode, Plan
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.training.budget import Watched
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict import evidence
 from pisrl_torch.verdict.deployment import choose_run
 from pisrl_torch.verdict.learning_record import LearningRecord
 from pisrl_torch.verdict.trial import PairedTrial
+from pisrl_torch.verdict.watched import Watched
 from tests.small_jobs import in_round, press_ctrl_c, results
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions, play
 

@@ -9,10 +9,10 @@ import pytest
 
 from pisrl_torch import GymDomain
 from pisrl_torch.jobs.commands.stress import stress_policy, table
-from pisrl_torch.jobs.storage.stress_file import read_stress, write_stress
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.storage.stress_file import read_stress, write_stress
 from pisrl_torch.verdict.stress.conditions import STRESSES, Faults, Scenario
 from pisrl_torch.verdict.stress.margins import NotMeasured, find_margins
 from tests.policy.sample_policies import saved

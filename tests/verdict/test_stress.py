@@ -8,11 +8,11 @@ import torch
 from examples import batched_domain
 from pisrl_torch import GymDomain
 from pisrl_torch.jobs.commands.evaluate import main
-from pisrl_torch.jobs.storage.stress_file import Alarm, fingerprint, read_stress
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.storage.stress_file import Alarm, fingerprint, read_stress
 from pisrl_torch.verdict.evaluation import compare
 from pisrl_torch.verdict.stress.conditions import STRESSES, Faults, Scenario
 from pisrl_torch.verdict.stress.study import stress

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.training.budget import Watched
 from pisrl_torch.policy.definition import TEACHER, Kind
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict import evidence
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore, difference
+from pisrl_torch.verdict.watched import Watched
 from tests.verdict.gamble import Gamble, Pusher, play
 
 

@@ -7,9 +7,8 @@ from torch import Tensor
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.gradient import settings
-from pisrl_torch.learning import parameters
+from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Setup
-from pisrl_torch.paper import equations
 
 
 @saved_as(

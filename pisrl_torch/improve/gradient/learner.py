@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.config.algorithms import PlusOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.guard.constants import MARKED_STEPS
@@ -16,16 +16,16 @@ from pisrl_torch.guard.guard import Guard
 from pisrl_torch.improve.gradient import settings
 from pisrl_torch.improve.gradient.exploration import Exploration
 from pisrl_torch.improve.gradient.verification import Trial, Verifier
-from pisrl_torch.learning import parameters
+from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.batch import Batch
 from pisrl_torch.learning.critic import Critic
 from pisrl_torch.learning.smooth import SmoothChange, blank_network
 from pisrl_torch.learning.together import Work, alone
-from pisrl_torch.paper import equations
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.policy.plan import Plan
 
 
 def _with_guard(entries: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pisrl_torch.config.algorithms import PlusOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.rehearsal import settings
 from pisrl_torch.improve.rehearsal.actor import imitation
@@ -22,6 +22,7 @@ from pisrl_torch.learning.base import Demonstrations, Setup
 from pisrl_torch.learning.together import Work
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
+from pisrl_torch.policy.plan import Plan
 from pisrl_torch.verdict.evidence import LEAST_PAIRS
 
 SECONDS_A_STEP, SECONDS_A_FIT = 0.009, 1.5  # of a round's rehearsals, and of its models

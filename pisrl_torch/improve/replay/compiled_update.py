@@ -5,9 +5,9 @@
 
 import numpy as np
 
+from pisrl_torch.core import simd
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached, kernel
-from pisrl_torch.engines.search import simd
 from pisrl_torch.improve.replay import perceptron
 from pisrl_torch.improve.replay.batches import (
     ADAM_DECAYS,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pisrl_torch.config.algorithms import PlusOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.guard.guard import Guard
@@ -27,6 +27,7 @@ from pisrl_torch.learning.together import Call, Work, alone
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
+from pisrl_torch.policy.plan import Plan
 
 
 @saved_as(

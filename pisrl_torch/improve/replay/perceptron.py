@@ -9,7 +9,7 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import kernel
-from pisrl_torch.engines.search.simd import LANES
+from pisrl_torch.core.simd import LANES
 from pisrl_torch.learning.products import dot, multiply, multiply_transposed, weigh_rows
 from pisrl_torch.policy.network import NORM_FLOOR
 

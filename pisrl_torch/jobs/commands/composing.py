@@ -33,14 +33,14 @@ from pisrl_torch.config.recipe import (
 from pisrl_torch.core.user_code.references import anchored
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.commands.arguments import key_of
-from pisrl_torch.jobs.storage.run_folder import new_folder
-from pisrl_torch.plants.domain_keys import (
+from pisrl_torch.jobs.domain_keys import (
     NAMES,
     OWN_SYSTEMS,
     TARGET,
     keys_of_target,
     target_reference,
 )
+from pisrl_torch.storage.run_folder import new_folder
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel holds conf/ within the package, and a clone beside it.

@@ -124,8 +124,8 @@ def _domain_keys(changes: Sequence[str]) -> dict[str, Any]:
 
 
 def _export(path: Path, arguments: argparse.Namespace) -> None:
-    from pisrl_torch.policy.export.c_export import PREFIX, export_c
-    from pisrl_torch.policy.export.onnx_export import export_onnx
+    from pisrl_torch.deploy.export.c_export import PREFIX, export_c
+    from pisrl_torch.deploy.export.onnx_export import export_onnx
     from pisrl_torch.policy.file import read_policy
 
     file = read_policy(path)
@@ -140,7 +140,7 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
         for it in caught:
             print(f"pisrl-eval: {it.message}", file=sys.stderr)
     if arguments.fmu:
-        from pisrl_torch.policy.export.fmu_export import export_fmu
+        from pisrl_torch.deploy.export.fmu_export import export_fmu
 
         notes = export_fmu(file, arguments.fmu, arguments.dt)
         print(f"Exported {path} to {arguments.fmu}", *notes, sep="\n")
@@ -152,7 +152,7 @@ def _stress(
     path: Path, file: "PolicyFile", domain: "Domain", arguments: argparse.Namespace
 ) -> None:
     from pisrl_torch.jobs.commands.stress import stress_policy, table
-    from pisrl_torch.jobs.storage.stress_file import stress_path, write_stress
+    from pisrl_torch.storage.stress_file import stress_path, write_stress
 
     print(f"Stressing {path}", flush=True)
     setting = arguments.changes, arguments.episodes, arguments.seed

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.jobs.commands.hints import resume_hint, shown, viewing_hints
-from pisrl_torch.jobs.storage.claim import claimed
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.jobs.training.stopping import RESUMABLE, Interrupted, Stop
-from pisrl_torch.plants.domain_keys import domain_from_keys
+from pisrl_torch.storage.claim import claimed
 
 if TYPE_CHECKING:
     from pisrl_torch.jobs.training.result import Result

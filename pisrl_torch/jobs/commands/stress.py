@@ -7,10 +7,10 @@ from pathlib import Path
 from tqdm import tqdm
 
 from pisrl_torch.jobs.commands.scoring import aligned, check_fit
-from pisrl_torch.jobs.storage.stress_file import Stress, fingerprint
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.report import stress_table
+from pisrl_torch.storage.stress_file import Stress, fingerprint
 from pisrl_torch.verdict.stress.margins import NotMeasured, find_margins
 from pisrl_torch.verdict.stress.study import stress
 

@@ -21,12 +21,12 @@ from pisrl_torch.jobs.commands.composing import CONFIG, by_name, compose, explai
 from pisrl_torch.jobs.commands.hints import resume_hint, viewing_hints
 from pisrl_torch.jobs.commands.ray_session import ray_session
 from pisrl_torch.jobs.commands.sweep_job import ERROR, STOP_FLAG, ladder_has_ended, run_sweep_job
-from pisrl_torch.jobs.storage.boards import name_boards
-from pisrl_torch.jobs.storage.claim import check_claim, locked, write_job
-from pisrl_torch.jobs.storage.run_folder import JOB, SUMMARY, RunFolder
-from pisrl_torch.jobs.storage.sweep_file import SWEEP, SweepFile, read_sweep, write_sweep
-from pisrl_torch.jobs.training.closing_table import SweepRow, sweep_table
 from pisrl_torch.jobs.training.stopping import Interrupted, Stop
+from pisrl_torch.report.closing_table import SweepRow, sweep_table
+from pisrl_torch.storage.boards import name_boards
+from pisrl_torch.storage.claim import check_claim, locked, write_job
+from pisrl_torch.storage.run_folder import JOB, SUMMARY, RunFolder
+from pisrl_torch.storage.sweep_file import SWEEP, SweepFile, read_sweep, write_sweep
 
 LAUNCHER_KEYS = ("launcher", "hydra.launcher")
 

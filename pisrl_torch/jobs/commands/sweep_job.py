@@ -12,10 +12,10 @@ from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.commands.hints import error_text
 from pisrl_torch.jobs.commands.single import train_in
-from pisrl_torch.jobs.storage.claim import read_job
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.storage.sweep_file import read_sweep
 from pisrl_torch.jobs.training.stopping import Interrupted, Stop
+from pisrl_torch.storage.claim import read_job
+from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage.sweep_file import read_sweep
 
 STOP_FLAG = ".stop"
 ERROR = "error.txt"

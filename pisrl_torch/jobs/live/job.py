@@ -15,19 +15,19 @@ from numpy.typing import ArrayLike, NDArray
 from pisrl_torch.config.recipe import absolute, column_name, column_names, plain
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.episode import Episode
+from pisrl_torch.engines.retuning import RetuningStepper
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard.watch import ALARMS, Reason
 from pisrl_torch.jobs.live.journal import Entry
 from pisrl_torch.jobs.live.pauses import Pauses
 from pisrl_torch.jobs.live.rewards import LARGEST
 from pisrl_torch.jobs.live.settings import checked_spec, choose_recipe
 from pisrl_torch.jobs.live.teacher import LiveTeacher, teacher_keys
 from pisrl_torch.jobs.live.trainer import ARRAYS, LiveTrainer, say
-from pisrl_torch.jobs.storage.claim import claimed
 from pisrl_torch.jobs.training.inputs import Arrays
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.retune.playing import RetuningStepper
+from pisrl_torch.policy.watch import ALARMS, Reason
+from pisrl_torch.storage.claim import claimed
 
 ROUNDING = 1e-6  # of an action's range: an applied action this near is the proposed one
 

@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
-from pisrl_torch.core.episode import Request
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.jobs.live.journal import Entry
-from pisrl_torch.jobs.storage.episode_table import Row
-from pisrl_torch.jobs.storage.summary import Verdict
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.policy.definition import Policy
+from pisrl_torch.policy.plan import Request
+from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.storage.summary import Verdict
 
 LISTED = 10  # episodes that a remark names
 

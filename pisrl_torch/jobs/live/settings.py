@@ -13,9 +13,9 @@ from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.config.training import Config
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.live import LIVE
-from pisrl_torch.jobs.storage.claim import read_job
-from pisrl_torch.jobs.storage.run_folder import JOB
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.storage.claim import read_job
+from pisrl_torch.storage.run_folder import JOB
 
 USUAL_STEPS, FEWEST_USUAL_EPISODES = 50_000, 30
 TEACHER_KEYS = ("teacher", "gains", "dt")

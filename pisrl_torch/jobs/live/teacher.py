@@ -8,15 +8,15 @@ import numpy as np
 
 from pisrl_torch.config.checks import check_number
 from pisrl_torch.config.recipe import plain
+from pisrl_torch.control.blocks import Blocks, RunningBlocks
+from pisrl_torch.control.tuning import Attributes, Controller
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.gym.observed import names_given
 from pisrl_torch.plants.pid import read_pid_for
 from pisrl_torch.plants.teachers.finding import find_teacher
-from pisrl_torch.retune.attributes import TunedTeacher, read_gains
-from pisrl_torch.retune.blocks import Blocks, RunningBlocks
-from pisrl_torch.retune.tuning import Attributes, Controller
+from pisrl_torch.plants.teachers.gains import TunedTeacher, read_gains
 
 
 def teacher_keys(teacher: Any, gains: Sequence[str] | None, dt: float | None) -> dict[str, Any]:

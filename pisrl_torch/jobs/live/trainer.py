@@ -12,16 +12,14 @@ import torch
 
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.recipe import Recipe
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.config.retune import RetuneOptions
+from pisrl_torch.control.tuning import Controller
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.live import LIVE
 from pisrl_torch.jobs.live.journal import Entry, entry_path, read_entries, read_entry, write_entry
 from pisrl_torch.jobs.live.rewards import REMEMBERED_EPISODES, RewardGaps
 from pisrl_torch.jobs.live.run import LiveRun
-from pisrl_torch.jobs.storage.checkpoint import read_checkpoint
-from pisrl_torch.jobs.storage.episode_table import Row
-from pisrl_torch.jobs.storage.run_folder import SUMMARY, RunFolder
-from pisrl_torch.jobs.training.closing_table import figure
 from pisrl_torch.jobs.training.inputs import Arrays, load_demos, load_start
 from pisrl_torch.jobs.training.job import Job, check_same_system, explain_idle_extension
 from pisrl_torch.jobs.training.job_state import JobState
@@ -33,8 +31,11 @@ from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.jobs.training.tensorboard_result import write_overview
 from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.policy.definition import TEACHER
-from pisrl_torch.retune.options import RetuneOptions
-from pisrl_torch.retune.tuning import Controller
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.report.closing_table import figure
+from pisrl_torch.storage.checkpoint import read_checkpoint
+from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 
 ARRAYS = "<arrays>"  # in a recipe, for a log that is no file
 ASIDE_IN_A_ROW = 3  # episodes, after which the user is warned

@@ -7,13 +7,13 @@ from pathlib import Path
 from pisrl_torch.config.recipe import Recipe, absolute, column_name, column_names
 from pisrl_torch.config.training import Config
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.claim import claimed
-from pisrl_torch.jobs.storage.run_folder import new_folder
 from pisrl_torch.jobs.training.inputs import Arrays
 from pisrl_torch.jobs.training.job import run_job
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.jobs.training.stopping import Interrupted, Stop
 from pisrl_torch.plants.base import Domain
+from pisrl_torch.storage.claim import claimed
+from pisrl_torch.storage.run_folder import new_folder
 
 
 def train(

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
-
-import torch
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.verdict.evidence import BOUND_MISS, LEAST_PAIRS, episodes_to_show
+from pisrl_torch.verdict.watched import Watched, all_identical
 
 LEAST_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
 FEW_WATCHED, FEW_TRIAL_SHARE = 3, 0.55  # episodes, and what four pairs may take, with `few`
@@ -29,37 +26,6 @@ GOOD_HORIZONS = 20  # the least budget that usually proves a large gain
 CLONING_SHARE = 0.25
 VALUE_SHARE = 0.1
 ENOUGH_EPISODES, ENOUGH_STEPS = 10, 1000  # to know the teacher's states and their spread
-
-
-@saved_as("watched", "episodes steps failures worst_return repeats", added={"returns": ()})
-class Watched(NamedTuple):
-    """What the teacher's first episodes showed."""
-
-    episodes: int
-    steps: int
-    failures: int
-    worst_return: float | None = None  # of those that did not fail
-    repeats: bool = False  # all were the same, to the bit
-    returns: tuple[float, ...] = ()  # of those that did not fail
-
-    @classmethod
-    def of(cls, episodes: Sequence[Episode]) -> "Watched":
-        lived = [episode.total_reward for episode in episodes if not episode.failed]
-        steps, failures = sum(map(len, episodes)), len(episodes) - len(lived)
-        worst = min(lived, default=None)
-        return cls(len(episodes), steps, failures, worst, _repeat(episodes), tuple(lived))
-
-    @property
-    def length(self) -> float:
-        return self.steps / self.episodes
-
-
-def _repeat(episodes: Sequence[Episode]) -> bool:
-    return len(episodes) > 1 and all(
-        torch.equal(getattr(episode, part), getattr(episodes[0], part))
-        for episode in episodes[1:]
-        for part in ("rewards", "observations", "actions")
-    )
 
 
 @dataclass(frozen=True)
@@ -132,7 +98,7 @@ class Budget:
             return True
         if self.config.teacher_episodes or self._spares_nothing:
             return False
-        if count == 2 and _repeat(episodes):
+        if count == 2 and all_identical(episodes):
             return True
         if steps is None:
             return False

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.jobs.storage.episode_table import Row
+from pisrl_torch.storage.episode_table import Row
 
 MEAN, TEACHER = -2, -1  # their boards follow those of the runs
 # The stages of a run, in their order. The teacher's part of the trial has a curve of its own.

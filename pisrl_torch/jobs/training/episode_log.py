@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from pisrl_torch.core.disk import writing
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage import boards, events
-from pisrl_torch.jobs.storage.episode_table import HEADER, Row
-from pisrl_torch.jobs.storage.journal import EMPTY, Journal, Mark, still_holds
-from pisrl_torch.jobs.storage.run_folder import EPISODES, RunFolder
 from pisrl_torch.jobs.training.curves import Curves, Point
 from pisrl_torch.jobs.training.totals import Tally
+from pisrl_torch.storage import boards, events
+from pisrl_torch.storage.episode_table import HEADER, Row
+from pisrl_torch.storage.journal import EMPTY, Journal, Mark, still_holds
+from pisrl_torch.storage.run_folder import EPISODES, RunFolder
 
 
 class Round(NamedTuple):

@@ -10,12 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.recipe import Recipe
+from pisrl_torch.control.tuning import tunable_of
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.checkpoint import read_checkpoint, write_checkpoint
-from pisrl_torch.jobs.storage.episode_table import Row
-from pisrl_torch.jobs.storage.replay_file import write_replay
-from pisrl_torch.jobs.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
-from pisrl_torch.jobs.storage.summary import Status, write_summary
 from pisrl_torch.jobs.training.curves import Curves, in_stages
 from pisrl_torch.jobs.training.episode_log import EpisodeLog
 from pisrl_torch.jobs.training.inputs import Arrays, load_demos, load_start
@@ -37,7 +33,11 @@ from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.plants.base import Domain, Spec
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
-from pisrl_torch.retune.tuning import tunable_of
+from pisrl_torch.storage.checkpoint import read_checkpoint, write_checkpoint
+from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.storage.replay_file import write_replay
+from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
+from pisrl_torch.storage.summary import Status, write_summary
 
 SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop flag
 SECONDS_BETWEEN_CURVES = 5.0

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.jobs.storage.journal import Mark
-from pisrl_torch.jobs.training.budget import Watched
 from pisrl_torch.jobs.training.curves import Curves
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.jobs.training.totals import Tally
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.storage.journal import Mark
+from pisrl_torch.verdict.watched import Watched
 
 
 @saved_as(

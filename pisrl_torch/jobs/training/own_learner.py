@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.core.state import layout_of
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.learning.base import Learner
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.file import check_parts, tensors_of
+from pisrl_torch.policy.plan import Plan
 
 LEARNING_PHASES = ("clone", "value", "improve")
 

@@ -8,12 +8,12 @@ from typing import Any, cast
 
 from pisrl_torch.config import risk_names
 from pisrl_torch.config.training import Config
-from pisrl_torch.jobs.storage.episode_table import Row
 from pisrl_torch.jobs.training.memory import available_bytes, estimate_bytes
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.jobs.training.worker import Worker
 from pisrl_torch.learning.base import Learner
 from pisrl_torch.plants.base import Domain
+from pisrl_torch.storage.episode_table import Row
 
 WORTHWHILE_SECONDS = 10.0  # that the job still has to run; a worker takes about three to start
 TIMED_ROUNDS = 3  # their median leaves out the first one's compiling

@@ -6,10 +6,10 @@ from statistics import fmean
 
 from tqdm import tqdm
 
-from pisrl_torch.jobs.storage.episode_table import Row
-from pisrl_torch.jobs.training.closing_table import figure
 from pisrl_torch.jobs.training.totals import Tally
 from pisrl_torch.jobs.training.trainer import Trainer
+from pisrl_torch.report.closing_table import figure
+from pisrl_torch.storage.episode_table import Row
 
 LAYOUT = "{desc:8} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, {remaining} left{postfix}]"
 SECONDS_BETWEEN_LOG_LINES = 30  # where the output goes to a file

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.storage.summary import PhaseResult, Summary
-from pisrl_torch.jobs.training.closing_table import job_table
+from pisrl_torch.report.closing_table import job_table
+from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage.summary import PhaseResult, Summary
 
 
 @dataclass(frozen=True)

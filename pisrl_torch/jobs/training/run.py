@@ -5,26 +5,28 @@ from dataclasses import replace
 import numpy as np
 
 from pisrl_torch.config.algorithms import CaseOptions
-from pisrl_torch.core.episode import Episode, Plan, Request
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import Stream, derive_seed, generator
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.screen import Screen
-from pisrl_torch.guard.watch import on_trial
-from pisrl_torch.jobs.storage.episode_table import PHASES, Row
-from pisrl_torch.jobs.storage.summary import Verdict
 from pisrl_torch.jobs.training import own_learner
-from pisrl_torch.jobs.training.budget import MOST_EPISODES, Budget, Watched
+from pisrl_torch.jobs.training.budget import MOST_EPISODES, Budget
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.together import Work, alone
 from pisrl_torch.plants.teachers.inspection import inspect_episodes
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
-from pisrl_torch.retune.blocks import Blocks
+from pisrl_torch.policy.plan import Plan, Request
+from pisrl_torch.policy.watch import on_trial
+from pisrl_torch.storage.episode_table import PHASES, Row
+from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.control import ControlRecord, paid_for_error
 from pisrl_torch.verdict.evidence import LEAST_PAIRS
 from pisrl_torch.verdict.judgement import judge
 from pisrl_torch.verdict.learning_record import LearningRecord
 from pisrl_torch.verdict.trial import PairedTrial
+from pisrl_torch.verdict.watched import Watched
 
 LENGTH_WEIGHT = 0.2  # of the latest episode, in the usual length
 NO_REWARD = "Every reward is 0, so the verdict takes minus the integrated error as the return."

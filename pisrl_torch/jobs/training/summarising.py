@@ -10,10 +10,10 @@ from importlib import metadata
 
 import pisrl_torch
 from pisrl_torch.config.recipe import Settings, plain
-from pisrl_torch.jobs.storage.summary import RunResult, Status, Summary
 from pisrl_torch.jobs.training.notes import MOST_SCREENED_RUNS
 from pisrl_torch.jobs.training.run_set import RunSet
 from pisrl_torch.jobs.training.totals import Tally
+from pisrl_torch.storage.summary import RunResult, Status, Summary
 from pisrl_torch.verdict.deployment import choose_run
 
 LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")

@@ -9,7 +9,10 @@ from typing import Any
 
 from pisrl_torch.config.algorithms import PlusOptions
 from pisrl_torch.config.own_options import is_own
+from pisrl_torch.config.retune import RetuneOptions
 from pisrl_torch.config.training import CORRECTION_BOUNDS, Config
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.tuning import Controller
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.improve.rehearsal.tracking import named_pairs
 from pisrl_torch.jobs.training.budget import Budget
@@ -17,9 +20,6 @@ from pisrl_torch.jobs.training.own_learner import check_class
 from pisrl_torch.learning.base import Demonstrations, Learner, Setup
 from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.policy.definition import Bounds, Kind, Policy
-from pisrl_torch.retune.blocks import Blocks
-from pisrl_torch.retune.options import RetuneOptions
-from pisrl_torch.retune.tuning import Controller
 
 
 @dataclass(frozen=True)

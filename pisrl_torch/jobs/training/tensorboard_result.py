@@ -5,9 +5,9 @@ from typing import Any
 
 from pisrl_torch.config.recipe import flatten
 from pisrl_torch.core.disk import write_atomically
-from pisrl_torch.jobs.storage import boards, events
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.plants.base import Defaults
+from pisrl_torch.storage import boards, events
+from pisrl_torch.storage.run_folder import RunFolder
 
 
 def write_overview(folder: RunFolder, defaults: Defaults, pictures: bool) -> None:

@@ -9,9 +9,9 @@ import torch
 
 from pisrl_torch.config.algorithms import CaseOptions
 from pisrl_torch.config.training import Config
+from pisrl_torch.control.tuning import tunable_of
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.choice import make_engine
-from pisrl_torch.jobs.storage.episode_table import Row
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Demonstrations
@@ -19,7 +19,7 @@ from pisrl_torch.learning.together import together
 from pisrl_torch.paper.risk import tabulate
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.retune.tuning import tunable_of
+from pisrl_torch.storage.episode_table import Row
 
 # Shorter episodes spend their time in Python, where a second thread only gets in the way.
 SHORTEST_THREADED_HORIZON = 1000

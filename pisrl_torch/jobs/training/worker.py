@@ -12,14 +12,14 @@ from typing import IO, Any, NamedTuple
 
 from pisrl_torch.config.training import Config
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.storage.codec import decode, encode
-from pisrl_torch.jobs.storage.episode_table import Row
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.jobs.training import keeper
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.stopping import leave_to_the_job
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.plants.base import Domain
-from pisrl_torch.plants.domain_keys import domain_from_keys
+from pisrl_torch.storage.codec import decode, encode
+from pisrl_torch.storage.episode_table import Row
 
 # The worker gets a pipe of its own for answers, as the user's code may print. It leaves signals to
 # the job, and ends when the job's end of the pipe closes. If it is blocked, its keeper ends it.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.config.rivals import EvolutionaryOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import normals
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
@@ -19,6 +19,7 @@ from pisrl_torch.paper.rivals.imitation import imitate
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import Network
+from pisrl_torch.policy.plan import Plan
 
 # Every so many episodes the leader plays again, or one lucky return would rule for ever.
 RETEST_EVERY = 5

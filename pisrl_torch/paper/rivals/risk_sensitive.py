@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.config.rivals import RiskSensitiveOptions
-from pisrl_torch.core.episode import Episode, Plan
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.engines.search.tree_index import cover
+from pisrl_torch.learning import equations
 from pisrl_torch.learning.base import Setup
 from pisrl_torch.learning.parameters import action_bounds
 from pisrl_torch.learning.step_cost import UNFILTERED, StepCost
-from pisrl_torch.paper import equations
 from pisrl_torch.paper.case_learner import CaseLearner
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.search.tree_index import cover
 
 USE_FADING = 0.99  # an episode; counts that never fade would evict every new case first
 SPREAD_STEP = 0.05

@@ -4,8 +4,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+from pisrl_torch.control.pid import Loop, Pid, read_pid
 from pisrl_torch.plants.fmu.scenario import Scenario
-from pisrl_torch.plants.pid import Loop, Pid, read_pid
 
 __all__ = ["Pid", "WiredLibraryPid", "read_loops"]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.core.user_code.blame import blame, defined_at
-from pisrl_torch.engines.view import View
+from pisrl_torch.core.view import View
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import BatchedEnv, Spec, Transition
 from pisrl_torch.plants.gym.failure import Failure
@@ -24,8 +24,8 @@ from pisrl_torch.plants.gym.seeds import Seeding, global_generator, use_global_g
 from pisrl_torch.plants.gym.spaces import flatten, unflatten
 from pisrl_torch.plants.gym.time_limit import TimeLimit
 from pisrl_torch.plants.teachers.calling import Teacher
+from pisrl_torch.plants.teachers.gains import TunedTeacher
 from pisrl_torch.plants.teachers.repeating import Repetition
-from pisrl_torch.retune.attributes import TunedTeacher
 
 SCALARS = (float, int, np.generic)
 

@@ -13,6 +13,9 @@ import gymnasium
 import torch
 
 from pisrl_torch.config.checks import check_count
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.pid import Pid, describe_pid
+from pisrl_torch.control.tuning import Controller
 from pisrl_torch.core.user_code import references
 from pisrl_torch.core.user_code.blame import blame
 from pisrl_torch.errors import PisrlError
@@ -27,14 +30,12 @@ from pisrl_torch.plants.gym.observed import Observed, check_names, limits_given,
 from pisrl_torch.plants.gym.pid import GymPid, InfoPid, pid_teacher
 from pisrl_torch.plants.gym.seeds import Seeding
 from pisrl_torch.plants.gym.time_limit import TimeLimit, move_own_limit
-from pisrl_torch.plants.pid import Pid, describe_pid, read_pid_for
+from pisrl_torch.plants.pid import read_pid_for
 from pisrl_torch.plants.teachers.calling import Teacher
 from pisrl_torch.plants.teachers.copying import holds_another_environment
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher, is_model
+from pisrl_torch.plants.teachers.gains import TunedTeacher, read_gains
 from pisrl_torch.plants.teachers.repeating import Repetition
-from pisrl_torch.retune.attributes import TunedTeacher, read_gains
-from pisrl_torch.retune.blocks import Blocks
-from pisrl_torch.retune.tuning import Controller
 
 
 class GymDomain(Domain):

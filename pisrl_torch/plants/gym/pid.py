@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pisrl_torch.control.pid import Loop, Pid
 from pisrl_torch.plants.gym.observed import Observed
 from pisrl_torch.plants.gym.spaces import flatten
-from pisrl_torch.plants.pid import Loop, Pid
 from pisrl_torch.plants.teachers.finding import Configured
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel
-from pisrl_torch.engines.search.simd import LANES, weigh
+from pisrl_torch.core.simd import LANES, weigh
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
 

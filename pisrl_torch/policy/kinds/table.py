@@ -30,7 +30,7 @@ KINDS = {
     Kind.NETWORK: Traits(small_network, guarded=False, corrects=False),
     Kind.CORRECTION: Traits(small_network, guarded=True, corrects=True),
     Kind.DEEP_CORRECTION: Traits(deep_network, guarded=True, corrects=True),
-    Kind.RETUNED: Traits(None, guarded=False, corrects=False),  # see `retune.playing`
+    Kind.RETUNED: Traits(None, guarded=False, corrects=False),  # see `engines.retuning`
 }
 PROPOSERS = tuple(dict.fromkeys(it.proposer for it in KINDS.values() if it.proposer is not None))
 

@@ -1,6 +1,6 @@
 """The known space: how far a policy with cases is trusted in a state.
 
-The engines find the nearest case with `pisrl_torch.engines.search`. The exports try every case.
+The engines find the nearest case with `pisrl_torch.search`. The exports try every case.
 """
 
 from collections.abc import Sequence

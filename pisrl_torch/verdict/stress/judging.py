@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pisrl_torch.jobs.storage.stress_file import Alarm, Row, Side
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.storage.stress_file import Alarm, Row, Side
 from pisrl_torch.verdict.evaluation import t_interval
 from pisrl_torch.verdict.statistics import Floats
 from pisrl_torch.verdict.stress.conditions import Condition, Scenario

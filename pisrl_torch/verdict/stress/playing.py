@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.core.user_code.blame import blame
+from pisrl_torch.engines.retuning import RetuningStepper, code_of
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard.watch import Reason
 from pisrl_torch.plants.base import BatchedEnv, Domain
 from pisrl_torch.plants.equations import EquationDomain
 from pisrl_torch.plants.gym.hidden_state import OnlyOneSystem
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.retune.playing import RetuningStepper, code_of
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.watch import Reason
 from pisrl_torch.verdict.statistics import Floats
 from pisrl_torch.verdict.stress.compiled_rows import CompiledRows
 from pisrl_torch.verdict.stress.conditions import UNCHANGED, Condition, Faults, Scenario

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from pisrl_torch.jobs.storage.stress_file import Row
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.storage.stress_file import Row
 from pisrl_torch.verdict.evaluation import fresh_seeds
 from pisrl_torch.verdict.set_points import set_points
 from pisrl_torch.verdict.statistics import Floats

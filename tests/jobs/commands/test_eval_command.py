@@ -10,13 +10,13 @@ import torch
 
 from examples import batched_domain
 from pisrl_torch import GymDomain
+from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.jobs.commands import scoring
 from pisrl_torch.jobs.commands.evaluate import main
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import PolicyFile
-from pisrl_torch.policy.loaded import load_policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.verdict.evaluation import Score, t_interval
 from tests.policy.sample_policies import saved

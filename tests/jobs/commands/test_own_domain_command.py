@@ -9,7 +9,7 @@ import pytest
 from pisrl_torch import Config, train
 from pisrl_torch.jobs.commands import evaluate
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import SMALL, words
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "batched_domain.py"

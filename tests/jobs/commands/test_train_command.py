@@ -13,8 +13,8 @@ from pisrl_torch.config.training import EVERY_ALGORITHM
 from pisrl_torch.jobs.commands import train
 from pisrl_torch.jobs.commands.composing import CONF
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder, find_run_folders
 from pisrl_torch.paper.domains import BUILT_IN
+from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 from tests.small_jobs import results, train_car, words
 
 # The teacher breaks down in the third improvement episode, for as long as a file says so.

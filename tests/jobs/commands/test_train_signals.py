@@ -9,7 +9,7 @@ import pytest
 
 from pisrl_torch import LiteralOptions
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import curve, results, train_car, words
 
 EPISODES = 1000  # long enough to be caught at work

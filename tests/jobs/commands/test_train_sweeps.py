@@ -8,8 +8,8 @@ import pytest
 
 from pisrl_torch import LiteralOptions
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training import stopping
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
 
 SWEEP = Path("sweep")

@@ -10,8 +10,8 @@ from pisrl_torch import Config, LiveJob, PisrlError, PisrlOptions, PlusOptions, 
 from pisrl_torch.jobs.commands.evaluate import main as evaluate
 from pisrl_torch.jobs.live.journal import read_entries
 from pisrl_torch.jobs.live.run import LiveRun
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.report.command import main as report
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import curve
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions

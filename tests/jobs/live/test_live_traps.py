@@ -14,8 +14,8 @@ from pisrl_torch import LiveJob, PisrlError, Spec, train
 from pisrl_torch.jobs.live import job as live_job
 from pisrl_torch.jobs.live.journal import read_entries
 from pisrl_torch.jobs.live.pauses import Pauses
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import settings
 from tests.small_jobs import results
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions

@@ -5,11 +5,12 @@ import pytest
 
 from pisrl_torch import Config, PisrlError
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.core.episode import Plan
-from pisrl_torch.jobs.storage.run_folder import RunFolder
-from pisrl_torch.jobs.training.budget import Budget, Watched
+from pisrl_torch.jobs.training.budget import Budget
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan
+from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.verdict.watched import Watched
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car
 from tests.verdict.gamble import Gamble, Pusher, play
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pisrl_torch.jobs.storage.boards import name_boards, root_of
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage.boards import name_boards, root_of
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import curve, in_round, press_ctrl_c, train_car
 
 LONG_CLONING = {"runs": 3, "clone_episodes": 60}  # which the runs then end in different rounds

@@ -7,9 +7,9 @@ import pytest
 
 from pisrl_torch import Config, PisrlError, make_domain, train
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.jobs.storage import checkpoint
-from pisrl_torch.jobs.storage.claim import locked
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.storage import checkpoint
+from pisrl_torch.storage.claim import locked
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import SMALL, curve, in_round, press_ctrl_c, results, train_car
 
 

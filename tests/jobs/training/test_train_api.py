@@ -12,10 +12,10 @@ from tensorboard.plugins.hparams import metadata
 
 import pisrl_torch
 from pisrl_torch import BatchedEnv, Config, Domain, Ib1Options, PisrlError, Spec, Transition, train
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training import memory
 from pisrl_torch.jobs.training.trainer import usable_cores
 from pisrl_torch.paper.rivals.ib1 import Ib1
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import SMALL, curve, events, train_car
 
 

@@ -9,9 +9,9 @@ import psutil
 import pytest
 
 from pisrl_torch import Config, GymDomain, PisrlError, PlusOptions, make_domain, train
-from pisrl_torch.jobs.storage.run_folder import RunFolder
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.jobs.training import pool
-from pisrl_torch.plants.domain_keys import domain_from_keys
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import SMALL, in_round, press_ctrl_c, results, train_car
 
 pytestmark = pytest.mark.usefixtures("brief_rehearsals")

@@ -8,12 +8,12 @@ import torch
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox, BboxTransformTo
 
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import car_parking
 from pisrl_torch.paper.domains.car_parking import AREA, GARAGE, GOAL, OBSTACLE, WALLS
+from pisrl_torch.paper.domains.scenes import car_corners
 from pisrl_torch.policy.definition import TEACHER
-from pisrl_torch.report.scenes import car_corners
+from pisrl_torch.policy.plan import Plan, Request
 
 
 def step(state, action=0.0, noise=(0.0, 0.0)):

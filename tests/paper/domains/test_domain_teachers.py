@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import car_parking, make_domain
 from pisrl_torch.paper.domains.winds import WINDS
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 
 TESTS = Path(__file__).parents[2]
 WIND_ROWS = list(csv.DictReader((TESTS / "data" / "helicopter_winds.csv").read_text().splitlines()))

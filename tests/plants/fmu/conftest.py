@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from pisrl_torch.policy.export.packing import compile_binary, zip_folder
+from pisrl_torch.deploy.export.packing import compile_binary, zip_folder
 
 # name, value reference, causality, and what else the description says of its value
 TANK = [

@@ -1,9 +1,9 @@
 from contextlib import closing
 
 from pisrl_torch import Config, FmuDomain
-from pisrl_torch.core.episode import Plan, Request
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.plan import Plan, Request
 
 KEYS = {
     "observations": ["level"],

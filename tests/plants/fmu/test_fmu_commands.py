@@ -11,8 +11,8 @@ from pisrl_torch.jobs.commands.evaluate import _domain_keys
 from pisrl_torch.jobs.commands.evaluate import main as evaluate
 from pisrl_torch.jobs.commands.sources import recorded_domain
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.plants.fmu.fmu_kit import play
 from tests.small_jobs import words
 

@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 from pisrl_torch import FmuDomain, PisrlError
-from pisrl_torch.plants.domain_keys import domain_from_keys
+from pisrl_torch.deploy.export.packing import zip_folder
+from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.plants.fmu import process
-from pisrl_torch.policy.export.packing import zip_folder
 from tests.plants.fmu.fmu_kit import KEYS, play, tank
 
 ERROR, DISCARD, CRASH, HANG, NOT_A_NUMBER, TERMINATE = range(1, 7)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pisrl_torch import FmuDomain, PisrlError
-from pisrl_torch.policy.export.packing import compile_binary, zip_folder
+from pisrl_torch.deploy.export.packing import compile_binary, zip_folder
 from tests.plants.fmu.fmu_kit import play
 
 EXACT, HUNDREDTH, EARLY, WHOLE_HUNDREDTHS, STUCK, WHOLE_DAYS = range(6)

@@ -12,13 +12,13 @@ import torch
 from fmpy.validation import validate_fmu
 
 from pisrl_torch import PisrlError, load_policy
-from pisrl_torch.guard.watch import Reason
+from pisrl_torch.deploy.export.fmu_export import export_fmu
+from pisrl_torch.deploy.export.packing import compile_binary, find_compiler
 from pisrl_torch.jobs.commands.evaluate import main as evaluate
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Bounds
-from pisrl_torch.policy.export.fmu_export import export_fmu
-from pisrl_torch.policy.export.packing import compile_binary, find_compiler
 from pisrl_torch.policy.file import read_policy
+from pisrl_torch.policy.watch import Reason
 from tests.plants.fmu.fmu_kit import tank
 from tests.policy.sample_policies import SPEC, policies, saved
 

@@ -16,12 +16,12 @@ from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.jobs.commands.single import _printed_warnings
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.storage.run_folder import RunFolder
 from pisrl_torch.jobs.training.inputs import load_demos
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.plants.logs.reading import demos_from_arrays
+from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import episode
 from tests.small_jobs import SMALL, results, words
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.core.episode import Plan
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.plants.teachers.check import judge_teacher
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
+from pisrl_torch.policy.plan import Plan
 from tests.plants.toy_systems import Integrator, Scripted, follow, follow_batch, play
 
 

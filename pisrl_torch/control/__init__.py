@@ -1,0 +1,1 @@
+"""Controllers as plain data: PID loops, feedforward, decoupling, and their plant models."""

@@ -1,0 +1,1 @@
+"""A saved policy in use: `load_policy`, and the exports to C, ONNX and FMU."""

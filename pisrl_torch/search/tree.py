@@ -1,0 +1,145 @@
+"""A 16-way tree of bounding boxes, and its exact nearest-neighbour search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.compiling import inlined_kernel
+from pisrl_torch.core.simd import (
+    LANES,
+    lanes_within,
+    least,
+    lowest_bit,
+    prefetch,
+    scan_boxes,
+    scan_points,
+)
+
+ROOT, NODES, LEAVES = range(3)  # entries of `Tree.header`
+EMPTY = np.iinfo(np.int32).min
+MAX_DEPTH = 16
+# Float32 sums only pick candidates, with this much room for their rounding; float64 decides.
+SLACK = 1.0001
+LARGEST = 1e38
+
+
+class Tree(NamedTuple):
+    """A slot is node * LANES + lane, or leaf * LANES + lane. Empty lanes lie at infinity."""
+
+    header: Array  # [3] the root node, and how many nodes and leaves are in use
+    box_axes: Array  # the axes that boxes bound. Leaving one out can only shorten a distance.
+    boxes: Array  # [nodes, box axes, (low, high), LANES] float32
+    children: Array  # [nodes, LANES]: nodes or ~leaves, never both, and EMPTY
+    node_slots: Array  # [nodes]: where each hangs in its parent
+    points: Array  # [leaves, axes, LANES] float32
+    rows: Array  # [leaves, LANES]: the case's row, or EMPTY
+    leaf_slots: Array  # [leaves]
+    row_slots: Array  # [rows]: where each case lies
+    projection: Array  # [box axes] float32 scratch
+    sums: Array  # [LANES] float32 scratch
+    leaf_sums: Array  # the same
+    stack: Array  # [MAX_DEPTH * LANES] scratch
+    stack_bounds: Array  # the same size, float32
+
+
+@inlined_kernel
+def _exact_square(tree: Tree, leaf: int, lane: int, query: Array) -> float:
+    total = 0.0
+    for axis in range(len(query)):
+        gap = np.float64(query[axis]) - np.float64(tree.points[leaf, axis, lane])
+        total += gap * gap
+    return float(total)
+
+
+@inlined_kernel
+def _limit(square: float | np.float32) -> np.float32:
+    return np.float32(min(square * SLACK + 1e-36, LARGEST))
+
+
+@inlined_kernel
+def project(tree: Tree, key: Array) -> None:
+    for i in range(len(tree.box_axes)):
+        tree.projection[i] = key[tree.box_axes[i]]
+
+
+@inlined_kernel
+def _row(tree: Tree, slot: int) -> int:
+    return tree.rows[slot // LANES, slot % LANES]
+
+
+@inlined_kernel
+def _search_leaves(
+    tree: Tree, node: int, mask: int, query: Array, best_slot: int, best: float
+) -> tuple[int, float]:
+    """The best slot and its squared distance, once the leaves in `mask` have been seen."""
+    limit, seen = _limit(best), mask
+    closest = limit
+    while mask:  # no branch hangs on a distance, so the loads of several leaves overlap
+        lane = lowest_bit(mask)
+        mask &= mask - 1
+        scan_points(tree.points, ~tree.children[node, lane], query, limit, tree.leaf_sums)
+        tree.sums[lane] = least(tree.leaf_sums)
+        closest = min(closest, tree.sums[lane])
+    limit = min(limit, _limit(closest))
+    mask = seen & lanes_within(tree.sums, limit)
+    while mask:
+        leaf = ~tree.children[node, lowest_bit(mask)]
+        mask &= mask - 1
+        prefetch(tree.rows, leaf * LANES)
+        points = scan_points(tree.points, leaf, query, limit, tree.leaf_sums)
+        while points:
+            lane = lowest_bit(points)
+            points &= points - 1
+            slot, square = leaf * LANES + lane, _exact_square(tree, leaf, lane, query)
+            if square < best or (
+                square == best and best_slot >= 0 and _row(tree, slot) < _row(tree, best_slot)
+            ):
+                best_slot, best = slot, square
+    return best_slot, best
+
+
+@inlined_kernel
+def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, float]:
+    """The nearest row closer than `radius` and its distance, or (-1, infinity).
+
+    `hint` is a row that is likely to be near, or -1. It only bounds the search from the start.
+    """
+    best_slot, best = -1, radius * radius
+    if hint >= 0:
+        slot = tree.row_slots[hint]
+        square = _exact_square(tree, slot // LANES, slot % LANES, query)
+        if square < best:
+            best_slot, best = slot, square
+    limit = _limit(best)
+    project(tree, query)
+    stack, bounds, sums = tree.stack, tree.stack_bounds, tree.sums
+    stack[0], bounds[0], top = tree.header[ROOT], 0.0, 1
+    while top > 0:
+        top -= 1
+        if bounds[top] > limit:
+            continue
+        node = stack[top]
+        mask = scan_boxes(tree.boxes, node, tree.projection, limit, sums)
+        if not mask:
+            continue
+        closest = lowest_bit(lanes_within(sums, least(sums)))
+        if tree.children[node, closest] < 0:
+            best_slot, best = _search_leaves(tree, node, mask, query, best_slot, best)
+            limit = _limit(best)
+            continue
+        mask &= ~(1 << closest)
+        while mask:
+            lane = lowest_bit(mask)
+            mask &= mask - 1
+            stack[top], bounds[top] = tree.children[node, lane], sums[lane]
+            top += 1
+        # The closest child goes first, as it is the likeliest to tighten the limit.
+        stack[top], bounds[top] = tree.children[node, closest], sums[closest]
+        top += 1
+    distance = np.sqrt(best)
+    if best_slot < 0 or not distance < radius:
+        return -1, np.inf
+    row = _row(tree, best_slot)
+    prefetch(tree.row_slots, row)  # it will be the next hint
+    return int(row), distance

@@ -1,0 +1,106 @@
+"""One job to a folder: the lock, and job.json with the settings that `resume` starts from."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pisrl_torch.config.recipe import Settings, check_unchanged, flatten
+from pisrl_torch.core.disk import read_json, reading, write_json, writing
+from pisrl_torch.errors import PisrlError
+from pisrl_torch.storage.run_folder import EPISODES, JOB, SUMMARY, RunFolder
+
+VERSION = 1
+LOCK = ".lock"
+
+
+def write_job(folder: Path, settings: Settings) -> None:
+    write_json(folder / JOB, "job", VERSION, {"config": settings})
+
+
+def read_job(folder: Path) -> Settings:
+    content = read_json(folder / JOB, "job", VERSION)
+    with reading(folder / JOB, "job"):
+        flatten(content["config"])
+        return content["config"]
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, so a kill leaves none behind."""
+    lock = FileLock(folder / LOCK, timeout=0)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise PisrlError(
+                f"Another job is running in {folder}. Wait for it, or choose another folder."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claimed(path: Path, settings: Settings, resume: bool) -> Iterator[RunFolder]:
+    """Holds the folder for a job. If that is refused before it starts, no trace of it is left."""
+    had_job, had_folder = (path / JOB).exists(), path.exists()
+    with locked(path):
+        check_claim(path, settings, resume)
+        write_job(path, settings)
+        try:
+            yield RunFolder(path)
+        except PisrlError:
+            if not had_job and not (path / EPISODES).exists():
+                with suppress(OSError):
+                    (path / JOB).unlink()
+                    (path / LOCK).unlink()
+                    if not had_folder:
+                        path.rmdir()
+            raise
+
+
+def check_claim(path: Path, settings: Settings, resume: bool) -> None:
+    """A job may take over the folder of one that ended before it had learned or saved anything."""
+    folder = RunFolder(path)
+    has_results = bool(folder.checkpoints()) or folder.policy_path(0).exists()
+    if not (path / JOB).exists():
+        if has_results or (path / EPISODES).exists() or (path / SUMMARY).exists():
+            raise PisrlError(f"{path} holds results, but no {JOB}. Choose another folder.")
+    elif resume:
+        before = read_job(path)
+        check_unchanged(before, settings)
+        if settings["episodes"] not in (None, before["episodes"]) and (path / SUMMARY).exists():
+            _check_not_shortened(folder, settings["episodes"])
+        if settings.get("steps") not in (None, before.get("steps")) and has_results:
+            _check_budget_not_cut(folder, before.get("steps"), settings["steps"])
+    elif has_results:
+        raise PisrlError(
+            f"{path} already holds a job. Choose another folder, or go on with that job: "
+            f"resume={path} on the command line, resume=True in Python."
+        )
+
+
+def _check_budget_not_cut(folder: RunFolder, before: int | None, steps: int) -> None:
+    least = before or 0
+    if (folder.path / SUMMARY).exists():
+        summary = folder.summary
+        mean = summary.steps // len(summary.runs)  # version 1 does not count them by run
+        least = max(least, *(run.steps or mean for run in summary.runs))
+    if steps < least:
+        raise PisrlError(
+            f"steps={steps} is fewer than the {least} that each run of the job in {folder.path} "
+            "already has. Give the new total, not the number to add."
+        )
+
+
+def _check_not_shortened(folder: RunFolder, episodes: int) -> None:
+    played = max(run.played["improve"] for run in folder.summary.runs)
+    if episodes < played:
+        raise PisrlError(
+            f"episodes={episodes} is fewer than the {played} that the job in {folder.path} has "
+            "played. Give the new total, not the number to add."
+        )
