@@ -1,7 +1,10 @@
-"""Where a job's TensorBoard runs are. TensorBoard's legend shows their paths, and nothing else."""
+"""The name under which a job of a sweep appears in TensorBoard's legend.
+
+The legend shows only the paths of runs, and scripts rely on `tensorboard/mean`. So the mean curves
+are written a second time, to a folder that is named after the job's overrides.
+"""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from pisrl_torch.core.disk import write_atomically
@@ -12,16 +15,17 @@ LONGEST_LEGEND = 200  # bytes; a file's name may have 255
 
 
 def name_boards(job: Path, title: str) -> None:
-    """Put the runs of a job that has not started into a folder named after `title`."""
+    """Record `title`, the job's overrides, before the job starts."""
     if name := _folder_name(title):
         write_atomically(job / TENSORBOARD / LEGEND, name.encode())
 
 
-def root_of(job: Path) -> Path:
-    """The folder that holds `mean`, `run_0` and the others."""
-    with suppress(OSError, ValueError):
-        return job / TENSORBOARD / _folder_name((job / TENSORBOARD / LEGEND).read_bytes().decode())
-    return job / TENSORBOARD
+def legend_name(job: Path) -> str:
+    """The folder's name within `tensorboard/`, or "" if the job is not part of a sweep."""
+    try:
+        return _folder_name((job / TENSORBOARD / LEGEND).read_bytes().decode())
+    except (OSError, ValueError):
+        return ""
 
 
 def _folder_name(title: str) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.storage.episode_table import Row
 
-MEAN, TEACHER = -2, -1  # their boards follow those of the runs
+MEAN, TEACHER = -2, -1  # boards that belong to no run
 # The stages of a run, in their order. The teacher's part of the trial has a curve of its own.
 STAGES = {"watch": 0, "clone": 1, "value": 2, "improve": 3, "trial": 4, "trial_teacher": 4}
 FIGURES = ("return", "teacher_share", "cases", "updates")

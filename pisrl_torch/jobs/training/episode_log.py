@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from pisrl_torch.core.disk import writing
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.training.curves import Curves, Point
+from pisrl_torch.jobs.training.curves import MEAN, TEACHER, Curves, Point
 from pisrl_torch.jobs.training.totals import Tally
 from pisrl_torch.storage import boards, events
 from pisrl_torch.storage.episode_table import HEADER, Row
 from pisrl_torch.storage.journal import EMPTY, Journal, Mark, still_holds
-from pisrl_torch.storage.run_folder import EPISODES, RunFolder
+from pisrl_torch.storage.run_folder import EPISODES, TENSORBOARD, RunFolder
 
 
 class Round(NamedTuple):
@@ -26,7 +26,7 @@ class EpisodeLog:
         self, folder: RunFolder, runs: int, marks: Sequence[Mark] | None, curves: Curves
     ) -> None:
         """Goes on from `marks`, or else starts empty."""
-        table, root = folder.path / EPISODES, boards.root_of(folder.path)
+        table, root = folder.path / EPISODES, folder.path / TENSORBOARD
         if marks is None:
             marks = [EMPTY]
             with writing(root):
@@ -38,14 +38,18 @@ class EpisodeLog:
                 "Put back the file that pisrl_torch wrote."
             )
         self._table = Journal(table, HEADER.encode(), marks[0])
+        names = [*(f"run_{run}" for run in range(runs)), "mean", "teacher"]
+        if legend := boards.legend_name(folder.path):
+            names.append(legend)
         self._boards = []
-        for place, name in enumerate(
-            [*(f"run_{run}" for run in range(runs)), "mean", "teacher"], 1
-        ):
+        for place, name in enumerate(names, 1):
             # The CSV is the record. A curve that was deleted or damaged just starts again.
             path, mark = root / name / events.FILE_NAME, marks[place] if marks[place:] else EMPTY
             kept = mark if still_holds(path, mark) else EMPTY
             self._boards.append(Journal(path, events.opening_record(), kept))
+        self._boards_of = {run: [board] for run, board in enumerate(self._boards[:runs])}
+        mean, teacher, *named_mean = self._boards[runs:]
+        self._boards_of |= {MEAN: [mean, *named_mean], TEACHER: [teacher]}
         self.curves = curves
         self._scalars = cache(events.Scalars)
         self._waiting: list[Round] = []
@@ -82,4 +86,6 @@ class EpisodeLog:
 
     def _plot(self, points: Iterable[Point]) -> None:
         for board, tags, step, values in points:
-            self._boards[board].append(self._scalars(tags).record(values, step))
+            record = self._scalars(tags).record(values, step)
+            for journal in self._boards_of[board]:
+                journal.append(record)

@@ -6,8 +6,8 @@ from typing import Any
 from pisrl_torch.config.recipe import flatten
 from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.plants.base import Defaults
-from pisrl_torch.storage import boards, events
-from pisrl_torch.storage.run_folder import RunFolder
+from pisrl_torch.storage import events
+from pisrl_torch.storage.run_folder import TENSORBOARD, RunFolder
 
 
 def write_overview(folder: RunFolder, defaults: Defaults, pictures: bool) -> None:
@@ -27,7 +27,7 @@ def write_overview(folder: RunFolder, defaults: Defaults, pictures: bool) -> Non
     _, start, end = hparams(settings, metrics)
     records = [events.opening_record(), *(events.summary_record(it, step) for it in (start, end))]
     records.append(events.Scalars(list(metrics)).record(list(metrics.values()), step))
-    path = boards.root_of(folder.path) / "result" / events.FILE_NAME
+    path = folder.path / TENSORBOARD / "result" / events.FILE_NAME
     write_atomically(path, b"".join(records))
     if pictures:
         from pisrl_torch.report.tensorboard import add_pictures

@@ -10,7 +10,7 @@ from pisrl_torch import LiteralOptions
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.jobs.training import stopping
 from pisrl_torch.storage.run_folder import RunFolder
-from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
+from tests.small_jobs import curve, in_round, press_ctrl_c, results, train_car, words
 
 SWEEP = Path("sweep")
 GIVEN = ["-m", "hydra.sweep.dir=sweep", *words(sigma="0.01,0.3")]
@@ -36,8 +36,10 @@ def test_a_sweep_equals_its_jobs_and_ends_with_one_table(alone, capsys):
         final = RunFolder(SWEEP / name).summary.phases["evaluate"].mean_return
         assert row.split()[:2] == [name, f"sigma={sigma}"]
         assert row.split()[4] == f"{final:.4g}"
-        boards = {path.name for path in (SWEEP / name / "tensorboard" / f"sigma={sigma}").iterdir()}
-        assert boards == {"run_0", "run_1", "mean", "teacher", "result"}
+        boards = {path.parent.name for path in (SWEEP / name / "tensorboard").glob("*/events.*")}
+        assert boards == {"run_0", "run_1", "mean", "teacher", "result", f"sigma={sigma}"}
+        for tag in ("episode/return", "improve/return"):
+            assert curve(SWEEP / name, f"sigma={sigma}", tag) == curve(SWEEP / name, "mean", tag)
     assert run(GIVEN) == 1
     assert "already holds" in capsys.readouterr().err
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pisrl_torch.storage.boards import name_boards, root_of
+from pisrl_torch.storage.boards import legend_name, name_boards
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import curve, in_round, press_ctrl_c, train_car
 
@@ -70,4 +70,4 @@ def test_the_bar_ends_on_the_final_policys_return(tmp_path, capsys):
 )
 def test_any_overrides_make_one_folder(tmp_path, title, name):
     name_boards(tmp_path, title)
-    assert root_of(tmp_path) == tmp_path / "tensorboard" / name
+    assert legend_name(tmp_path) == name
