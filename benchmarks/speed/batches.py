@@ -26,7 +26,7 @@ from benchmarks.speed.timing import (
     number,
     side_by_side,
 )
-from pisrl_torch.engines.batch_actor import shelve
+from pisrl_torch.engines.batch_actor import group_by_case_base
 from pisrl_torch.engines.choice import make_search
 from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import make_domain
@@ -44,10 +44,10 @@ def _ivf_against_flat() -> list[Finding]:
     queries = trajectories(PAPER, 2)
     queries = queries[: len(queries) // RUNS * RUNS]
     batches = queries.view(RUNS, -1, queries.shape[1]).transpose(0, 1).contiguous()
-    alive, shelves = torch.ones(RUNS, dtype=torch.bool), shelve(exploring_runs(RUNS))
+    alive, groups = torch.ones(RUNS, dtype=torch.bool), group_by_case_base(exploring_runs(RUNS))
     searches = {name: make_search(name, torch.device("cpu"), CORES) for name in ("flat", "ivf")}
     for search in searches.values():
-        search.begin(shelves, RUNS)
+        search.begin(groups, RUNS)
 
     def ask(name: str, some: Tensor) -> Tensor:
         return torch.stack([searches[name].candidates(keys, alive) for keys in some], 1).flatten(

@@ -11,7 +11,7 @@ from unittest.mock import patch
 from benchmarks.speed.timing import CORES
 from pisrl_torch.config.training import Config
 from pisrl_torch.engines.choice import make_engine
-from pisrl_torch.engines.tapes import HostTape
+from pisrl_torch.engines.recorders import HostRecorder
 from pisrl_torch.plants.equations import EquationDomain
 from pisrl_torch.policy.plan import Request
 
@@ -24,13 +24,13 @@ def step_seconds(
     config = Config(engine="torch", runs=len(requests), threads=CORES, **settings)
     plans = [r.plan for r in requests]
     plans = [p if p.noise is None else replace(p, noise=p.noise[:steps]) for p in plans]
-    ticks, note = [], HostTape.note
+    ticks, note = [], HostRecorder.note
 
     def ticking(*arguments: Any) -> Any:
         ticks.append(time.perf_counter())
         return note(*arguments)
 
-    with patch.object(HostTape, "note", ticking):
+    with patch.object(HostRecorder, "note", ticking):
         engine = make_engine(sliced, config)
         engine.play([replace(r, plan=plan) for r, plan in zip(requests, plans, strict=True)])
     return statistics.median(after - before for before, after in pairwise(ticks)) / len(requests)

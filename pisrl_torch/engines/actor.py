@@ -26,7 +26,7 @@ class Actor(ABC):
     def begin(self, requests: Sequence[Request]) -> None: ...
 
     @abstractmethod
-    def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
+    def act(self, step: int, observation: Tensor, teacher_action: Tensor, alive: Tensor) -> Tensor:
         """Float32 actions [batch, action] for float32 observations and the teacher's actions.
 
         They are only lent: the caller must neither change them nor keep them past the step.

@@ -12,24 +12,24 @@ from pisrl_torch.engines.batched_action import Decision, Table, decide, make_rul
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.kinds.table import KINDS
 from pisrl_torch.policy.plan import Request
-from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.base import CaseGroup, Search
 from pisrl_torch.search.exhaustive import KeyTable
 
 
-def shelve(requests: Sequence[Request]) -> list[Shelf]:
+def group_by_case_base(requests: Sequence[Request]) -> list[CaseGroup]:
     """The distinct case bases of a batch that hold anything."""
-    shelves: dict[tuple[int, bool], Shelf] = {}
+    groups: dict[tuple[int, bool], CaseGroup] = {}
     for row, request in enumerate(requests):
         policy = request.plan.policy
         if policy.cases is not None and len(policy.cases):
             # A correction also trusts by the case's danger, and a farther case may have less.
             exact = KINDS[policy.kind].corrects
-            shelf = shelves.setdefault(
-                (id(policy.cases), exact), Shelf(policy.cases, [], [], exact)
+            group = groups.setdefault(
+                (id(policy.cases), exact), CaseGroup(policy.cases, [], [], exact)
             )
-            shelf.rows.append(row)
-            shelf.runs.append(request.run)
-    return list(shelves.values())
+            group.rows.append(row)
+            group.runs.append(request.run)
+    return list(groups.values())
 
 
 class BatchActor(Actor):
@@ -42,7 +42,7 @@ class BatchActor(Actor):
     ) -> None:
         """`rule` is `decide`, or a compiled form of it."""
         self._spec, self._device, self._search, self._decide = spec, device, search, rule
-        self._guests: KeyTable  # the cases grown in this episode, by step
+        self._new_cases: KeyTable  # the cases grown in this episode, by step
 
     def begin(self, requests: Sequence[Request]) -> None:
         plans = [request.plan for request in requests]
@@ -52,24 +52,24 @@ class BatchActor(Actor):
         self._grows = grows.to(self._device) if grows.any() else None
         self._decisions: list[Decision] = []
         self._correction = torch.zeros(len(plans), self._spec.action_size, device=self._device)
-        self._shelves = shelve(requests)
-        if self._shelves:
-            self._search.begin(self._shelves, len(requests))
+        self._groups = group_by_case_base(requests)
+        if self._groups:
+            self._search.begin(self._groups, len(requests))
 
-    def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
+    def act(self, step: int, observation: Tensor, teacher_action: Tensor, alive: Tensor) -> Tensor:
         table, found = self._rules.table, []
         if table is not None:
             keys = observation * table.key_scale
-            if self._shelves:
+            if self._groups:
                 rows = self._search.candidates(keys, alive)
                 found.append(rows.where(rows < table.sizes[:, None], -1))
             if self._grows is not None and step:
-                steps = self._guests.candidates(keys[:, None], step)[:, 0]
+                steps = self._new_cases.candidates(keys[:, None], step)[:, 0]
                 found.append((table.sizes[:, None] + steps).where(steps >= 0, -1))
         candidates = torch.cat(found, dim=1) if found else None
         noise = None if self._noise is None else self._noise[:, step]
         decision = self._decide(
-            self._rules, observation, taught, candidates, noise, self._correction
+            self._rules, observation, teacher_action, candidates, noise, self._correction
         )
         if self._rules.bounds is not None or self._rules.guard is not None:
             self._correction = decision.actions - decision.teacher_actions
@@ -99,7 +99,7 @@ class BatchActor(Actor):
         """Let this step serve as a case for the `wanted` [batch] runs."""
         keys = observation * table.key_scale
         if not step:
-            self._guests = KeyTable(keys, self._spec.horizon)
-        self._guests.put(step, keys, wanted)
+            self._new_cases = KeyTable(keys, self._spec.horizon)
+        self._new_cases.put(step, keys, wanted)
         rows = (table.starts + table.sizes + step) * wanted
         table.states[rows], table.actions[rows] = observation, decision.teacher_actions

@@ -157,15 +157,15 @@ def _nearest(table: Table, keys: Tensor, candidates: Tensor) -> tuple[Tensor, Te
 def decide(
     rules: Rules,
     observation: Tensor,
-    taught: Tensor,
+    teacher_action: Tensor,
     candidates: Tensor | None,
     noise: Tensor | None,
     correction: Tensor,
 ) -> Decision:
     """For float32 observations, teacher's actions, noise and last corrections: [batch, ...]."""
     table, state, trust = rules.table, observation.double(), rules.trust
-    taught = taught.clamp(rules.low, rules.high)
-    proposal = teacher = taught.double()
+    teacher_action = teacher_action.clamp(rules.low, rules.high)
+    proposal = teacher = teacher_action.double()
     now = Situation(state, teacher, state, teacher)
     if table is None or candidates is None:
         case = torch.full_like(trust, -1, dtype=torch.int64)
@@ -202,5 +202,9 @@ def decide(
     if rules.bounds is not None:
         action = bounds.in_torch(action, teacher, correction.double(), *rules.bounds.unbind(1))
     return Decision(
-        action.float().clamp(rules.low, rules.high), taught, case, distance.float(), trust.float()
+        action.float().clamp(rules.low, rules.high),
+        teacher_action,
+        case,
+        distance.float(),
+        trust.float(),
     )

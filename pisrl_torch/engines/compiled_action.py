@@ -114,9 +114,13 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
 
     `hand_over` is NONE, or else ASKED or LOST for a trust of 0. The result is a `Reason` too.
     """
-    state, taught, limits = record.observations[step], record.teacher_actions[step], rule.bounds
-    for j in range(len(taught)):
-        taught[j] = min(max(taught[j], limits[LOW, j]), limits[HIGH, j])
+    state, teacher_action, limits = (
+        record.observations[step],
+        record.teacher_actions[step],
+        rule.bounds,
+    )
+    for j in range(len(teacher_action)):
+        teacher_action[j] = min(max(teacher_action[j], limits[LOW, j]), limits[HIGH, j])
     case, distance = -1, np.inf
     trust = 1.0 if rule.always_trusted else 0.0
     if len(rule.key_scale):
@@ -130,22 +134,24 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
                 trust = graded(danger, distance, rule.theta, rule.reach, rule.fences, state)
             elif len(rule.risk):
                 trust = 1.0 - risk_at(rule.risk, distance, rule.reach)
-    reason, actions, proposal = hand_over, len(taught), rule.output
+    reason, actions, proposal = hand_over, len(teacher_action), rule.output
     if hand_over:
         trust = 0.0
     if trust != 0.0:
-        origin, stored = state, taught
+        origin, stored = state, teacher_action
         if case >= len(rule.states):
             grown_at = case - len(rule.states)
             origin, stored = record.observations[grown_at], record.teacher_actions[grown_at]
         elif case >= 0:
             origin, stored = rule.states[case], rule.actions[case]
         for j in range(actions):
-            rule.shifted[j] = taught[j] + (rule.guard.memory[j] if len(rule.guard.code) else 0.0)
+            rule.shifted[j] = teacher_action[j] + (
+                rule.guard.memory[j] if len(rule.guard.code) else 0.0
+            )
         propose(rule.kind, rule.weights, state, rule.shifted, origin, stored, proposal)
         for j in range(actions):
             if rule.corrects:
-                proposal[j] += taught[j]
+                proposal[j] += teacher_action[j]
             if len(rule.noise):
                 proposal[j] += rule.noise[step, j]
     elif not hand_over:
@@ -153,12 +159,12 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
     guarded = proposal[:0]
     if len(rule.guard.code):
         lost, asked = hand_over == LOST, hand_over == ASKED
-        run(rule.guard, state, taught, rule.correction, proposal, trust, lost, asked)
+        run(rule.guard, state, teacher_action, rule.correction, proposal, trust, lost, asked)
         guarded = rule.guard.cells[-2 - 2 * actions :]
         trust, reason, proposal = guarded[0], int(guarded[1]), guarded[2 + actions :]
     record.cases[step], record.distances[step], record.trust[step] = case, distance, trust
     for j in range(actions):
-        teacher = np.float64(taught[j])
+        teacher = np.float64(teacher_action[j])
         action = fallback = guarded[2 + j] if len(guarded) else teacher
         if trust != 0.0:
             action = proposal[j]
@@ -168,7 +174,7 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
             last = np.float64(rule.correction[j])
             action = held(action, teacher, last, limits[SIZE, j], limits[RATE, j])  # type: ignore[assignment]
         record.actions[step, j] = min(max(action, limits[LOW, j]), limits[HIGH, j])
-        rule.correction[j] = record.actions[step, j] - taught[j]
+        rule.correction[j] = record.actions[step, j] - teacher_action[j]
     return reason
 
 

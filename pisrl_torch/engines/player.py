@@ -23,14 +23,14 @@ class Player:
         if plan.policy.cases is not None:
             self._index.follow(plan.policy.cases)
         if plan.grow:
-            self._index.open_for_guests(self._spec.horizon)
+            self._index.reserve(self._spec.horizon)
         record = make_record(self._spec, self._spec.horizon)
         return make_rule(plan, self._spec), self._index.tree, record
 
     def end(self, rule: Rule, record: Record, steps: int, failed: bool, terminal: bool) -> Episode:
         """Close an episode in which `decide` was called for `steps` steps."""
         if rule.grow:
-            self._index.remove_guests(len(rule.states) + np.flatnonzero(record.cases[:steps] < 0))
+            self._index.remove_rows(len(rule.states) + np.flatnonzero(record.cases[:steps] < 0))
         arrays = (record.observations[: steps + 1], *(array[:steps] for array in record[1:]))
         if 2 * steps < self._spec.horizon:  # a learner that keeps it should not pin the unused part
             arrays = tuple(array.copy() for array in arrays)

@@ -9,8 +9,8 @@ import numpy as np
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record, Rule
+from pisrl_torch.engines.compiled_batch import CompiledBatch
 from pisrl_torch.engines.player import Player
-from pisrl_torch.engines.seats import Seats
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.plan import Plan
@@ -30,7 +30,7 @@ class Stepper:
         self._spec = spec
         self._player = Player(spec)
         self._seen = np.zeros((1, spec.observation_size), np.float32)
-        self._taught = np.zeros((1, spec.action_size), np.float32)
+        self._teacher_action = np.zeros((1, spec.action_size), np.float32)
         self._alive = np.ones(1, np.bool_)
         self._lost = np.zeros((spec.horizon + 1, spec.observation_size), np.bool_)
         self._policy = TEACHER  # the last one played, with what it took over from those before
@@ -53,18 +53,18 @@ class Stepper:
             plan = replace(plan, policy=new)
         if self._open:
             self._player.end(self._rule, self._record, self.steps, False, False)
-        self._rule, _, self._record = seat = self._player.begin(plan)
+        self._rule, _, self._record = arrays = self._player.begin(plan)
         self._policy = new
         if last is not None:
             self._rule.correction[:] = last.correction
             self._rule.guard.memory[: len(last.guard.memory)] = last.guard.memory
-        self._seats = Seats([seat])
+        self._batch = CompiledBatch([arrays])
         self._see(self._seen[0])  # this and an idle call spare the first step a cold start
-        self._seats.act(0, self._seen, self._taught, ~self._alive)
+        self._batch.act(0, self._seen, self._teacher_action, ~self._alive)
         self._record.rewards[:] = self._lost[:] = 0
         self._open, self.steps = True, 0
 
-    def act(self, observation: Any, taught: Any, hand_over: bool = False) -> Array:
+    def act(self, observation: Any, teacher_action: Any, hand_over: bool = False) -> Array:
         """The float32 action [action] for an observation [observation] and the teacher's.
 
         A value that is not finite hands over to the teacher, and the last good one is recorded.
@@ -72,10 +72,12 @@ class Stepper:
         if not self._open or self.steps == self._spec.horizon:
             raise RuntimeError("No episode is open, or it has reached the horizon.")
         cause = LOST if self._see(observation) else ASKED if hand_over else NONE
-        self._taught[0] = taught
-        self._reason = self._seats.act(self.steps, self._seen, self._taught, self._alive, cause)
+        self._teacher_action[0] = teacher_action
+        self._reason = self._batch.act(
+            self.steps, self._seen, self._teacher_action, self._alive, cause
+        )
         self.steps += 1
-        return self._seats.actions[0].copy()
+        return self._batch.actions[0].copy()
 
     @property
     def reason(self) -> Reason:

@@ -47,23 +47,23 @@ class CompiledEnv(EquationEnv):
                 state.unbind(), action.double().unbind(1), noise.unbind(), given.unbind()
             )
             observation = torch.stack(equations.observe(after), dim=1).float()
-            taught = torch.stack(equations.teacher(observation.double().unbind(1)), dim=1)
-            return torch.stack(after), taught.float(), observation, *outcome
+            teacher_action = torch.stack(equations.teacher(observation.double().unbind(1)), dim=1)
+            return torch.stack(after), teacher_action.float(), observation, *outcome
 
         self._advance = compiled(advance, dynamic=False)
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._batch, self._spare = len(seeds), max(0, self._width - len(seeds))
         observation = super().reset(runs, [*seeds, *[0] * self._spare]).float()
-        self._state, self._taught = torch.stack(self._state), super().teach(observation)
+        self._state, self._teacher_action = torch.stack(self._state), super().teach(observation)
         return observation[: self._batch]
 
     def teach(self, observation: Tensor) -> Tensor:
-        return self._taught[: self._batch]
+        return self._teacher_action[: self._batch]
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         noise = self._noise[self._step] * self._noise_std[:, None]
-        self._state, self._taught, *result = self._advance(
+        self._state, self._teacher_action, *result = self._advance(
             self._state, pad(action, (0, 0, 0, self._spare)), noise, self._schedule[self._step]
         )
         self._step += 1

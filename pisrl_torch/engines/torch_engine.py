@@ -10,7 +10,7 @@ from torch import Tensor
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.actor import Actor
 from pisrl_torch.engines.base import Engine
-from pisrl_torch.engines.tapes import DeviceTape, HostTape
+from pisrl_torch.engines.recorders import DeviceRecorder, HostRecorder
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import BatchedEnv, Spec, Transition
 from pisrl_torch.policy.plan import Request
@@ -36,24 +36,26 @@ class TorchEngine(Engine):
         actor.begin(requests)
         first = env.reset([r.run for r in requests], [r.seed for r in requests])
         self._check_form("reset()", first, batch, spec.observation_size)
-        tape = HostTape(first, spec.horizon) if first.is_cpu else DeviceTape(first)
+        recorder = HostRecorder(first, spec.horizon) if first.is_cpu else DeviceRecorder(first)
         # Any other environment may keep or change what it is given, so it gets copies.
         lend = getattr(env, "copies_its_inputs", False)
         for step in range(spec.horizon):
-            taught = env.teach(tape.observation if lend else tape.observation.clone())
+            teacher_action = env.teach(
+                recorder.observation if lend else recorder.observation.clone()
+            )
             if not step:
-                self._check_form("teach()", taught, batch, spec.action_size)
-                if taught.is_complex():
+                self._check_form("teach()", teacher_action, batch, spec.action_size)
+                if teacher_action.is_complex():
                     raise PisrlError("The teacher gave complex numbers. It must give real ones.")
-            if taught.dtype is not torch.float32:
-                taught = taught.float()
-            action = actor.act(step, tape.observation, taught, tape.alive)
-            result = env.step(action if lend else action.clone(), tape.alive)
+            if teacher_action.dtype is not torch.float32:
+                teacher_action = teacher_action.float()
+            action = actor.act(step, recorder.observation, teacher_action, recorder.alive)
+            result = env.step(action if lend else action.clone(), recorder.alive)
             if not step:
                 self._check_transition(result, batch)
-            if not tape.note(step, result):
+            if not recorder.note(step, result):
                 break
-        episodes = actor.end(tape.traces())
+        episodes = actor.end(recorder.traces())
         for request, episode in zip(requests, episodes, strict=True):
             _check_finite(request.run, "the environment gave an observation", episode.observations)
             _check_finite(request.run, "the environment gave a reward", episode.rewards)

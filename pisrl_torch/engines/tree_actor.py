@@ -9,8 +9,8 @@ from torch import Tensor
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.view import View
 from pisrl_torch.engines.actor import Actor, Trace
+from pisrl_torch.engines.compiled_batch import CompiledBatch, RunArrays
 from pisrl_torch.engines.player import Player
-from pisrl_torch.engines.seats import Seat, Seats
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.plan import Request
 
@@ -19,11 +19,11 @@ class TreeActor(Actor):
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._players: dict[int, Player] = {}
-        self._seen, self._taught, self._alive = View(), View(), View()
+        self._seen, self._teacher_action, self._alive = View(), View(), View()
 
     def begin(self, requests: Sequence[Request]) -> None:
         self._playing: list[Player] = []
-        self._seats: list[Seat] = []
+        self._arrays: list[RunArrays] = []
         readers: dict[int, int] = {}  # runs that only read a case base share the first one's tree
         for request in requests:
             plan, run = request.plan, request.run
@@ -32,12 +32,12 @@ class TreeActor(Actor):
             if run not in self._players:
                 self._players[run] = Player(self._spec)
             self._playing.append(self._players[run])
-            self._seats.append(self._players[run].begin(plan))
-        self._compiled = Seats(self._seats)
+            self._arrays.append(self._players[run].begin(plan))
+        self._compiled = CompiledBatch(self._arrays)
         self._action_tensor = torch.from_numpy(self._compiled.actions)
 
-    def act(self, step: int, observation: Tensor, taught: Tensor, alive: Tensor) -> Tensor:
-        teachings = np.ascontiguousarray(self._taught.of(taught))
+    def act(self, step: int, observation: Tensor, teacher_action: Tensor, alive: Tensor) -> Tensor:
+        teachings = np.ascontiguousarray(self._teacher_action.of(teacher_action))
         seen, living = self._seen.of(observation), self._alive.of(alive)
         self._compiled.act(step, seen, teachings, living)
         return self._action_tensor
@@ -45,7 +45,7 @@ class TreeActor(Actor):
     def end(self, traces: Sequence[Trace]) -> list[Episode]:
         episodes = []
         for player, (rule, _, record), trace in zip(
-            self._playing, self._seats, traces, strict=True
+            self._playing, self._arrays, traces, strict=True
         ):
             steps = trace.rewards.shape[0]
             record.observations[steps] = trace.observations.numpy()[steps]

@@ -40,7 +40,7 @@ class KnownSpace:
             self.cases, self.theta = start.cases.copy(), start.theta
         else:
             self.cases = CaseBase(
-                parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
+                parameters.padded_scale(setup.teacher_episodes), setup.spec.action_size
             )
             self.theta = covering_radius(states * self.cases.scale)
         if isinstance(config.theta, Real):
@@ -65,7 +65,7 @@ class KnownSpace:
         episodes = [*self.first_episodes, episode]
         self.first_episodes = tuple(episodes) if len(episodes) < c.FIRST_EPISODES else ()
         self.cases = self.cases.copy()  # an index would keep the old keys of the same object
-        self.cases.scale = torch.minimum(self.cases.scale, parameters.generous_scale(episodes))
+        self.cases.scale = torch.minimum(self.cases.scale, parameters.padded_scale(episodes))
         self._bridge_gaps(episodes)
 
     def _bridge_gaps(self, episodes: list[Episode]) -> None:

@@ -11,7 +11,7 @@ from pisrl_torch.control.tuning import Controller
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.learning.together import Work
+from pisrl_torch.learning.batching import Work
 from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.definition import Bounds, Policy

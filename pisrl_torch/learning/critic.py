@@ -7,9 +7,9 @@ from torch import Tensor
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning import compiled_values, equations
-from pisrl_torch.learning.parameters import generous_scale, has_an_end
+from pisrl_torch.learning.batching import Call, Work, run_alone
+from pisrl_torch.learning.parameters import is_episodic, padded_scale
 from pisrl_torch.learning.step_cost import StepCost
-from pisrl_torch.learning.together import Call, Work, alone
 from pisrl_torch.learning.value_features import MINIBATCH, LearnedFeatures
 from pisrl_torch.learning.values import Transitions, ValueFunction, fit_values, refit_values
 
@@ -34,7 +34,7 @@ class Critic:
     ) -> None:
         self.gamma = gamma
         self.refits = 0
-        self.last_share = FIRST_REFIT_SHARE if has_an_end(episodes) else LAST_REFIT_SHARE
+        self.last_share = FIRST_REFIT_SHARE if is_episodic(episodes) else LAST_REFIT_SHARE
         self.step_cost = StepCost(episodes, denoise)
         lived = [e for e in episodes if not e.failed] or episodes
         returns = torch.cat([equations.discounted_sums(e.rewards, gamma) for e in lived])
@@ -47,10 +47,10 @@ class Critic:
         self.feature_steps = (
             FEATURE_STEPS if len(states) < 1000 * len(episodes) else FEATURE_STEPS_LONG
         )
-        learned = LearnedFeatures.random(states.mean(0), generous_scale(episodes), rng)
+        learned = LearnedFeatures.random(states.mean(0), padded_scale(episodes), rng)
         self.values = fit_values(self._memorise(), learned)
-        alone(self._refit(rng))
-        alone(self._refit(rng))
+        run_alone(self._refit(rng))
+        run_alone(self._refit(rng))
 
     def remember(self, episode: Episode, rng: np.random.Generator) -> Work[None]:
         self.step_cost.watch(episode)

@@ -49,27 +49,27 @@ def teacher_actions(setup: Setup) -> Tensor:
     return torch.cat([episode.actions for episode in setup.teacher_episodes])
 
 
-def inverse_spread(states: Tensor) -> Tensor:
+def inverse_std(states: Tensor) -> Tensor:
     """[observation]: 1 / standard deviation, and 1 for a dimension that never varies."""
     spread = states.std(dim=0, correction=0)
     varies = spread > 1e-6 * states.abs().amax(dim=0).clamp(min=1e-6)
     return torch.where(varies, 1 / spread, 1.0)
 
 
-def generous_scale(episodes: list[Episode]) -> Tensor:
-    """[observation]: like `inverse_spread`, but with room on axes that the teacher holds still.
+def padded_scale(episodes: list[Episode]) -> Tensor:
+    """[observation]: like `inverse_std`, but with room on axes that the teacher holds still.
 
     A small spread may show only that the teacher left an axis alone, the more so if all episodes
     repeat the same values there. Its size is then a guide to how far it may move.
     """
     states = torch.cat([episode.states for episode in episodes])
-    spread, shortest = 1 / inverse_spread(states), min(map(len, episodes))
+    spread, shortest = 1 / inverse_std(states), min(map(len, episodes))
     across = torch.stack([e.states[:shortest] for e in episodes]).std(0, correction=0).mean(0)
     room = torch.where(across < 0.3 * spread, 200, 4)
     return 1 / (0.1 * states.mean(0).abs()).clamp(spread, room * spread)
 
 
-def natural_sigma(setup: Setup) -> Tensor:
+def auto_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
     low, high = working_range(setup)
     spread = teacher_actions(setup).std(dim=0, correction=0)
@@ -80,14 +80,14 @@ def choose_sigma(setup: Setup) -> Tensor:
     """[action]"""
     sigma = setup.defaults.sigma if setup.config.sigma is None else setup.config.sigma
     if sigma == "auto":
-        return natural_sigma(setup)
+        return auto_sigma(setup)
     return torch.full((setup.spec.action_size,), float(sigma))
 
 
 def choose_scale(setup: Setup) -> Tensor:
     """[observation]. States are scaled, unless the domain suggests a theta in its own units."""
     if setup.defaults.theta == "auto":
-        return inverse_spread(teacher_states(setup))
+        return inverse_std(teacher_states(setup))
     return torch.ones(setup.spec.observation_size)
 
 
@@ -118,17 +118,17 @@ def mean_length(setup: Setup) -> float:
     return sum(map(len, setup.teacher_episodes)) / len(setup.teacher_episodes)
 
 
-def has_an_end(episodes: list[Episode]) -> bool:
+def is_episodic(episodes: list[Episode]) -> bool:
     """Whether the task is a journey that ends by itself, not a state to hold until time is up."""
     return 2 * sum(e.terminal for e in episodes) > len(episodes)
 
 
 def is_linear_regulation(setup: Setup) -> bool:
     """Whether the task is to hold a state, and the teacher's actions are linear in that state."""
-    if has_an_end(setup.teacher_episodes):
+    if is_episodic(setup.teacher_episodes):
         return False
     states, actions = teacher_states(setup).double(), teacher_actions(setup).double()
-    states, actions = (states - states.mean(0)) * inverse_spread(states), actions - actions.mean(0)
+    states, actions = (states - states.mean(0)) * inverse_std(states), actions - actions.mean(0)
     unexplained = actions - states @ torch.linalg.lstsq(states, actions, driver="gelsd").solution
     return bool((unexplained.square().sum(0) < MOST_UNEXPLAINED * actions.square().sum(0)).all())
 
@@ -137,7 +137,7 @@ def choose_gamma(setup: Setup, gamma: float | str) -> float:
     """Look to the end of episodes that have one, and well within those that are cut short."""
     if gamma != "auto":
         return float(gamma)
-    lengths = 2 if has_an_end(setup.teacher_episodes) else 0.4
+    lengths = 2 if is_episodic(setup.teacher_episodes) else 0.4
     return 1 - 1 / min(max(mean_length(setup) * lengths, 5), 300)
 
 
@@ -145,7 +145,7 @@ def choose_trace(setup: Setup, trace: float | str) -> float:
     """Rely more on the critic where real ends anchor it, and the way to them is short."""
     if trace != "auto":
         return float(trace)
-    ends = has_an_end(setup.teacher_episodes)
+    ends = is_episodic(setup.teacher_episodes)
     return 1 - 1 / (min(max(mean_length(setup) / 12, 4), 20) if ends else 20)
 
 
@@ -156,11 +156,11 @@ def choose_units(setup: Setup, units: int | str) -> int:
     return 64 if setup.spec.action_size == 1 else 32
 
 
-def choose_feedback_brake(setup: Setup) -> float:
+def choose_feedback_damping(setup: Setup) -> float:
     """How many times more slowly than its constant part a smooth change learns the rest.
 
     While a state is held far from where it should be, that offset drowns what the data say about
     feedback gains, and gains learned at full pace go unstable.
     """
-    ends = has_an_end(setup.teacher_episodes)
+    ends = is_episodic(setup.teacher_episodes)
     return min(max(mean_length(setup) / 50, 1.0), BRAKE) if ends else BRAKE

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.learning.parameters import inverse_spread
+from pisrl_torch.learning.parameters import inverse_std
 from pisrl_torch.learning.value_features import WIDTH, LearnedFeatures
 
 MOST_CROSSED_AXES = 16  # products of pairs grow with the square of this
@@ -62,7 +62,7 @@ def fit_values(
     """Least-squares temporal differences. `outputs` works out the learned features."""
     starts, ends, rewards, discounts = transitions
     count, axes = starts.shape
-    centre, scale = starts.mean(0), inverse_spread(starts)
+    centre, scale = starts.mean(0), inverse_std(starts)
     pairs = _pairs(axes).to(starts.device)  # [2, axes, products]
     sums: Any = 0
     for start in range(0, count, CHUNK):  # of a size that stays in the processor's cache

@@ -13,9 +13,9 @@ from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Setup
 from pisrl_torch.learning.batch import Batch
+from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.critic import Critic
-from pisrl_torch.learning.smooth import SmoothChange, blank_network
-from pisrl_torch.learning.together import Work, alone
+from pisrl_torch.learning.natural_gradient import NaturalGradient, zero_network
 from pisrl_torch.paper.case_learner import CaseLearner
 from pisrl_torch.paper.sharing import add_outputs
 from pisrl_torch.paper.slopes import local_slope
@@ -39,11 +39,11 @@ class Pisrl(CaseLearner):
         self.trace = parameters.choose_trace(setup, self.options.trace) * self.options.traces
         self.critic = Critic(self.gamma, setup.teacher_episodes, setup.rng, setup.config.denoise)
         states = parameters.teacher_states(setup)
-        scale, actions = parameters.generous_scale(setup.teacher_episodes), setup.spec.action_size
+        scale, actions = parameters.padded_scale(setup.teacher_episodes), setup.spec.action_size
         linear = self.options.linear_steps and parameters.is_linear_regulation(setup)
-        network = blank_network(states, scale, actions, 0 if linear else UNITS, setup.rng)
-        brake = parameters.choose_feedback_brake(setup)
-        self.shared = SmoothChange(network, brake, linear, self.options.focus)
+        network = zero_network(states, scale, actions, 0 if linear else UNITS, setup.rng)
+        brake = parameters.choose_feedback_damping(setup)
+        self.shared = NaturalGradient(network, brake, linear, self.options.focus)
         self.batch = Batch()
         self.steps_taken = 0  # shared ones
         self.returns: list[float] = []  # the recent ones
@@ -52,7 +52,7 @@ class Pisrl(CaseLearner):
             self.slope = local_slope(setup.teacher_episodes, self.cases.scale, self.theta)
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        return alone(self._improve(plan, episode, rng))
+        return run_alone(self._improve(plan, episode, rng))
 
     def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         # A subclass may have a `learn` or an `improve` of its own.

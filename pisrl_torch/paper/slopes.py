@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.learning.parameters import generous_scale
+from pisrl_torch.learning.parameters import padded_scale
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.search.tree_index import TreeIndex, cover
 
@@ -22,7 +22,7 @@ def local_slope(episodes: list[Episode], scale: Tensor, theta: float) -> Tensor:
     index = TreeIndex(states.shape[1])
     index.follow(cases)
     rows, _ = index.search(keys)
-    even = generous_scale(episodes).double()
+    even = padded_scale(episodes).double()
     moves, changes = (states - cases.states[rows]) * even, (actions - cases.actions[rows]).double()
     moments = moves.T @ moves
     moments.diagonal().add_(RIDGE * float(moments.diagonal().mean()) + 1e-12)

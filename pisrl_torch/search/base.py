@@ -9,7 +9,7 @@ from torch import Tensor
 from pisrl_torch.policy.cases import CaseBase
 
 
-class Shelf(NamedTuple):
+class CaseGroup(NamedTuple):
     """A case base, and who searches it in the coming episode."""
 
     cases: CaseBase
@@ -24,14 +24,14 @@ class Search(ABC):
     """
 
     @abstractmethod
-    def begin(self, shelves: Sequence[Shelf], batch: int) -> None:
+    def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
         """Take in at least one case base. None is empty, and none changes until the next call."""
 
     @abstractmethod
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
         """[batch, any] case rows, or -1, for float32 keys [batch, observation].
 
-        The answer may be anything for a row that has no shelf or is not `alive` [batch].
+        The answer may be anything for a row that has no group or is not `alive` [batch].
         """
 
     def state(self) -> Any:

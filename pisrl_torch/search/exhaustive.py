@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.base import CaseGroup, Search
 
 ROUNDING = 4 * torch.finfo(torch.float64).eps  # of a score, per axis and unit of squared length
 
@@ -53,15 +53,15 @@ class TorchSearch(Search):
     def __init__(self, device: torch.device) -> None:
         self._device = device
 
-    def begin(self, shelves: Sequence[Shelf], batch: int) -> None:
-        self._bases = 1 if len(shelves) == 1 else batch
-        homes = [[0]] if len(shelves) == 1 else [shelf.rows for shelf in shelves]
-        origins = torch.zeros(self._bases, len(shelves[0].cases.scale))
-        for shelf, bases in zip(shelves, homes, strict=True):
-            origins[bases] = shelf.cases.keys(slice(1))
-        self._table = KeyTable(origins.to(self._device), max(len(s.cases) for s in shelves))
-        for shelf, bases in zip(shelves, homes, strict=True):
-            keys = shelf.cases.keys().to(self._device)
+    def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
+        self._bases = 1 if len(groups) == 1 else batch
+        homes = [[0]] if len(groups) == 1 else [group.rows for group in groups]
+        origins = torch.zeros(self._bases, len(groups[0].cases.scale))
+        for group, bases in zip(groups, homes, strict=True):
+            origins[bases] = group.cases.keys(slice(1))
+        self._table = KeyTable(origins.to(self._device), max(len(s.cases) for s in groups))
+        for group, bases in zip(groups, homes, strict=True):
+            keys = group.cases.keys().to(self._device)
             for base in bases:
                 self._table.fill(base, keys)
 

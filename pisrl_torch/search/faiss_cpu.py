@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.policy.cases import CaseBase
-from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.base import CaseGroup, Search
 from pisrl_torch.search.changes import Rows, changed_rows
 
 Keys = NDArray[np.float32]
@@ -72,23 +72,23 @@ class FlatSearch(Search):
     def __init__(self, threads: int | None) -> None:
         self._threads = threads
 
-    def begin(self, shelves: Sequence[Shelf], batch: int) -> None:
-        self._open(shelves, batch)
-        for number, shelf in enumerate(shelves):
-            self._by_shelf.add(shelf.cases.keys().numpy(), number)
+    def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
+        self._open(groups, batch)
+        for number, group in enumerate(groups):
+            self._by_group.add(group.cases.keys().numpy(), number)
 
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
         return torch.from_numpy(self._scan(keys, alive, CANDIDATES))
 
-    def _open(self, shelves: Sequence[Shelf], batch: int) -> None:
-        self._by_shelf = Lists(len(shelves[0].cases.scale), len(shelves), 1, self._threads)
-        self._shelf_of_row = np.full(batch, -1)
-        for number, shelf in enumerate(shelves):
-            self._shelf_of_row[shelf.rows] = number
+    def _open(self, groups: Sequence[CaseGroup], batch: int) -> None:
+        self._by_group = Lists(len(groups[0].cases.scale), len(groups), 1, self._threads)
+        self._group_of_row = np.full(batch, -1)
+        for number, group in enumerate(groups):
+            self._group_of_row[group.rows] = number
 
     def _scan(self, keys: Tensor, alive: Tensor, count: int) -> Rows:
-        lists = np.where(alive.numpy(), self._shelf_of_row, -1)[:, None]
-        return self._by_shelf.search(keys.numpy(), lists, count)
+        lists = np.where(alive.numpy(), self._group_of_row, -1)[:, None]
+        return self._by_group.search(keys.numpy(), lists, count)
 
 
 class Cells(NamedTuple):
@@ -134,15 +134,15 @@ class IvfSearch(FlatSearch):
         self._cells: dict[int, Cells] = {}
         self._filings: dict[int, Filing] = {}
 
-    def begin(self, shelves: Sequence[Shelf], batch: int) -> None:
-        self._open(shelves, batch)
-        divisions = [self._divide(shelf) for shelf in shelves]
+    def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
+        self._open(groups, batch)
+        divisions = [self._divide(group) for group in groups]
         total = sum(len(centres) for centres, _ in divisions)
-        self._by_cell = Lists(len(shelves[0].cases.scale), total, PROBES, self._threads)
+        self._by_cell = Lists(len(groups[0].cases.scale), total, PROBES, self._threads)
         first = 0
-        for number, (shelf, (centres, homes)) in enumerate(zip(shelves, divisions, strict=True)):
-            self._by_shelf.add(centres.numpy(), number, first)
-            self._by_cell.add(shelf.cases.keys().numpy(), first + homes)
+        for number, (group, (centres, homes)) in enumerate(zip(groups, divisions, strict=True)):
+            self._by_group.add(centres.numpy(), number, first)
+            self._by_cell.add(group.cases.keys().numpy(), first + homes)
             first += len(centres)
 
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
@@ -155,15 +155,15 @@ class IvfSearch(FlatSearch):
     def restore(self, state: Any) -> None:
         self._cells = {run: Cells(*cells) for run, *cells in state or []}
 
-    def _divide(self, shelf: Shelf) -> tuple[Tensor, Rows | int]:
+    def _divide(self, group: CaseGroup) -> tuple[Tensor, Rows | int]:
         """The centres [cells, observation] of a case base, and the cell of each case."""
-        cases, run = shelf.cases, shelf.runs[0]
-        if shelf.exact or len(cases) < SMALLEST_DIVIDED:
+        cases, run = group.cases, group.runs[0]
+        if group.exact or len(cases) < SMALLEST_DIVIDED:
             return cases.keys(slice(1)), 0
         cells = self._cells.get(run)
         if cells is None or not cells.suit(cases):
             cells = _fit(cases)
-        self._cells.update(dict.fromkeys(shelf.runs, cells))
+        self._cells.update(dict.fromkeys(group.runs, cells))
         self._filings[run] = self._file(cases, cells, self._filings.get(run))
         return cells.centres, self._filings[run].homes
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pisrl_torch.search.base import Search, Shelf
+from pisrl_torch.search.base import CaseGroup, Search
 
 CANDIDATES = 16  # it ranks by a float32 matrix product, which rounds more than a scan does
 
@@ -32,12 +32,12 @@ class GpuFlatSearch(Search):
         self._faiss, self._device = faiss, device
         self._resources = faiss.StandardGpuResources()
 
-    def begin(self, shelves: Sequence[Shelf], batch: int) -> None:
+    def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
         self._bases = []
-        for shelf in shelves:
-            keys = shelf.cases.keys().to(self._device)
+        for group in groups:
+            keys = group.cases.keys().to(self._device)
             origin = keys.mean(0)  # short vectors lose less to cancellation
-            self._bases.append((torch.tensor(shelf.rows).to(self._device), origin, keys - origin))
+            self._bases.append((torch.tensor(group.rows).to(self._device), origin, keys - origin))
 
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
         found = keys.new_full((len(keys), CANDIDATES), -1, dtype=torch.int64)

@@ -145,11 +145,11 @@ class TreeIndex:
         _compiled_replace(self.tree, stale, fresh, cases.keys(torch.from_numpy(fresh)).numpy())
         self._serials = serials.copy()
 
-    def open_for_guests(self, count: int) -> None:
+    def reserve(self, count: int) -> None:
         """Make room for compiled code to insert up to `count` points at the rows past the last."""
         self.tree = _with_room(self.tree, len(self._serials) + count, count)
 
-    def remove_guests(self, rows: Array) -> None:
+    def remove_rows(self, rows: Array) -> None:
         no_keys = np.empty((0, self.tree.points.shape[1]), np.float32)
         _compiled_replace(self.tree, rows, rows[:0], no_keys)
 

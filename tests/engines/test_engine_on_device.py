@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from pisrl_torch.config.training import Config
-from pisrl_torch.engines import tapes, torch_engine
+from pisrl_torch.engines import recorders, torch_engine
 from pisrl_torch.engines.batch_actor import BatchActor
 from pisrl_torch.engines.choice import make_torch_engine
 from pisrl_torch.errors import PisrlError
@@ -52,13 +52,15 @@ def test_nothing_crosses_between_host_and_device_at_a_step(name):
 
 
 def test_the_host_asks_only_now_and_then_whether_runs_are_alive(monkeypatch):
-    monkeypatch.setattr(tapes, "STEPS_BETWEEN_CHECKS", 3)
+    monkeypatch.setattr(recorders, "STEPS_BETWEEN_CHECKS", 3)
     assert traffic("pole_balancing", 7)["value"] == 2
 
 
 @pytest.mark.parametrize("name", ["car_parking", "pole_balancing"])
 def test_the_device_tape_gives_the_same_episodes(name, monkeypatch):
-    monkeypatch.setattr(torch_engine, "HostTape", lambda first, horizon: tapes.DeviceTape(first))
+    monkeypatch.setattr(
+        torch_engine, "HostRecorder", lambda first, horizon: recorders.DeviceRecorder(first)
+    )
     domain = short(name, 150)
     requests = every_plan(domain)
     assert_same(engine(domain, "torch").play(requests), engine(domain, "fused").play(requests))

@@ -11,7 +11,7 @@ from pisrl_torch.improve.rehearsal.duels import Duels
 from pisrl_torch.improve.rehearsal.record import Record
 from pisrl_torch.improve.replay import settings as replay_settings
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.learning import together
+from pisrl_torch.learning import batching
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.improve.rehearsal_kit import STEPS, Tank, learn, play, tank, timid
 from tests.learning.learner_kit import Outcome, episode
@@ -44,9 +44,9 @@ def test_a_job_that_is_stopped_while_a_change_awaits_its_check_ends_the_same(job
 
 
 def test_runs_rehearse_in_one_batch_and_each_as_it_does_alone(tmp_path, monkeypatch):
-    sizes, run_stacked = [], together._run_stacked
+    sizes, run_stacked = [], batching._run_stacked
     monkeypatch.setattr(
-        together, "_run_stacked", lambda calls: sizes.append(len(calls)) or run_stacked(calls)
+        batching, "_run_stacked", lambda calls: sizes.append(len(calls)) or run_stacked(calls)
     )
     brief = {"steps": None, "episodes": 20, "teacher_episodes": 6, "evaluation_episodes": 4}
     among, alone = (

@@ -12,7 +12,7 @@ from pisrl_torch.improve.rehearsal.rollout import Rehearsal
 from pisrl_torch.improve.rehearsal.tracking import find_errors, named_pairs
 from pisrl_torch.improve.rehearsal.update import Twin
 from pisrl_torch.learning.base import Demonstrations
-from pisrl_torch.learning.together import stacked
+from pisrl_torch.learning.batching import stacked
 from pisrl_torch.plants.base import Spec
 from tests.improve.rehearsal_kit import STEPS, Bench, Tank, play
 from tests.meta_device import META, Traffic

@@ -7,7 +7,7 @@ import torch
 
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.learning import compiled_values
-from pisrl_torch.learning.smooth import blank_network
+from pisrl_torch.learning.natural_gradient import zero_network
 from pisrl_torch.learning.value_features import LearnedFeatures, _gradient, _layers
 from pisrl_torch.learning.values import Transitions, fit_values, refit_values
 from pisrl_torch.paper.sharing import BLOCK, add_outputs
@@ -16,7 +16,7 @@ from pisrl_torch.paper.sharing import BLOCK, add_outputs
 @pytest.mark.parametrize("count", [0, 1, BLOCK, 2 * BLOCK + 5])
 def test_a_shared_step_adds_the_networks_output_to_every_case(count):
     rng = generator(0)
-    network = blank_network(normals(rng, 50, 3) + 2, torch.tensor([1.0, 2, 0.5]), 2, 7, rng)
+    network = zero_network(normals(rng, 50, 3) + 2, torch.tensor([1.0, 2, 0.5]), 2, 7, rng)
     network = replace(network, readout=normals(rng, 11, 2))
     states, actions = normals(rng, count, 3), normals(rng, count, 2)
     expected = actions + network(states)

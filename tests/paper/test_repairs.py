@@ -9,10 +9,10 @@ from pisrl_torch import PisrlOptions
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.learning import parameters
 from pisrl_torch.learning.base import Demonstrations
+from pisrl_torch.learning.batching import run_alone
 from pisrl_torch.learning.critic import Critic
-from pisrl_torch.learning.smooth import SmoothChange, blank_network
+from pisrl_torch.learning.natural_gradient import NaturalGradient, zero_network
 from pisrl_torch.learning.step_cost import StepCost
-from pisrl_torch.learning.together import alone
 from pisrl_torch.paper.pisrl import Pisrl
 from pisrl_torch.paper.slopes import local_slope
 from tests.learning.learner_kit import column, episode, setup_on_a_line, show
@@ -96,16 +96,16 @@ def test_the_slope_within_cells_is_the_teachers_gain():
 @pytest.mark.parametrize("brake", [1, 4])
 def test_a_smooth_step_follows_the_scores_and_brakes_only_its_slope(brake):
     states = torch.linspace(-1, 1, 201)[:, None] * 3**0.5  # mean 0, variance 1
-    change = SmoothChange(blank_network(states, torch.ones(1), 1, 0, generator(0)), brake)
-    step = alone(change.step(states, 0.2 + 0.1 * states, states[:1], torch.tensor([2.0]), 0.5))
+    change = NaturalGradient(zero_network(states, torch.ones(1), 1, 0, generator(0)), brake)
+    step = run_alone(change.step(states, 0.2 + 0.1 * states, states[:1], torch.tensor([2.0]), 0.5))
     assert step[:, 0].tolist() == pytest.approx([0.2, 0.1 / brake], rel=0.04)
     assert change.slope_of(step).item() == pytest.approx(step[1].item())
 
 
 def test_a_smooth_step_is_at_most_one_sigma_long():
     states = normals(generator(0), 200, 3)
-    change = SmoothChange(blank_network(states, torch.ones(3), 1, 6, generator(0)), 1)
-    alone(change.step(states, torch.full((200, 1), 50.0), states, torch.tensor([0.1]), 1.0))
+    change = NaturalGradient(zero_network(states, torch.ones(3), 1, 6, generator(0)), 1)
+    run_alone(change.step(states, torch.full((200, 1), 50.0), states, torch.tensor([0.1]), 1.0))
     assert change.network(states).square().mean().sqrt() == pytest.approx(0.1, rel=0.01)
 
 
@@ -122,8 +122,10 @@ def test_the_critic_finds_a_known_value_function_and_what_beat_it():
         [0, -1.25, -2.8125], abs=0.05
     )
     shortcut = episode([1, 0, 0], rewards=[-1, 0], terminal=False)
-    assert alone(critic.advantages(shortcut, 0.0)).tolist() == pytest.approx([0.25, 0], abs=0.05)
-    assert alone(critic.advantages(replace(shortcut, failed=True, terminal=True), 0.0))[1] < -5
+    assert run_alone(critic.advantages(shortcut, 0.0)).tolist() == pytest.approx(
+        [0.25, 0], abs=0.05
+    )
+    assert run_alone(critic.advantages(replace(shortcut, failed=True, terminal=True), 0.0))[1] < -5
 
 
 def timed(rng, effort=0.0):
@@ -153,16 +155,16 @@ def test_only_an_undisturbed_axis_is_scaled_by_its_size():
     rng = generator(0)
     drift = torch.linspace(-0.01, 0.01, 51)
     columns = [[normals(rng, 51), 1 + drift, 300 + normals(rng, 51)] for _ in range(20)]
-    scale = parameters.generous_scale([episode(torch.stack(c, 1).tolist()) for c in columns])
+    scale = parameters.padded_scale([episode(torch.stack(c, 1).tolist()) for c in columns])
     assert (1 / scale).tolist() == pytest.approx([1, 0.1, 4], rel=0.06)
 
 
 def test_withdrawing_from_far_states_spares_the_usual_ones():
     states = normals(generator(0), 200, 1)
-    change = SmoothChange(blank_network(states, torch.ones(1), 1, 0, generator(0)), 1)
-    alone(change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0))
+    change = NaturalGradient(zero_network(states, torch.ones(1), 1, 0, generator(0)), 1)
+    run_alone(change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0))
     change.add(column([1.0, 0.1]))
-    change.withdraw(column([50.0]), states)
+    change.shrink_at(column([50.0]), states)
     at_home, far_out = change.network(column([0.0, 50.0]))[:, 0].tolist()
     assert at_home == pytest.approx(1, abs=0.05)
     assert abs(far_out) < 0.3  # from 6
@@ -171,9 +173,11 @@ def test_withdrawing_from_far_states_spares_the_usual_ones():
 @pytest.mark.parametrize(("focus", "ratio"), [(False, 2), (True, 8)])
 def test_focus_gives_a_step_of_the_same_length_to_the_clearest_action(focus, ratio):
     states = normals(generator(0), 50, 1)
-    smooth = SmoothChange(blank_network(states, torch.ones(1), 2, 0, generator(0)), 1, focus=focus)
+    smooth = NaturalGradient(
+        zero_network(states, torch.ones(1), 2, 0, generator(0)), 1, focus=focus
+    )
     scores = torch.tensor([[0.2, 0.1]]).repeat(50, 1)
-    constants = alone(smooth.step(states, scores, states, torch.ones(2), 1.0))[0]
+    constants = run_alone(smooth.step(states, scores, states, torch.ones(2), 1.0))[0]
     assert constants[0] / constants[1] == pytest.approx(ratio, rel=1e-4)
     assert constants.norm() == pytest.approx(0.05**0.5, rel=0.01)
 
@@ -200,10 +204,10 @@ def test_a_linear_step_shifts_the_action_without_a_slope_though_the_state_has_dr
     states -= states.mean()
 
     def slope_after_drift(linear):
-        network = blank_network(states, torch.ones(1), 1, 0, generator(0))
-        smooth, push = SmoothChange(network, 1, linear), torch.full((500, 1), 0.1)
-        alone(smooth.step(states, push, states, torch.ones(1), 1.0))
-        constant, slope = alone(smooth.step(states + 1, push, states, torch.ones(1), 1.0))
+        network = zero_network(states, torch.ones(1), 1, 0, generator(0))
+        smooth, push = NaturalGradient(network, 1, linear), torch.full((500, 1), 0.1)
+        run_alone(smooth.step(states, push, states, torch.ones(1), 1.0))
+        constant, slope = run_alone(smooth.step(states + 1, push, states, torch.ones(1), 1.0))
         return abs(slope / (constant + slope))
 
     assert slope_after_drift(linear=True) < 0.01 < 0.2 < slope_after_drift(linear=False)

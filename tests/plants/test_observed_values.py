@@ -103,7 +103,7 @@ def test_nothing_is_sized_from_wide_bounds(teacher):
     for bound in (1e6, np.finfo(np.float32).max, np.inf):
         setup = setup_of(scripted(teacher, kwargs={"actions": Box(-bound, bound, (1,))}))
         json.dumps(asdict(setup.spec), allow_nan=False)
-        sigmas.add(parameters.natural_sigma(setup).item())
+        sigmas.add(parameters.auto_sigma(setup).item())
     assert len(sigmas) == 1
     assert 0 < sigmas.pop() < 1
 

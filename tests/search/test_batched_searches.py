@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.engines.batch_actor import shelve
+from pisrl_torch.engines.batch_actor import group_by_case_base
 from pisrl_torch.engines.choice import make_search
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
@@ -40,7 +40,7 @@ def ask(search, bases, queries, kind=Kind.CASES, first_run=0):
     """Candidates [bases, queries, any]: each query is put for every base, in one batch."""
     plans = [Plan(Policy(kind, cases)) for cases in bases]
     requests = [Request(first_run + run, 0, plan) for run, plan in enumerate(plans)]
-    search.begin(shelve(requests), len(bases))
+    search.begin(group_by_case_base(requests), len(bases))
     alive = torch.ones(len(bases), dtype=torch.bool)
     return torch.stack([search.candidates(q.repeat(len(bases), 1), alive) for q in queries], dim=1)
 

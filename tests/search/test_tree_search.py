@@ -113,11 +113,11 @@ def test_guests_are_found_and_leave_no_trace(shape, residents, guests):
     add(cases, draw(shape, rng, residents, 4))
     for _ in range(2):
         index.follow(cases)
-        index.open_for_guests(guests)
+        index.reserve(guests)
         keys, queries = draw(shape, rng, guests, 4), draw(shape, rng, 25, 4)
         insert_all(index.tree, keys.numpy(), residents)
         assert_exact(index, torch.cat([cases.keys(), keys]), queries, [math.inf])
-        index.remove_guests(residents + np.arange(guests))
+        index.remove_rows(residents + np.arange(guests))
         assert_exact(index, cases.keys(), queries, [math.inf])
 
 

@@ -19,7 +19,7 @@ from pisrl_torch.improve.replay.learner import Replay
 from pisrl_torch.improve.replay.networks import Networks
 from pisrl_torch.improve.replay.timing import reached_an_end
 from pisrl_torch.learning.base import Demonstrations, Setup
-from pisrl_torch.learning.together import Work
+from pisrl_torch.learning.batching import Work
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
 from pisrl_torch.policy.plan import Plan

@@ -18,7 +18,7 @@ from pisrl_torch.improve.rehearsal.models import Ensembles
 from pisrl_torch.improve.rehearsal.progress import Progress
 from pisrl_torch.improve.rehearsal.record import Record, Rows
 from pisrl_torch.improve.rehearsal.rollout import Conditions, Scene, parts_of
-from pisrl_torch.learning.together import Call, Work, stacked
+from pisrl_torch.learning.batching import Call, Work, stacked
 from pisrl_torch.policy.network import DeepNetwork
 
 ROW_PADDING, FENCE_PADDING = 512, 16  # filled up to multiples, so that like runs make one batch

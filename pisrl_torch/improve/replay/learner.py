@@ -22,8 +22,8 @@ from pisrl_torch.improve.replay.timing import choose_timing, reached_an_end
 from pisrl_torch.improve.replay.twins import Twins
 from pisrl_torch.improve.replay.upgrade import with_guard
 from pisrl_torch.learning.base import Demonstrations, Learner, Setup
+from pisrl_torch.learning.batching import Call, Work, run_alone
 from pisrl_torch.learning.step_cost import StepCost
-from pisrl_torch.learning.together import Call, Work, alone
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
@@ -82,7 +82,7 @@ class Replay(Learner):
         return Plan(self.explorer(), (draws * self._sigma()).float(), again=elders is not None)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        return alone(self.learn_batched(plan, episode, rng))
+        return run_alone(self.learn_batched(plan, episode, rng))
 
     def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         self._remember(plan, episode)

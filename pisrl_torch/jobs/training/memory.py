@@ -13,8 +13,8 @@ from pisrl_torch.improve.rehearsal import settings as rehearsal
 from pisrl_torch.improve.replay import settings
 from pisrl_torch.jobs.training.budget import WATCHING_SHARE
 from pisrl_torch.jobs.training.task import Task
+from pisrl_torch.learning.batching import MOST_STACKED
 from pisrl_torch.learning.critic import LAST_REFIT_SHARE, MEMORY
-from pisrl_torch.learning.together import MOST_STACKED
 from pisrl_torch.learning.value_features import WIDTH
 
 RUN_BYTES = 100_000  # a run's objects, whatever its sizes

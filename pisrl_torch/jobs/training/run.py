@@ -14,7 +14,7 @@ from pisrl_torch.jobs.training import own_learner
 from pisrl_torch.jobs.training.budget import MOST_EPISODES, Budget
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Learner, Setup
-from pisrl_torch.learning.together import Work, alone
+from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.plants.teachers.inspection import inspect_episodes
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.plan import Plan, Request
@@ -191,7 +191,7 @@ class Run:
 
     def record(self, task: Task, request: Request, episode: Episode) -> Row:
         """Learn from the episode that `request` gave, and move on."""
-        return alone(self.record_batched(task, request, episode))
+        return run_alone(self.record_batched(task, request, episode))
 
     def record_batched(self, task: Task, request: Request, episode: Episode) -> Work[Row]:
         phase, learns, updates = self.phase(task), self._learns(task), 0

@@ -15,7 +15,7 @@ from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Demonstrations
-from pisrl_torch.learning.together import together
+from pisrl_torch.learning.batching import run_batched
 from pisrl_torch.paper.risk import tabulate
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Policy
@@ -115,4 +115,6 @@ class Trainer:
             run.record_batched(self.task, request, episode)
             for run, request, episode in zip(runs, requests, episodes, strict=True)
         ]
-        return together(works, self.learning_device, each, [it.index % self.groups for it in runs])
+        return run_batched(
+            works, self.learning_device, each, [it.index % self.groups for it in runs]
+        )

@@ -147,7 +147,7 @@ def _founder(setup: Setup, demos: Demonstrations | None, units: int) -> Network:
 
 def _gene_steps(setup: Setup, founder: Network) -> Tensor:
     """[genes]. Inputs are standardised, so a readout weight moves its action by about its step."""
-    readout = parameters.natural_sigma(setup).expand_as(founder.readout).clone()
+    readout = parameters.auto_sigma(setup).expand_as(founder.readout).clone()
     readout[1 + setup.spec.observation_size :] *= UNIT_STEP
     inner = torch.full((founder.hidden.numel() + founder.bias.numel(),), HIDDEN_STEP)
     return torch.cat([inner, readout.flatten()])

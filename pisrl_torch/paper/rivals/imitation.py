@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.seeding import normals
-from pisrl_torch.learning.parameters import inverse_spread
+from pisrl_torch.learning.parameters import inverse_std
 from pisrl_torch.policy.network import Network
 
 MOST_ROWS = 4000
@@ -23,7 +23,7 @@ def imitate(states: Tensor, actions: Tensor, units: int, rng: np.random.Generato
     rows = torch.from_numpy(rng.permutation(len(states))[:MOST_ROWS])
     states, targets = states[rows], actions[rows].double()
     size, candidates = states.shape[1], CANDIDATES_PER_UNIT * units
-    centre, scale = states.mean(dim=0, keepdim=True), inverse_spread(states)[None]
+    centre, scale = states.mean(dim=0, keepdim=True), inverse_std(states)[None]
     hidden = normals(rng, size, candidates) * normals(rng, candidates).exp() / size**0.5
     # Each unit bends at a recorded state, so none is flat over all the data.
     bends = (states[torch.from_numpy(rng.integers(len(states), size=candidates))] - centre) * scale

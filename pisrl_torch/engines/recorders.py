@@ -1,6 +1,6 @@
 """The environment's side of a batch of episodes, and which of them go on.
 
-A tape copies all it is given, as an environment may write its next step into the same tensors.
+A recorder copies all it is given, as an environment may write its next step into the same tensors.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ Flags = NDArray[np.bool_]
 STEPS_BETWEEN_CHECKS = 64
 
 
-class Tape(ABC):
+class Recorder(ABC):
     observation: Tensor  # [batch, observation] float32: the latest, perhaps overwritten in place
     alive: Tensor  # [batch] bool
 
@@ -47,7 +47,7 @@ class Tape(ABC):
         ]
 
 
-class DeviceTape(Tape):
+class DeviceRecorder(Recorder):
     """Keeps everything on the device until the episodes are over."""
 
     def __init__(self, observation: Tensor) -> None:
@@ -78,7 +78,7 @@ class DeviceTape(Tape):
         )
 
 
-class HostTape(Tape):
+class HostRecorder(Recorder):
     """Works in NumPy, whose calls cost far less than torch's."""
 
     def __init__(self, observation: Tensor, horizon: int) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pisrl_torch.core.seeding import normals
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.learning.together import Call, Work
+from pisrl_torch.learning.batching import Call, Work
 from pisrl_torch.policy.network import Network
 
 UNIT_STEEPNESS = 1.5
@@ -21,7 +21,7 @@ LINEAR_PACE = 2.0  # against steps with units, whose many weights take in more n
 LONGEST_STEP = 1.0  # in sigmas
 
 
-def blank_network(
+def zero_network(
     states: Tensor, scale: Tensor, actions: int, units: int, rng: np.random.Generator
 ) -> Network:
     """Zero everywhere. Its fixed units bend at some of `states` [n, observation]."""
@@ -48,7 +48,7 @@ def _some(rows: Tensor, count: int) -> Tensor:
 
 
 @saved_as("smooth_change", "network brake fisher", added={"linear": False, "focus": False})
-class SmoothChange:
+class NaturalGradient:
     def __init__(
         self, network: Network, brake: float, linear: bool = False, focus: bool = False
     ) -> None:
@@ -80,7 +80,7 @@ class SmoothChange:
         self.add(change)
         return change
 
-    def withdraw(self, states: Tensor, known: Tensor) -> None:
+    def shrink_at(self, states: Tensor, known: Tensor) -> None:
         """Shrink the change at `states` [n, observation], as far as that costs little elsewhere."""
         if self.fisher is None:
             return

@@ -8,8 +8,8 @@ import torch
 
 from pisrl_torch import Config, PisrlOptions, PlusOptions, make_domain
 from pisrl_torch.jobs.training.trainer import Trainer
-from pisrl_torch.learning import together as module
-from pisrl_torch.learning.together import Call, alone, run_as_batch, together
+from pisrl_torch.learning import batching as module
+from pisrl_torch.learning.batching import Call, run_alone, run_batched, vmap_calls
 from tests.meta_device import CPU, META, Traffic
 from tests.simulated_gpu import GPU, simulated_gpu
 
@@ -24,9 +24,9 @@ def batches(monkeypatch):
 
     def on_the_cpu(calls, device):
         seen.append(calls)
-        return run_as_batch(calls, CPU)
+        return vmap_calls(calls, CPU)
 
-    monkeypatch.setattr(module, "run_as_batch", on_the_cpu)
+    monkeypatch.setattr(module, "vmap_calls", on_the_cpu)
     return seen
 
 
@@ -51,9 +51,9 @@ def test_runs_with_different_needs_each_get_their_own_answers(batches):
         return "idle"
 
     works = [work(2, False), nothing(), work(3, True), work(1, False)]
-    assert together(works, META) == [[0, 2], "idle", [0, 2, 4], [0]]
+    assert run_batched(works, META) == [[0, 2], "idle", [0, 2, 4], [0]]
     assert [len(calls) for calls in batches] == [3, 1, 3]
-    assert alone(work(3, True)) == [0, 2, 4]
+    assert run_alone(work(3, True)) == [0, 2, 4]
 
 
 def test_batched_calls_are_stacked_only_within_their_group():
@@ -63,8 +63,8 @@ def test_batched_calls_are_stacked_only_within_their_group():
     def work(number):
         return int((yield Call(company, (torch.tensor(number),), batched=True)))
 
-    assert together([work(1), work(2), work(4)], CPU) == [7, 7, 7]
-    assert together([work(1), work(2), work(4)], CPU, groups=[0, 1, 0]) == [5, 2, 5]
+    assert run_batched([work(1), work(2), work(4)], CPU) == [7, 7, 7]
+    assert run_batched([work(1), work(2), work(4)], CPU, groups=[0, 1, 0]) == [5, 2, 5]
 
 
 def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(batches):
@@ -72,7 +72,7 @@ def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(ba
     examples = {calls[0].function.__name__: calls[0] for calls in batches}
     assert examples.keys() == {"__call__", "refit_values", "_step"}
     for name, call in examples.items():
-        own, batched = call.run(), run_as_batch([call, call], CPU)[1]
+        own, batched = call.run(), vmap_calls([call, call], CPU)[1]
         if name == "refit_values":
             states = call.arguments[1].starts
             own, batched = own(states), batched(states)
@@ -80,13 +80,13 @@ def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(ba
         if name == "refit_values":  # two steps show what sixty would
             call = call._replace(arguments=(*call.arguments[:2], call.arguments[2][:, :2]))
         with simulated_gpu():
-            there = run_as_batch([call, call], GPU)[1]
-        here = run_as_batch([call, call], CPU)[1]
+            there = vmap_calls([call, call], GPU)[1]
+        here = vmap_calls([call, call], CPU)[1]
         torch.testing.assert_close(*(list(module._leaves(it)) for it in (there, here)))
         counts = []
         for runs in (1, 3):
             with Traffic() as watch:
-                run_as_batch([call] * runs, META)
+                vmap_calls([call] * runs, META)
             counts.append(watch.counts)
         assert counts[0] == counts[1] and counts[0]["to cpu"] and not counts[0]["value"]
 

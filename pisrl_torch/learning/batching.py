@@ -44,7 +44,7 @@ class Call(NamedTuple):
 Work = Generator[Call, Any, T]
 
 
-def alone(work: Work[T]) -> T:
+def run_alone(work: Work[T]) -> T:
     answer = None
     while True:
         try:
@@ -54,7 +54,7 @@ def alone(work: Work[T]) -> T:
         answer = call.run()
 
 
-def together(
+def run_batched(
     works: Sequence[Work[T]],
     device: torch.device,
     each: Callable[..., Iterable[Any]] = map,
@@ -89,11 +89,11 @@ def together(
         elif device.type == "cpu":
             outputs = each(Call.run, calls.values())
         else:
-            outputs = run_as_batch(list(calls.values()), device)
+            outputs = vmap_calls(list(calls.values()), device)
         answers = dict(zip(calls, outputs, strict=True))
 
 
-def run_as_batch(calls: Sequence[Call], device: torch.device) -> list[Any]:
+def vmap_calls(calls: Sequence[Call], device: torch.device) -> list[Any]:
     """The answers come back to the CPU, where the case bases are."""
     function, example, on_device, *_ = calls[0]
     if on_device is not None:
