@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pisrl_torch.deploy.export.c_export import export_c
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy.file import read_policy
-from pisrl_torch.storage.policy_paths import policy_paths
+from pisrl_torch.storage.run_folder import policy_paths
 
 GCC, SIZE = "arm-none-eabi-gcc", "arm-none-eabi-size"
 CHIP = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]

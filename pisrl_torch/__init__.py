@@ -6,9 +6,15 @@ Importing the package registers its Gymnasium ids. Torch loads when a name that 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
+from pisrl_torch.config.algorithms import (
+    EvolutionaryOptions,
+    Ib1Options,
+    LiteralOptions,
+    PisrlOptions,
+    PlusOptions,
+    RiskSensitiveOptions,
+)
 from pisrl_torch.config.retune import RetuneOptions
-from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
 from pisrl_torch.config.training import Config
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.moved import forward_old_imports

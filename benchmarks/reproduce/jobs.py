@@ -12,7 +12,7 @@ from typing import Any
 import pisrl_torch
 from pisrl_torch.config.training import ALGORITHMS, Config
 from pisrl_torch.core.disk import write_atomically
-from pisrl_torch.jobs.commands.sweep_job import ladder_has_ended
+from pisrl_torch.jobs.commands.sweep import ladder_has_ended
 from pisrl_torch.jobs.training.run import ONCE_UNFILTERED
 from pisrl_torch.paper.domains import make_domain
 from pisrl_torch.plants.base import Domain

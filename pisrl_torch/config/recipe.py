@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.checks import check_choice, check_key, check_switch
-from pisrl_torch.config.options import Options
-from pisrl_torch.config.own_options import SOURCE, is_own, load_options
+from pisrl_torch.config.options import SOURCE, Options, is_own, load_options
 from pisrl_torch.config.training import EVERY_ALGORITHM, Config
 from pisrl_torch.core.user_code.references import name_of
 from pisrl_torch.errors import PisrlError

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from pisrl_torch.config.algorithms import LiteralOptions, PisrlOptions, PlusOptions
+from pisrl_torch.config.algorithms import RIVALS, LiteralOptions, PisrlOptions, PlusOptions
 from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
-from pisrl_torch.config.options import Options
-from pisrl_torch.config.own_options import check_options
+from pisrl_torch.config.options import Options, check_options
 from pisrl_torch.config.retune import RetuneOptions
-from pisrl_torch.config.rivals import RIVALS
 from pisrl_torch.errors import PisrlError
 
 Auto = Literal["auto"]

@@ -11,7 +11,7 @@ import torch
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.plants.gym.info_values import InfoValue
+from pisrl_torch.plants.gym.observed import InfoValue
 
 
 class Batch(NamedTuple):

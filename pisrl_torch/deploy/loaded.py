@@ -23,7 +23,7 @@ from pisrl_torch.policy.definition import Kind
 from pisrl_torch.policy.file import PolicyFile, read_policy
 from pisrl_torch.policy.kinds.table import KINDS, always_needs_teacher
 from pisrl_torch.policy.watch import Reason
-from pisrl_torch.storage.policy_paths import policy_paths
+from pisrl_torch.storage.run_folder import policy_paths
 
 ACTORS = np.array(["teacher", "both", "policy"])
 REASONS = np.array([reason.word for reason in Reason])

@@ -125,3 +125,9 @@ class Domain(ABC):
         `asked` says that the user set `threads`.
         """
         return False
+
+
+class Notes(list[str]):
+    def add(self, *notes: str | None) -> None:
+        """Each is said once."""
+        self.extend(note for note in notes if note is not None and note not in self)

@@ -1,10 +1,15 @@
-"""Reads a PID by its gains under the names of a system."""
+"""A PID that is given by its gains, as the teacher of a system."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pisrl_torch.control.pid import Loop, read_pid
+import numpy as np
+
+from pisrl_torch.control.pid import Loop, Pid, read_pid
 from pisrl_torch.plants.base import Spec
+from pisrl_torch.plants.gym.observed import Observed
+from pisrl_torch.plants.gym.spaces import flatten
+from pisrl_torch.plants.teachers.finding import Configured
 
 
 def read_pid_for(
@@ -20,3 +25,29 @@ def names_in(spec: Spec) -> tuple[Sequence[str], Sequence[str]]:
     """Of the observed values and of the actions."""
     observed = spec.observation_names or [f"obs_{at}" for at in range(spec.observation_size)]
     return observed, spec.action_names or [f"action_{at}" for at in range(spec.action_size)]
+
+
+class GymPid(Pid):
+    def act(self, observation: Any, applied_action: Any = None) -> list[float]:
+        return super().act(flatten(observation), applied_action)
+
+
+class InfoPid(Pid):
+    """For a measurement or a set-point that comes from `info`."""
+
+    def __init__(self, loops: Sequence[Loop], dt: float, observed: Observed) -> None:
+        super().__init__(loops, dt)
+        self._observed = observed
+
+    def act(self, observation: Any, applied_action: Any = None, info: Any = None) -> list[float]:
+        row = np.zeros(self._observed.size, np.float32)
+        row[: self._observed.own_size] = flatten(observation)
+        self._observed.append_info(row, info, at_reset=applied_action is None)
+        return super().act(row, applied_action)
+
+
+def pid_teacher(loops: Sequence[Loop], dt: float, observed: Observed) -> Configured:
+    read = [at for it in loops for at in (it.measure, it.setpoint) if isinstance(at, int)]
+    if max(read) < observed.own_size:
+        return Configured(GymPid, None, {"loops": loops, "dt": dt})
+    return Configured(InfoPid, None, {"loops": loops, "dt": dt, "observed": observed})

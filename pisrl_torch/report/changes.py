@@ -1,23 +1,173 @@
-"""What changed: which of run 0's values are drawn over time, and what is said about them."""
+"""What changed: one episode of the teacher and one of the policy, value by value over time."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from pisrl_torch.core.disk import damaged
+from pisrl_torch.core.episode import Episode
+from pisrl_torch.report import style
 from pisrl_torch.report.animation import STAGES
-from pisrl_torch.report.jobs import Job
+from pisrl_torch.report.jobs import Job, Signal, action_signals, observed_signals
 from pisrl_torch.report.pictures import Picture
-from pisrl_torch.report.signals import Signal, action_signals, observed_signals
 from pisrl_torch.report.style import number
-from pisrl_torch.report.traces import Pair, action_traces, observation_traces
 from pisrl_torch.verdict.set_points import set_points
 from pisrl_torch.verdict.statistics import Floats
 
+CORRECTION = style.COLOURS[2]
+SET_POINT = "black"
+TAKEN_OVER = "#fde3b0"
+ROW_HEIGHT = 1.45  # inches
 MOST_PICTURES = 4  # of each view
+
+
+class Pair(NamedTuple):
+    teacher: Episode
+    learned: Episode
+    dt: float | None = None  # the sample time, if the axis is to show time
+    time_unit: str = "step"
+
+    @property
+    def episodes(self) -> tuple[Episode, Episode]:
+        return self.teacher, self.learned
+
+    @property
+    def correction(self) -> Floats:
+        """[steps, action]: against what the teacher would have done in the same state."""
+        return self.learned.actions.double().numpy() - self.learned.teacher_actions.numpy()
+
+    @property
+    def takeovers(self) -> list[tuple[int, int]]:
+        """The first step and the length of each stretch in which the teacher had more say."""
+        edges = np.diff(self.learned.trust.numpy() < 0.5, prepend=False, append=False)
+        return [(int(a), int(b - a)) for a, b in np.flatnonzero(edges).reshape(-1, 2)]
+
+
+def observation_traces(pair: Pair, signals: Mapping[int, Signal], title: str = "") -> Figure:
+    """A panel for each of `signals`, which are keyed by their position in the observation."""
+    columns = 1 if len(signals) <= 3 else 2 if len(signals) <= 8 else 3
+    figure, panels = _grid(len(signals), columns, title)
+    for axes, (at, signal) in zip(panels, signals.items(), strict=True):
+        _draw_both(axes, pair, [it.observations[:, at].numpy() for it in pair.episodes], "default")
+        if signal.set_point is not None:
+            _draw_set_point(
+                axes, [it.observations[:, signal.set_point].numpy() for it in pair.episodes]
+            )
+        _set_unit(axes, signal)
+        limits = " and ".join(map(style.number, signal.limits))
+        note = f" (limit{'s' * (len(signal.limits) > 1)} {limits})" * bool(limits)
+        style.set_title(axes, signal.name + note, 120 // columns)
+        style.draw_limits(axes, signal.limits)
+    return _finish(figure, pair, "limit")
+
+
+def action_traces(pair: Pair, signals: Mapping[int, Signal], title: str = "") -> Figure:
+    """A row for each action: as applied, and its correction. Last, the return and the trust."""
+    trust, correction = pair.learned.trust.numpy(), pair.correction
+    figure, panels = _grid(2 * (len(signals) + 1), 2, title)
+    for left, right, (at, signal) in zip(panels[::2], panels[1::2], signals.items(), strict=False):
+        _draw_both(
+            left, pair, [_held(it.actions[:, at].numpy()) for it in pair.episodes], "steps-post"
+        )
+        style.set_title(left, signal.name, 60)
+        style.draw_limits(left, signal.limits)
+        right.axhline(0, color=style.TEACHER, linewidth=0.8)
+        _draw_steps(right, correction[:, at], CORRECTION)
+        style.set_title(right, f"correction of {signal.name}", 60)
+        _set_unit(left, signal)
+        _set_unit(right, signal)
+    earned, say = panels[-2:]
+    _draw_both(
+        earned, pair, [np.append(0, it.rewards.numpy().cumsum()) for it in pair.episodes], "default"
+    )
+    style.set_title(earned, "return so far")
+    _draw_steps(say, 100 * (1 - trust), style.TEACHER)
+    say.set_ylim(-5, 105)
+    style.set_title(say, "the teacher's say in the policy's episode (%)")
+    return _finish(figure, pair, "action's bound")
+
+
+def _grid(count: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / columns)
+    figure = style.new_figure(1.2 + ROW_HEIGHT * rows, title)
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in panels[-columns:]:
+        axes.set_xlabel("step")
+    return figure, panels
+
+
+def _set_unit(axes: Axes, signal: Signal) -> None:
+    axes.set_ylabel(style.shorten(signal.unit, 16), parse_math=False, usetex=False, fontsize=9)
+
+
+def _draw_set_point(axes: Axes, values: Sequence[Floats]) -> None:
+    """One line, unless the two episodes had different set-points."""
+    short, long = sorted(values, key=len)
+    if np.array_equal(short, long[: len(short)]):
+        lines = [(long, SET_POINT)]
+    else:
+        lines = list(zip(values, (style.TEACHER, style.LEARNED), strict=True))
+    for line, colour in lines:
+        axes.plot(line, "--", color=colour, linewidth=1.0, drawstyle="steps-post")
+
+
+def _held(values: Floats) -> Floats:
+    """The last step's value lasts until the episode ends."""
+    return np.append(values, values[-1:])
+
+
+def _draw_steps(axes: Axes, values: Floats, colour: str) -> None:
+    axes.plot(_held(values), color=colour, linewidth=1.1, drawstyle="steps-post")
+
+
+def _draw_both(axes: Axes, pair: Pair, values: Sequence[Floats], drawstyle: str) -> None:
+    # The teacher's line is wider, so that it shows where the policy's lies on it.
+    looks = ((style.TEACHER, 2.2, 0.55), (style.LEARNED, 1.1, 1.0))
+    for episode, line, (colour, width, alpha) in zip(pair.episodes, values, looks, strict=True):
+        axes.plot(line, color=colour, linewidth=width, alpha=alpha, drawstyle=drawstyle)
+        if episode.failed:
+            axes.plot(len(episode), line[-1], "X", color=colour, markersize=8, clip_on=False)
+
+
+def _finish(figure: Figure, pair: Pair, limit: str) -> Figure:
+    takeovers = pair.takeovers
+    for axes in figure.axes:
+        if takeovers:  # with an edge, so that one step in thousands still shows
+            place = axes.get_xaxis_transform()
+            axes.broken_barh(takeovers, (0, 1), transform=place, color=TAKEN_OVER, zorder=0)
+        axes.set_xlim(0, max(map(len, pair.episodes)))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        if pair.dt is not None:  # the lines are drawn over steps, and the ticks show time
+            end = axes.get_xlim()[1] * pair.dt
+            times = [
+                it for it in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, end) if it <= end
+            ]
+            axes.set_xticks(np.divide(times, pair.dt), list(map(style.number, times)))
+            axes.set_xlabel(axes.get_xlabel() and "time" + " (s)" * (pair.time_unit == "s"))
+        axes.locator_params(axis="y", nbins=4)
+        axes.tick_params(labelsize=8)
+        style.tidy(axes)
+    entries: list[Line2D | Patch] = [
+        Line2D([], [], color=style.TEACHER, linewidth=2.2, alpha=0.55, label="teacher"),
+        Line2D([], [], color=style.LEARNED, label="learned policy"),
+    ]
+    if any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines):
+        entries.append(Line2D([], [], color=SET_POINT, linestyle="--", lw=1.0, label="set-point"))
+    if takeovers:
+        entries.append(Patch(color=TAKEN_OVER, label="the teacher took over"))
+    if any(line.get_color() == style.LIMIT for axes in figure.axes for line in axes.lines):
+        entries.append(Line2D([], [], color=style.LIMIT, linestyle=":", label=limit))
+    if any(episode.failed for episode in pair.episodes):
+        entries.append(Line2D([], [], color="black", marker="X", linestyle="", label="failure"))
+    figure.legend(handles=entries, loc="outside lower center", ncols=6, frameon=False, fontsize=9)
+    return figure
 
 
 class Changes(NamedTuple):

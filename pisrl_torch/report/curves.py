@@ -1,20 +1,31 @@
-"""Learning curves (the paper's Figures 12, 17, 21 and 26), with the failures marked beneath."""
+"""Plots over episodes and jobs: learning curves, who acted, and failures against return."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 from pisrl_torch.report import style
-from pisrl_torch.verdict.statistics import Floats, Interval, student_interval, window_means
+from pisrl_torch.verdict.statistics import (
+    Floats,
+    Interval,
+    pareto_front,
+    student_interval,
+    window_means,
+)
 
 MOST_POINTS = 50
+MARKERS = "o^vsDPX*"
+MOST_NAMES = 16
+HEIGHT = 4.4
+FRONT = "#202124"
 
 
 @dataclass(frozen=True)
@@ -89,3 +100,112 @@ def _mark_failures(strip: Axes, row: int, curve: Curve, colour: str) -> None:
     count = f"{curve.failed.sum():,} of {np.count_nonzero(~np.isnan(curve.returns)):,} episodes"
     place = strip.get_yaxis_transform()
     strip.text(1.02, row, count, transform=place, color=colour, va="center", fontsize=9)
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Each array is [runs, episodes], with NaN after a run's last episode."""
+
+    name: str
+    steps: Floats
+    teacher_steps: Floats
+    cases: Floats
+
+
+def who_acted(phases: Sequence[Phase], title: str = "", corrects: bool = False) -> Figure:
+    """A column for each phase: its steps by who took them and, beneath, the number of cases."""
+    has_cases = any(np.nanmax(phase.cases) > 0 for phase in phases)
+    heights = [2, 1] if has_cases else [2]
+    figure = style.new_figure(1.0 + sum(heights), title)
+    # Widths between equal and proportional keep a short phase readable beside a long one.
+    widths = [phase.steps.shape[1] ** 0.25 for phase in phases]
+    panels = figure.subplots(
+        len(heights),
+        len(phases),
+        sharex="col",
+        sharey="row",
+        squeeze=False,
+        width_ratios=widths,
+        height_ratios=heights,
+    )
+    for phase, column in zip(phases, panels.T, strict=True):
+        episodes = phase.steps.shape[1]
+        width = window_width(episodes)
+        teacher, _ = draw_mean(column[0], phase.teacher_steps, width, style.TEACHER)
+        learned, _ = draw_mean(column[0], phase.steps - phase.teacher_steps, width, style.LEARNED)
+        if has_cases:
+            draw_mean(column[1], phase.cases, width, style.KNOWN)
+        episode_axis(column[-1], phase.name, episodes)
+    for axes in panels.flat:
+        style.tidy(axes)
+    # The wide bands of few runs may leave the view, so that they do not flatten the lines.
+    most = np.max([(np.nanmax(phase.steps), np.nanmax(phase.cases)) for phase in phases], axis=0)
+    for axes, name, seen in zip(panels[:, 0], ("steps an episode", "cases"), most, strict=False):
+        top = 1.06 * max(min(axes.get_ylim()[1], seen), 1)
+        axes.set(ylabel=name, ylim=(-0.03 * top, top))
+    actor = "case base" if has_cases else "learned policy"
+    names = ("teacher, corrected", "teacher took over") if corrects else (actor, "teacher")
+    style.add_legend(panels[0, -1], list(zip((learned, teacher), names, strict=True)))
+    return figure
+
+
+@dataclass(frozen=True)
+class Totals:
+    label: str
+    failures: Floats  # [runs]
+    returns: Floats  # [runs], each summed over the same number of episodes
+    index: int | None = None  # picks its colour and marker; by default, its place in the list
+
+
+def failures_against_return(
+    totals: Sequence[Totals], teacher: float | None = None, title: str = ""
+) -> Figure:
+    """Means with intervals, and the Pareto front. `teacher` is its return over as many episodes."""
+    figure = style.new_figure(HEIGHT, title)
+    axes = figure.subplots()
+    # [job, (mean, low, high)]
+    failures = np.array([student_interval(each.failures) for each in totals])
+    returns = np.array([student_interval(each.returns) for each in totals])
+    on_front = pareto_front(failures[:, 0], returns[:, 0])
+    entries: list[tuple[Artist, str]] = []
+    for place, (each, x, y) in enumerate(zip(totals, failures, returns, strict=True)):
+        index = place if each.index is None else each.index
+        # Shapes differ so that points show through each other, and shift when colours repeat.
+        colour = style.colour(index)
+        marker = MARKERS[(index + index // len(style.COLOURS)) % len(MARKERS)]
+        axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colour, linewidth=1, alpha=0.7)
+        (point,) = axes.plot(x[0], y[0], marker, color=colour, markersize=8, alpha=0.85, zorder=3)
+        if len(totals) <= MOST_NAMES or (on_front[place] and len(entries) < MOST_NAMES):
+            entries.append((point, each.label))
+    front = np.unique(np.column_stack([failures[on_front, 0], returns[on_front, 0]]), axis=0)
+    ring: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 15,
+        "markerfacecolor": "none",
+        "linewidth": 1,
+    }
+    (line,) = axes.plot(*front.T, drawstyle="steps-post", color=FRONT, **ring)
+    entries.append((line, "Pareto front"))
+    shown = [*returns.flat]
+    if teacher is not None and math.isfinite(teacher):
+        entries.append(style.draw_teacher(axes, teacher))
+        shown.append(teacher)
+    style.tidy(axes)
+    style.add_legend(axes, entries)
+    figure.set_figheight(max(HEIGHT, 0.5 + style.legend_height(label for _, label in entries)))
+    axes.set_xlabel("failures a run" + _scale_failures(axes, float(np.nanmax(failures))))
+    axes.set_ylabel("cumulative return" + style.scale_returns(axes, shown))
+    return figure
+
+
+def _scale_failures(axes: Axes, most: float) -> str:
+    """Keeps none, one and a thousand apart, and returns what the axis label should add."""
+    wide = most > style.LOG_SPAN
+    if wide:
+        axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+        axes.set_xlim(-0.2, 1.4 * most)
+    else:
+        axes.set_xlim(-0.05 * max(most, 1), 1.05 * max(most, 1))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: style.number(value)))
+    return " (log scale above 1)" if wide else ""

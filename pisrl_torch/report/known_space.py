@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pisrl_torch.paper.domains import pole_balancing, scenes
 from pisrl_torch.report import style
-from pisrl_torch.report.signals import Signal
+from pisrl_torch.report.jobs import Signal
 from pisrl_torch.verdict.statistics import Floats
 
 MOST_PANELS = 4

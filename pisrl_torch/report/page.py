@@ -11,10 +11,9 @@ import jinja2
 
 from pisrl_torch.core.disk import reading, write_atomically
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.report import animation, pictures, stress, style, table, verdicts
+from pisrl_torch.report import animation, pictures, stress, style, verdicts
 from pisrl_torch.report.changes import what_changed
-from pisrl_torch.report.jobs import Job, System, given_settings, sort_into_systems
-from pisrl_torch.report.signals import observed_signals
+from pisrl_torch.report.jobs import Job, System, given_settings, observed_signals, sort_into_systems
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 
 PAGE = "report.html"
@@ -54,7 +53,7 @@ def write_report(
     html = TEMPLATES.get_template("page.html").render(
         sections=sections,
         problems=writer.problems,
-        headings=table.HEADINGS,
+        headings=verdicts.RETURN_HEADINGS,
         verdict_headings=verdicts.HEADINGS,
     )
     # A folder's name need not be valid Unicode.
@@ -120,7 +119,7 @@ class _Writer:
             "verdicts": verdicts.verdicts(summary),
             "stresses": stresses,
             "changed": changed,
-            "cells": table.cells(job),
+            "cells": verdicts.return_cells(job),
             "pictures": saved,
         }
 

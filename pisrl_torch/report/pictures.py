@@ -11,12 +11,16 @@ from matplotlib.figure import Figure
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.kinds.table import KINDS
 from pisrl_torch.report import style
-from pisrl_torch.report.curves import Curve, learning_curves
-from pisrl_torch.report.jobs import Job, System
+from pisrl_torch.report.curves import (
+    Curve,
+    Phase,
+    Totals,
+    failures_against_return,
+    learning_curves,
+    who_acted,
+)
+from pisrl_torch.report.jobs import Job, System, observed_signals
 from pisrl_torch.report.known_space import known_space
-from pisrl_torch.report.signals import observed_signals
-from pisrl_torch.report.steps import Phase, who_acted
-from pisrl_torch.report.tradeoff import Totals, failures_against_return
 from pisrl_torch.verdict.statistics import Floats
 
 LEARNING_PHASES = {"clone": "cloning", "value": "value", "improve": "improvement"}

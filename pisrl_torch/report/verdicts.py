@@ -1,15 +1,68 @@
-"""A job's verdicts, as the page words them."""
+"""The page's tables of verdicts and of returns."""
 
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+
 from pisrl_torch.report.closing_table import control_sentences, deployed_sheet
-from pisrl_torch.report.signals import action_signals
+from pisrl_torch.report.jobs import Job, action_signals
 from pisrl_torch.report.stress_table import times
 from pisrl_torch.report.style import number
-from pisrl_torch.report.table import NOT_PLAYED, Cell
 from pisrl_torch.retune.wording import Table, sentences_of, tables_of
+from pisrl_torch.storage.episode_table import EpisodeTable
 from pisrl_torch.storage.summary import Summary, Verdict
+from pisrl_torch.verdict.statistics import student_interval
+
+
+class Cell(NamedTuple):
+    value: str
+    detail: str = ""
+
+
+RETURN_HEADINGS = (
+    Cell("final policy", "return"),
+    Cell("teacher", "return"),
+    Cell("clone", "return"),
+    Cell("failures", "in training"),
+    Cell("failures", "of the final policy"),
+    Cell("teacher's share", "of final steps"),
+    Cell("runs", "episodes"),
+)
+NOT_PLAYED = Cell("\N{EN DASH}")
+
+
+def return_cells(job: Job) -> list[Cell]:
+    """One for each heading. They come from episodes.csv: a killed job's summary lags behind it."""
+    table, final = job.folder.episodes, job.final_episodes
+    tried = final.where(final.phase == "evaluate")  # a policy that was not kept counts as training
+    runs, episodes = job.grid("improve", "steps").shape
+    return [
+        *(_mean_return(job, phase) for phase in ("evaluate", "teacher", "value")),
+        _count(table.failed.sum() - tried.failed.sum(), len(table) - len(tried)),
+        _count(final.failed.sum(), len(final)),
+        _teacher_share(final, len(tried) > 0 and job.corrects),
+        Cell(f"{runs:,}", f"{episodes:,}"),
+    ]
+
+
+def _teacher_share(final: EpisodeTable, corrects: bool) -> Cell:
+    if not len(final):
+        return NOT_PLAYED
+    share = final.teacher_steps.sum() / final.steps.sum()
+    return Cell(f"{share:.1%}", "elsewhere it is corrected" * corrects)
+
+
+def _count(failures: int, episodes: int) -> Cell:
+    return Cell(f"{failures:,}", f"of {episodes:,}") if episodes else NOT_PLAYED
+
+
+def _mean_return(job: Job, phase: str) -> Cell:
+    mean, low, high = map(float, student_interval(job.run_means(phase)))
+    if np.isnan(mean):
+        return NOT_PLAYED
+    return Cell(number(mean), "" if np.isnan(low) else f"{number(low)} to {number(high)}")
+
 
 HEADINGS = (
     Cell("gain", "95% interval"),

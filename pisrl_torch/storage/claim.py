@@ -1,7 +1,8 @@
-"""One job to a folder: the lock, and job.json with the settings that `resume` starts from."""
+"""One job or sweep to a folder: the lock, and the settings that `resume` starts from."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -104,3 +105,24 @@ def _check_not_shortened(folder: RunFolder, episodes: int) -> None:
             f"episodes={episodes} is fewer than the {played} that the job in {folder.path} has "
             "played. Give the new total, not the number to add."
         )
+
+
+SWEEP_VERSION = 1
+SWEEP = "sweep.json"
+
+
+@dataclass(frozen=True)
+class SweepFile:
+    overrides: list[str]
+    directory: str  # the one that paths in the overrides are relative to
+    jobs: list[str]  # their folders within the sweep's, in order
+
+
+def write_sweep(folder: Path, sweep: SweepFile) -> None:
+    write_json(folder / SWEEP, "sweep", SWEEP_VERSION, asdict(sweep))
+
+
+def read_sweep(folder: Path) -> SweepFile:
+    content = read_json(folder / SWEEP, "sweep", SWEEP_VERSION)
+    with reading(folder / SWEEP, "sweep"):
+        return SweepFile(**content)

@@ -14,7 +14,7 @@ from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import derive_seed
 from pisrl_torch.engines.choice import make_engine
 from pisrl_torch.plants.base import Domain
-from pisrl_torch.plants.gym.hidden_state import OnlyOneSystem
+from pisrl_torch.plants.gym.wrappers import OnlyOneSystem
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.plan import Plan, Request
 from pisrl_torch.verdict.statistics import student_interval

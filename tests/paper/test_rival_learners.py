@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pisrl_torch
-from pisrl_torch.config.rivals import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
+from pisrl_torch.config.algorithms import EvolutionaryOptions, Ib1Options, RiskSensitiveOptions
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.errors import PisrlError

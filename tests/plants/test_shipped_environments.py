@@ -11,7 +11,7 @@ from gymnasium.wrappers import NormalizeObservation, NormalizeReward, TimeLimit
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym.domain import GymDomain
-from pisrl_torch.plants.teachers.inspection import inspect_episodes
+from pisrl_torch.plants.teachers.checks import inspect_episodes
 from tests.plants.toy_systems import Scripted, follow, play
 
 

@@ -14,10 +14,9 @@ from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.policy.network import DeepNetwork
-from pisrl_torch.report import changes, pictures, style, table
+from pisrl_torch.report import changes, pictures, style, verdicts
 from pisrl_torch.report.command import main
 from pisrl_torch.report.jobs import Job, sort_into_systems
-from pisrl_torch.report.verdicts import verdicts
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 
@@ -76,7 +75,7 @@ def test_the_page_opens_with_the_verdict_and_then_shows_what_changed(folder):
 
 def test_only_near_failures_are_laid_to_the_policy(folder):
     job = rewritten(folder, deploy=0, outcome="better", learning_failures=3, near_failures=1)
-    assert "learned: 3, of which 1 came late" in verdicts(job.folder.summary).headline
+    assert "learned: 3, of which 1 came late" in verdicts.verdicts(job.folder.summary).headline
 
 
 def test_values_corrections_and_takeovers_are_drawn_under_their_names(folder):
@@ -130,11 +129,11 @@ def test_a_handed_back_run_has_the_teachers_figures_and_hides_no_failure(folder)
         row[5] = str(int(row[1] == "evaluate" or row[1:3] == ["teacher", "7"]))
     path.write_text("".join(f"{','.join(row)}\n" for row in rows))
     job = rewritten(folder, handed_back=True, outcome="worse")
-    final, teacher, _, in_training, final_failures, share, _ = table.cells(job)
+    final, teacher, _, in_training, final_failures, share, _ = verdicts.return_cells(job)
     assert (final, final_failures, share.value) == (teacher, ("1", "of 8"), "100.0%")
     assert in_training == ("5", f"of {len(rows) - 1}")
     assert pictures.totals(job, 12).failures.tolist() == [0]
-    outcome, headline, (row,), *_ = verdicts(job.folder.summary)
+    outcome, headline, (row,), *_ = verdicts.verdicts(job.folder.summary)
     assert (outcome, row.outcome.detail) == ("worse", "the teacher is saved")
     assert headline.startswith("Keep the teacher")
 
@@ -163,6 +162,6 @@ def test_a_released_job_is_reported_beside_a_new_one_without_a_verdict(tmp_path)
     (system,) = sort_into_systems(
         find_run_folders([SAMPLES / "finished", SAMPLES / "verdict/finished"])
     )
-    assert [len(verdicts(job.folder.summary).rows) for job in system.jobs] == [0, 1]
+    assert [len(verdicts.verdicts(job.folder.summary).rows) for job in system.jobs] == [0, 1]
     main([str(SAMPLES / "finished"), "-o", str(tmp_path)])
     assert "No verdict: an earlier version" in (tmp_path / "report.html").read_text("utf-8")

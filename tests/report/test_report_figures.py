@@ -7,10 +7,15 @@ import torch
 from pisrl_torch.paper.domains import helicopter
 from pisrl_torch.report import style
 from pisrl_torch.report.animation import helicopter_poses
-from pisrl_torch.report.curves import Curve, learning_curves
+from pisrl_torch.report.curves import (
+    Curve,
+    Phase,
+    Totals,
+    failures_against_return,
+    learning_curves,
+    who_acted,
+)
 from pisrl_torch.report.known_space import known_space
-from pisrl_torch.report.steps import Phase, who_acted
-from pisrl_torch.report.tradeoff import Totals, failures_against_return
 
 
 def curve(returns, label="job"):

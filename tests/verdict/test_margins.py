@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from pisrl_torch import GymDomain
-from pisrl_torch.jobs.commands.stress import stress_policy, table
+from pisrl_torch.jobs.commands.scoring import stress_policy
+from pisrl_torch.jobs.commands.scoring import stress_text as table
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.file import read_policy

@@ -9,8 +9,8 @@ from benchmarks.reproduce.jobs import Job
 from benchmarks.reproduce.outcomes import Outcome
 from benchmarks.reproduce.parts.risk_claims import add_claims
 from benchmarks.reproduce.study import Part, Study
+from pisrl_torch.report.curves import Totals, failures_against_return
 from pisrl_torch.report.known_space import known_space
-from pisrl_torch.report.tradeoff import Totals, failures_against_return
 
 HEADER = ("method", "runs x episodes", "total", "failures a run", "final", "final failures")
 PARETO_FIGURES = {"car_parking": 13, "pole_balancing": 18, "helicopter": 22, "simba": 27}

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseException
 
 from pisrl_torch.config.checks import check_choice, check_key
-from pisrl_torch.config.own_options import SOURCE, load_options
+from pisrl_torch.config.options import SOURCE, load_options
 from pisrl_torch.config.recipe import (
     GROUPS,
     Recipe,

@@ -151,13 +151,13 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
 def _stress(
     path: Path, file: "PolicyFile", domain: "Domain", arguments: argparse.Namespace
 ) -> None:
-    from pisrl_torch.jobs.commands.stress import stress_policy, table
+    from pisrl_torch.jobs.commands.scoring import stress_policy, stress_text
     from pisrl_torch.storage.stress_file import stress_path, write_stress
 
     print(f"Stressing {path}", flush=True)
     setting = arguments.changes, arguments.episodes, arguments.seed
     result = stress_policy(path, file, domain, *setting)
-    print(table(result), flush=True)
+    print(stress_text(result), flush=True)
     if arguments.json:
         write_stress(arguments.json.expanduser(), result)
     write_stress(stress_path(path), result)
@@ -165,10 +165,10 @@ def _stress(
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from pisrl_torch.jobs.commands import sources
     from pisrl_torch.policy.file import read_policy
+    from pisrl_torch.storage.run_folder import policy_paths
 
-    paths = sources.policy_paths(arguments.path, arguments.run)
+    paths = policy_paths(arguments.path, arguments.run)
     if arguments.exports:
         _export(paths[0], arguments)
         return
@@ -179,10 +179,10 @@ def _run(arguments: argparse.Namespace) -> None:
     )
     files = {path.stem: read_policy(path) for path in by_run}
     if arguments.domain:
-        domain = sources.named_domain(arguments.domain)
+        domain = scoring.named_domain(arguments.domain)
     else:
         recorded = files[paths[0].stem].origin.get("domain")
-        domain = sources.recorded_domain(recorded, arguments.keys, arguments.trust_code)
+        domain = scoring.recorded_domain(recorded, arguments.keys, arguments.trust_code)
     print(domain.describe(), *arguments.changes, sep="; ", flush=True)
     if arguments.stress:
         _stress(paths[0], files[paths[0].stem], domain, arguments)

@@ -1,6 +1,8 @@
 """One job from the command line."""
 
 import re
+import shutil
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pisrl_torch.config.recipe import Recipe
-from pisrl_torch.jobs.commands.hints import resume_hint, shown, viewing_hints
+from pisrl_torch.core.shell import command_line
 from pisrl_torch.jobs.domain_keys import domain_from_keys
 from pisrl_torch.jobs.training.stopping import RESUMABLE, Interrupted, Stop
 from pisrl_torch.storage.claim import claimed
@@ -65,3 +67,30 @@ def run_single(path: Path, recipe: Recipe, resume: bool) -> int:
     print(f"\n{closing}\n\nPolicies:  {shown(path)}/policy_<run>.safetensors")
     print(viewing_hints(path))
     return 0
+
+
+def shown(path: Path) -> str:
+    inside = path.is_relative_to(Path.cwd())
+    return str(path.relative_to(Path.cwd()) if inside else path)
+
+
+def _tool(name: str) -> str:
+    """Its bare name, unless the virtual environment that holds it is not active."""
+    beside = Path(sys.executable).with_name(name)
+    return shown(beside) if beside.exists() and not shutil.which(name) else name
+
+
+def resume_hint(folder: Path) -> str:
+    by_script = Path(sys.argv[0]).name == "train.py"
+    command = [sys.orig_argv[0], sys.argv[0]] if by_script else [_tool("pisrl-train")]
+    return f"To go on:  {command_line([*command, f'resume={folder}'])}"
+
+
+def viewing_hints(folder: Path) -> str:
+    curves = command_line([_tool("tensorboard"), "--logdir", shown(folder)])
+    report = command_line([_tool("pisrl-report"), shown(folder)])
+    return f"Curves:    {curves}\nReport:    {report}"
+
+
+def error_text(error: BaseException) -> str:
+    return "\n".join([str(error), *getattr(error, "__notes__", ())])

@@ -1,8 +1,9 @@
 """A sweep: check every job, hand them to Hydra's launcher, and compare them in one table."""
 
 import sys
+import traceback
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, chdir, nullcontext
+from contextlib import AbstractContextManager, chdir, nullcontext, suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -10,25 +11,35 @@ from typing import cast
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from pisrl_torch.config.recipe import Settings
+from pisrl_torch.config.recipe import Recipe, Settings
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.commands.arguments import key_of, quoted
 from pisrl_torch.jobs.commands.composing import CONFIG, by_name, compose, explained, recipe_of
-from pisrl_torch.jobs.commands.hints import resume_hint, viewing_hints
 from pisrl_torch.jobs.commands.ray_session import ray_session
-from pisrl_torch.jobs.commands.sweep_job import ERROR, STOP_FLAG, ladder_has_ended, run_sweep_job
+from pisrl_torch.jobs.commands.single import error_text, resume_hint, train_in, viewing_hints
 from pisrl_torch.jobs.training.stopping import Interrupted, Stop
 from pisrl_torch.report.closing_table import SweepRow, sweep_table
 from pisrl_torch.storage.boards import name_boards
-from pisrl_torch.storage.claim import check_claim, locked, write_job
+from pisrl_torch.storage.claim import (
+    SWEEP,
+    SweepFile,
+    check_claim,
+    locked,
+    read_job,
+    read_sweep,
+    write_job,
+    write_sweep,
+)
 from pisrl_torch.storage.run_folder import JOB, SUMMARY, RunFolder
-from pisrl_torch.storage.sweep_file import SWEEP, SweepFile, read_sweep, write_sweep
 
 LAUNCHER_KEYS = ("launcher", "hydra.launcher")
+STOP_FLAG = ".stop"
+ERROR = "error.txt"
 
 
 @dataclass(frozen=True)
@@ -169,3 +180,36 @@ def _rows(folder: Path, jobs: Sequence[PlannedJob], ladder: bool) -> list[SweepR
             status = f"failed: {error}"
         rows.append(SweepRow(job.subdir, job.title, status, done, summary))
     return rows
+
+
+def run_sweep_job(config: DictConfig) -> None:
+    """It always resumes, as a scheduler may start it again, and it keeps its failure to itself."""
+    hydra = HydraConfig.get()
+    sweep, number = Path(hydra.sweep.dir), hydra.job.num
+    paths = [sweep / name for name in read_sweep(sweep).jobs]
+    path = paths[number]
+    with Stop(sweep / STOP_FLAG) as stop:
+        try:
+            if stop.look() or (config.ladder and ladder_has_ended(paths[:number])):
+                return
+            (path / ERROR).unlink(missing_ok=True)
+            # Not from `config`: the sweep has made these paths absolute, and this worker cannot.
+            settings = read_job(path)
+            if not RunFolder(path).has_finished(settings):
+                train_in(path, Recipe.from_settings(settings), resume=True, stop=stop)
+        except Interrupted:
+            pass
+        # An exit here is the user's code's. That of a requeue comes later, as `stop` closes.
+        except (Exception, SystemExit) as error:
+            text = error_text(error)
+            if not isinstance(error, PisrlError):
+                text = f"{error!r}\n{traceback.format_exc()}"
+            print(f"Job {number} failed: {text}", file=sys.stderr)
+            with suppress(OSError):
+                (path / ERROR).write_text(f"{text}\n", encoding="utf-8")
+
+
+def ladder_has_ended(lower_rungs: list[Path]) -> bool:
+    """Section 3.3: no higher sigma is tried once a run has reached `max_failures`."""
+    folders = map(RunFolder, lower_rungs)
+    return any(it.finished and any(run.gave_up for run in it.summary.runs) for it in folders)

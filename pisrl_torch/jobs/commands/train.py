@@ -14,14 +14,12 @@ from hydra.types import RunMode
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.commands import composing
 from pisrl_torch.jobs.commands.arguments import Arguments, key_of, parse_arguments
-from pisrl_torch.jobs.commands.hints import error_text
-from pisrl_torch.jobs.commands.single import run_single
+from pisrl_torch.jobs.commands.single import error_text, run_single
 from pisrl_torch.jobs.commands.sweep import resume_sweep, start_sweep
 from pisrl_torch.jobs.domain_keys import NAMES, TARGET
 from pisrl_torch.jobs.live import LIVE
-from pisrl_torch.storage.claim import read_job
+from pisrl_torch.storage.claim import SWEEP, read_job
 from pisrl_torch.storage.run_folder import JOB
-from pisrl_torch.storage.sweep_file import SWEEP
 
 FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 

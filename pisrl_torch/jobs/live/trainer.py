@@ -20,11 +20,9 @@ from pisrl_torch.jobs.live import LIVE
 from pisrl_torch.jobs.live.journal import Entry, entry_path, read_entries, read_entry, write_entry
 from pisrl_torch.jobs.live.rewards import REMEMBERED_EPISODES, RewardGaps
 from pisrl_torch.jobs.live.run import LiveRun
-from pisrl_torch.jobs.training.inputs import Arrays, load_demos, load_start
-from pisrl_torch.jobs.training.job import Job, check_same_system, explain_idle_extension
-from pisrl_torch.jobs.training.job_state import JobState
+from pisrl_torch.jobs.training.inputs import Arrays, check_same_order, load_demos, load_start
+from pisrl_torch.jobs.training.job import Job, JobState, check_same_system, explain_idle_extension
 from pisrl_torch.jobs.training.memory import check_memory
-from pisrl_torch.jobs.training.names import check_same_order
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.training.names import check_same_order
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.definition import Kind, Policy
@@ -60,3 +59,17 @@ def load_start(recipe: Recipe, spec: Spec) -> Policy | None:
         )
     check_same_order(trained, spec, f"start_from={path}")
     return None if policy.kind == Kind.TEACHER else policy  # every job starts from the teacher
+
+
+def check_same_order(stored: Spec, given: Spec, source: str) -> None:
+    """A value may get a new name, but no name may move. `source` is what holds `stored`."""
+    for key in ("observation_names", "action_names"):
+        then, now = getattr(stored, key), getattr(given, key)
+        for old, new in zip(then, now, strict=False):
+            if new != old and new in then:
+                raise PisrlError(
+                    f"{source} has {key} {list(then)}, but now they are {list(now)}, with {new!r} "
+                    "in another place. Values go by position, so what was learned would apply to "
+                    "the wrong one. Give the values and their names in the earlier order, or "
+                    "start a new job from the teacher."
+                )

@@ -4,28 +4,33 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.control.tuning import tunable_of
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.training.curves import Curves, in_stages
 from pisrl_torch.jobs.training.episode_log import EpisodeLog
-from pisrl_torch.jobs.training.inputs import Arrays, load_demos, load_start
-from pisrl_torch.jobs.training.job_state import JobState
+from pisrl_torch.jobs.training.inputs import Arrays, check_same_order, load_demos, load_start
 from pisrl_torch.jobs.training.memory import check_memory
-from pisrl_torch.jobs.training.names import check_same_order
-from pisrl_torch.jobs.training.notes import RETUNE_FIRST, RETUNED_TEACHER, Notes, Say
 from pisrl_torch.jobs.training.pool import WorkerPool
 from pisrl_torch.jobs.training.progress import Progress
-from pisrl_torch.jobs.training.result import Result
+from pisrl_torch.jobs.training.result import (
+    RETUNE_FIRST,
+    RETUNED_TEACHER,
+    Notes,
+    Result,
+    Say,
+    summarise,
+    versions,
+)
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.run_set import RunSet
 from pisrl_torch.jobs.training.stopping import RESUMABLE, Interrupted, Stop
-from pisrl_torch.jobs.training.summarising import summarise, versions
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.jobs.training.tensorboard_result import write_overview
 from pisrl_torch.jobs.training.totals import Tally
@@ -35,14 +40,46 @@ from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.storage.checkpoint import read_checkpoint, write_checkpoint
 from pisrl_torch.storage.episode_table import Row
+from pisrl_torch.storage.journal import Mark
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
 from pisrl_torch.storage.summary import Status, write_summary
+from pisrl_torch.verdict.watched import Watched
 
 SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop flag
 SECONDS_BETWEEN_CURVES = 5.0
 # They do not depend on the job's length, so an extended job has those of a longer one.
 SNAPSHOT_EPISODES = {0, *(first * 10**power for first in (1, 3) for power in range(1, 9))}
+
+
+@saved_as(
+    "job", "spec versions runs engine tally marks seconds", added={"notes": (), "curves": None}
+)
+@dataclass(frozen=True)
+class JobState:
+    spec: Spec
+    versions: dict[str, str]
+    runs: list[Run]
+    engine: Any
+    tally: Tally
+    marks: list[Mark]
+    seconds: float
+    notes: tuple[str, ...] = ()
+    curves: Curves | None = None
+
+    def restored_runs(self, task: Task) -> list[Run]:
+        """Runs that were saved without an account of their own steps get one from the tally."""
+        tally = self.tally
+        counted = [sum(it.steps for it in phases.values()) for phases in tally.totals]
+        replaced = -(-(tally.steps - sum(counted)) // len(counted))  # earlier evaluations, a run
+        for run, phases, steps in zip(self.runs, tally.totals, counted, strict=True):
+            if steps and not run.steps:
+                teacher = phases["teacher"]
+                run.steps, run.failures = steps + replaced, tally.failures[run.index]
+                run.watched = Watched(teacher.episodes, teacher.steps, teacher.failures)
+                run.length = run.watched.length
+            run.extend_trial(task)
+        return self.runs
 
 
 def run_job(

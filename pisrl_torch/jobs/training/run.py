@@ -15,7 +15,7 @@ from pisrl_torch.jobs.training.budget import MOST_EPISODES, Budget
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.batching import Work, run_alone
-from pisrl_torch.plants.teachers.inspection import inspect_episodes
+from pisrl_torch.plants.teachers.checks import inspect_episodes
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.plan import Plan, Request
 from pisrl_torch.policy.watch import on_trial

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from pisrl_torch.config.algorithms import PlusOptions
-from pisrl_torch.config.own_options import is_own
+from pisrl_torch.config.options import is_own
 from pisrl_torch.config.retune import RetuneOptions
 from pisrl_torch.config.training import CORRECTION_BOUNDS, Config
 from pisrl_torch.control.blocks import Blocks

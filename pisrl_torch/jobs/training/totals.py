@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.plants.teachers.check import judge_teacher
+from pisrl_torch.plants.teachers.checks import judge_teacher
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.summary import PhaseResult
 from pisrl_torch.verdict.statistics import student_interval

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.config.rivals import EvolutionaryOptions
+from pisrl_torch.config.algorithms import EvolutionaryOptions
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import normals
 from pisrl_torch.core.state import saved_as

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pisrl_torch.config.rivals import RiskSensitiveOptions
+from pisrl_torch.config.algorithms import RiskSensitiveOptions
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning import equations

@@ -7,11 +7,10 @@ from typing import Any
 from pisrl_torch.config.checks import check_choice
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.archive import Archive
+from pisrl_torch.plants.fmu.archive import Archive, Variable
 from pisrl_torch.plants.fmu.instance import Instance
 from pisrl_torch.plants.fmu.scenario import Scenario, start_values
 from pisrl_torch.plants.fmu.timing import Stepping, choose_stepping
-from pisrl_torch.plants.fmu.variables import Variable
 
 APPLIED = "applied_{}"
 KEY = "domain.teacher_variables"

@@ -13,7 +13,7 @@ from pisrl_torch.plants.fmu.env import FAILED, FmuEnv, RewardFunction
 from pisrl_torch.plants.fmu.pid import Pid, WiredLibraryPid, read_loops
 from pisrl_torch.plants.fmu.scenario import read_scenario
 from pisrl_torch.plants.gym.domain import GymDomain
-from pisrl_torch.plants.gym.failure import Failure, FailureFunction
+from pisrl_torch.plants.gym.endings import Failure, FailureFunction
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher
 from pisrl_torch.plants.teachers.pid_clock import is_called_as_shipped
 

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.instance import Instance
-from pisrl_torch.plants.fmu.process import FmuFault
+from pisrl_torch.plants.base import Notes
+from pisrl_torch.plants.fmu.instance import FmuFault, Instance
 from pisrl_torch.plants.fmu.scenario import SETPOINT, Scenario, drawn
-from pisrl_torch.plants.gym.failure import Failure
-from pisrl_torch.plants.gym.notes import Notes
+from pisrl_torch.plants.gym.endings import Failure
 
 Array = NDArray[np.float32]
 RewardFunction = Callable[[Mapping[str, float]], float]

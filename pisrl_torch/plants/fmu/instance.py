@@ -5,17 +5,117 @@ breaks outlasts its episode, and no two instances meet.
 """
 
 import os
+import pickle
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from typing import Any
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO, Any
+from weakref import finalize
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.archive import Archive
-from pisrl_torch.plants.fmu.process import FmuFault, HostProcess
+from pisrl_torch.plants.fmu.archive import Archive, Variable
 from pisrl_torch.plants.fmu.timing import Stepping, stop_time
-from pisrl_torch.plants.fmu.variables import Variable
 
+HOST = (sys.executable, "-u", "-P", str(Path(__file__).with_name("host.py")))
+CAN_FORK = hasattr(os, "fork")
+LAST_LINES, LAST_BYTES = 3, 600  # of what an FMU printed, for a message
 Values = Mapping[Variable, Any]
+
+
+class FmuFault(Exception):
+    """An FMU reported an error, crashed or hung."""
+
+
+class _ForkServer:
+    """One for all FMUs. It ends when this process does, as its socket then closes."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def fork(self, connection: socket.socket, log: IO[bytes]) -> None:
+        with self._lock:
+            if self._process is None or self._process.poll() is not None:
+                self._start(log)
+            socket.send_fds(self._requests, [b"."], [connection.fileno(), log.fileno()])
+
+    def _start(self, log: IO[bytes]) -> None:
+        self._requests, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [*HOST, str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=[theirs.fileno()],
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # threads do not survive a fork
+                start_new_session=True,
+            )
+        finalize(self, _stop, self._requests, self._process)
+
+
+def _stop(requests: socket.socket, server: "subprocess.Popen[bytes]") -> None:
+    requests.close()
+    with suppress(subprocess.TimeoutExpired):  # a fork of this process may hold the socket too
+        server.wait(1)
+
+
+_SERVER = _ForkServer()
+
+
+class HostProcess:
+    """It ends when its connection closes, or when a call outlasts `timeout` seconds."""
+
+    def __init__(self, timeout: float) -> None:
+        self._timeout = timeout
+        self.is_sound = True  # whether every question so far was answered without a fault
+        with ExitStack() as held:
+            self._log = held.enter_context(tempfile.TemporaryFile("a+b"))
+            self._questions, self._answers = self._connect(held)
+            self.close = finalize(self, _release, held.pop_all())
+
+    def ask(self, method: str, *arguments: Any) -> Any:
+        self.is_sound = False
+        try:
+            self._questions.write(pickle.dumps((method, arguments, self._timeout)))
+            self._questions.flush()
+            problem, result = pickle.load(self._answers)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            problem = "its code crashed"
+        if problem is not None:
+            raise FmuFault(f"{problem}{self._last_words()}")
+        self.is_sound = True
+        return result
+
+    def _connect(self, held: ExitStack) -> tuple[IO[bytes], IO[bytes]]:
+        if CAN_FORK:
+            ours, theirs = socket.socketpair()
+            with ours, theirs:
+                _SERVER.fork(theirs, self._log)
+                questions, answers = ours.makefile("wb"), ours.makefile("rb")
+            return held.enter_context(questions), held.enter_context(answers)
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(HOST, stdin=pipe, stdout=pipe, stderr=self._log)
+        held.enter_context(process)
+        held.callback(process.kill)
+        assert process.stdin is not None and process.stdout is not None
+        return process.stdin, process.stdout
+
+    def _last_words(self) -> str:
+        self._log.seek(max(self._log.seek(0, os.SEEK_END) - LAST_BYTES, 0))
+        lines = [line.strip() for line in self._log.read().decode(errors="replace").splitlines()]
+        said = " ".join([line for line in lines if line][-LAST_LINES:])
+        return f", and it last said {said!r}" if said else ""
+
+
+def _release(held: ExitStack) -> None:
+    with suppress(OSError):  # from flushing to a process that is gone
+        held.close()
 
 
 class Instance:

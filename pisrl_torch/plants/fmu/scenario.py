@@ -11,9 +11,8 @@ import numpy as np
 from pisrl_torch.config.checks import check_count, check_number
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.archive import Archive
+from pisrl_torch.plants.fmu.archive import Archive, Variable
 from pisrl_torch.plants.fmu.timing import Stepping, choose_stepping
-from pisrl_torch.plants.fmu.variables import Variable
 from pisrl_torch.plants.gym.observed import Limits, limits_given, names_given
 
 SETPOINT = "{}_setpoint"

@@ -14,18 +14,21 @@ from torch import Tensor
 from pisrl_torch.core.user_code.blame import blame, defined_at
 from pisrl_torch.core.view import View
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.base import BatchedEnv, Spec, Transition
-from pisrl_torch.plants.gym.failure import Failure
-from pisrl_torch.plants.gym.hidden_state import Watch, refuse_one_for_all
-from pisrl_torch.plants.gym.layers import Env, five_values, pass_costs_through_time_limit
-from pisrl_torch.plants.gym.notes import Notes
+from pisrl_torch.plants.base import BatchedEnv, Notes, Spec, Transition
+from pisrl_torch.plants.gym.endings import Failure, TimeLimit
 from pisrl_torch.plants.gym.observed import Observed
 from pisrl_torch.plants.gym.seeds import Seeding, global_generator, use_global_generator
 from pisrl_torch.plants.gym.spaces import flatten, unflatten
-from pisrl_torch.plants.gym.time_limit import TimeLimit
+from pisrl_torch.plants.gym.wrappers import (
+    Env,
+    Watch,
+    five_values,
+    pass_costs_through_time_limit,
+    refuse_one_for_all,
+)
 from pisrl_torch.plants.teachers.calling import Teacher
+from pisrl_torch.plants.teachers.checks import Repetition
 from pisrl_torch.plants.teachers.gains import TunedTeacher
-from pisrl_torch.plants.teachers.repeating import Repetition
 
 SCALARS = (float, int, np.generic)
 

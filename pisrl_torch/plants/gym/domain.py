@@ -19,23 +19,19 @@ from pisrl_torch.control.tuning import Controller
 from pisrl_torch.core.user_code import references
 from pisrl_torch.core.user_code.blame import blame
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.base import Defaults, Domain, Spec
+from pisrl_torch.plants.base import Defaults, Domain, Notes, Spec
 from pisrl_torch.plants.gym import spaces
 from pisrl_torch.plants.gym.batch import GymBatch, Plant
-from pisrl_torch.plants.gym.failure import Failure, FailureFunction
-from pisrl_torch.plants.gym.hidden_state import refuse_learning_wrappers
-from pisrl_torch.plants.gym.layers import Env, sample_time
-from pisrl_torch.plants.gym.notes import Notes
+from pisrl_torch.plants.gym.endings import Failure, FailureFunction, TimeLimit, move_own_limit
 from pisrl_torch.plants.gym.observed import Observed, check_names, limits_given, names_given
-from pisrl_torch.plants.gym.pid import GymPid, InfoPid, pid_teacher
 from pisrl_torch.plants.gym.seeds import Seeding
-from pisrl_torch.plants.gym.time_limit import TimeLimit, move_own_limit
-from pisrl_torch.plants.pid import read_pid_for
+from pisrl_torch.plants.gym.wrappers import Env, refuse_learning_wrappers, sample_time
+from pisrl_torch.plants.pid import GymPid, InfoPid, pid_teacher, read_pid_for
 from pisrl_torch.plants.teachers.calling import Teacher
+from pisrl_torch.plants.teachers.checks import Repetition
 from pisrl_torch.plants.teachers.copying import holds_another_environment
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher, is_model
 from pisrl_torch.plants.teachers.gains import TunedTeacher, read_gains
-from pisrl_torch.plants.teachers.repeating import Repetition
 
 
 class GymDomain(Domain):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -11,9 +11,31 @@ from numpy.typing import NDArray
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym import spaces
-from pisrl_torch.plants.gym.info_values import InfoValue
+from pisrl_torch.plants.gym.spaces import flatten
 
 Limits = dict[str, list[float | None]]
+
+
+class InfoValue(NamedTuple):
+    key: str
+    size: int
+    stand_in: float | None  # for the first observation, if the info of reset() lacks the key
+
+    @classmethod
+    def from_plain(cls, key: Any, size: Any, stand_in: Any) -> "InfoValue":
+        return cls(str(key), int(size), None if stand_in is None else float(stand_in))
+
+    def read(self, info: Mapping[str, Any], at_reset: bool) -> Any:
+        """A number or [size] numbers. Raises KeyError, TypeError or ValueError."""
+        if at_reset and self.stand_in is not None and self.key not in info:
+            return self.stand_in
+        value = info[self.key]
+        if self.size == 1 and isinstance(value, float | int):
+            return value
+        numbers = flatten(value)
+        if numbers.dtype.kind not in "fiub" or numbers.size != self.size:
+            raise ValueError(f"{self.key} is {value!r:.60}")
+        return numbers
 
 
 class Observed:

@@ -10,8 +10,8 @@ import torch
 
 from pisrl_torch.core.user_code.blame import blame, defined_at
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.gym.layers import Env, layers
 from pisrl_torch.plants.gym.spaces import flatten
+from pisrl_torch.plants.gym.wrappers import Env, layers
 
 SEEDS = 2**31  # many environments hand their seed to a generator that takes no more
 TRIAL_SEEDS = (0, 1, 0)

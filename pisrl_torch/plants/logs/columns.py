@@ -1,4 +1,4 @@
-"""Which columns of a log to read, and how much of it."""
+"""Which columns of a log are wanted, and what the others are for."""
 
 import re
 import unicodedata

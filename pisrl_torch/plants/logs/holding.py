@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pisrl_torch.plants.logs.beat import period_of
 from pisrl_torch.plants.logs.columns import check_rows
 from pisrl_torch.plants.logs.rows import Report, Rows
+from pisrl_torch.plants.logs.sampling import period_of
 
 # A stored change that ends a silence is about the smallest that is ever stored. After a missing
 # sample, the value has moved for two steps or more.

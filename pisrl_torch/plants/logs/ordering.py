@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.logs.beat import period_of
 from pisrl_torch.plants.logs.rows import Report, Rows
+from pisrl_torch.plants.logs.sampling import period_of
 
 HOUR, DAY = 3600, 86400
 NIGHT = 4  # clocks change before this hour

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from pisrl_torch.plants.logs.beat import divides_hours, is_regular, period_of
 from pisrl_torch.plants.logs.columns import without_unit
 from pisrl_torch.plants.logs.numbers import floats
 from pisrl_torch.plants.logs.rows import Clock, Report
+from pisrl_torch.plants.logs.sampling import divides_hours, is_regular, period_of
 from pisrl_torch.plants.logs.units import unit_in
 
 DAY = 86400

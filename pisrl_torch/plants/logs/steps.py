@@ -6,11 +6,10 @@ import numpy as np
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.logs import ordering
-from pisrl_torch.plants.logs.beat import is_regular, period_of
 from pisrl_torch.plants.logs.columns import Columns
 from pisrl_torch.plants.logs.holding import with_held_values, with_unchanged_rows
-from pisrl_torch.plants.logs.resampling import resampled, steps_in_dt
 from pisrl_torch.plants.logs.rows import Report, Rows
+from pisrl_torch.plants.logs.sampling import is_regular, period_of, resampled, steps_in_dt
 from pisrl_torch.plants.logs.tags import between_neighbours, joined
 from pisrl_torch.plants.logs.totals import without_totals
 

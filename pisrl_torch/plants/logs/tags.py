@@ -6,8 +6,8 @@ import numpy as np
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.logs import ordering
-from pisrl_torch.plants.logs.beat import is_regular, period_of
 from pisrl_torch.plants.logs.rows import Report, Rows
+from pisrl_torch.plants.logs.sampling import is_regular, period_of
 
 FEWEST = 5  # samples that show a tag's beat
 

@@ -12,7 +12,7 @@ from pisrl_torch.engines.retuning import RetuningStepper, code_of
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import BatchedEnv, Domain
 from pisrl_torch.plants.equations import EquationDomain
-from pisrl_torch.plants.gym.hidden_state import OnlyOneSystem
+from pisrl_torch.plants.gym.wrappers import OnlyOneSystem
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.policy.watch import Reason

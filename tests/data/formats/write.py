@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from pisrl_torch import LiveJob, PlusOptions
 from pisrl_torch.config.training import ALGORITHMS
-from pisrl_torch.storage.sweep_file import SweepFile, write_sweep
+from pisrl_torch.storage.claim import SweepFile, write_sweep
 from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import in_round, press_ctrl_c, train_car, words
 

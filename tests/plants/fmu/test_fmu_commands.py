@@ -9,7 +9,7 @@ from pisrl_torch.jobs.commands import composing
 from pisrl_torch.jobs.commands.arguments import parse_arguments, setting_of
 from pisrl_torch.jobs.commands.evaluate import _domain_keys
 from pisrl_torch.jobs.commands.evaluate import main as evaluate
-from pisrl_torch.jobs.commands.sources import recorded_domain
+from pisrl_torch.jobs.commands.scoring import recorded_domain
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.storage.run_folder import RunFolder

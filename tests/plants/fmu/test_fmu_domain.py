@@ -10,7 +10,7 @@ import pytest
 from pisrl_torch import FmuDomain, PisrlError
 from pisrl_torch.deploy.export.packing import zip_folder
 from pisrl_torch.jobs.domain_keys import domain_from_keys
-from pisrl_torch.plants.fmu import process
+from pisrl_torch.plants.fmu import instance
 from tests.plants.fmu.fmu_kit import KEYS, play, tank
 
 ERROR, DISCARD, CRASH, HANG, NOT_A_NUMBER, TERMINATE = range(1, 7)
@@ -71,7 +71,7 @@ def test_draws_depend_on_the_seed_alone_though_the_fmu_has_one_state_for_a_proce
 
 def test_episodes_leave_no_process_or_descriptor_behind(fmus):
     with closing(tank(fmus)._new_env()) as env:
-        server = psutil.Process(process._SERVER._process.pid)
+        server = psutil.Process(instance._SERVER._process.pid)
         others = set(server.children())
         env.reset(seed=0)
         before = psutil.Process().num_fds()
@@ -84,7 +84,7 @@ def test_episodes_leave_no_process_or_descriptor_behind(fmus):
 def test_a_system_without_fork_plays_the_same_episode(fmus, monkeypatch):
     domain = tank(fmus)
     [forked] = play(domain)
-    monkeypatch.setattr(process, "CAN_FORK", False)
+    monkeypatch.setattr(instance, "CAN_FORK", False)
     assert play(domain)[0].observations.equal(forked.observations)
 
 

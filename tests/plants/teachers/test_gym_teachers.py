@@ -4,7 +4,7 @@ import torch
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym.domain import GymDomain
-from pisrl_torch.plants.teachers.check import judge_teacher
+from pisrl_torch.plants.teachers.checks import judge_teacher
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.plan import Plan

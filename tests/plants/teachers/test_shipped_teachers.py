@@ -8,7 +8,7 @@ import torch
 from gymnasium.spaces import Box, Tuple
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.commands.sources import recorded_domain
+from pisrl_torch.jobs.commands.scoring import recorded_domain
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.plants.teachers.calling import Teacher
 from tests.plants.toy_systems import Scripted, follow, follow_batch, play

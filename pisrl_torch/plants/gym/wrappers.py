@@ -1,7 +1,10 @@
-"""State that outlasts an episode or is shared by runs, and so would falsify a comparison."""
+"""An environment's wrappers, and checks for state that outlasts an episode or is shared."""
 
+import inspect
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Number
 from types import ModuleType
@@ -11,9 +14,47 @@ import gymnasium
 import numpy as np
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.gym.layers import Env, layers
 
+Env = gymnasium.Env[Any, Any]
 STATISTIC = re.compile(r"(^|_)(mean|var|variance|std|rms)($|_)")
+
+
+def layers(env: Env) -> list[Env]:
+    """From the outermost wrapper to the environment itself."""
+    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
+def sample_time(env: Env) -> float | None:
+    """The time between two steps, from the outermost layer that has a `dt`."""
+    for layer in layers(env):
+        if inspect.getattr_static(layer, "dt", None) is not None:  # asks no wrapper to pass it on
+            with suppress(AttributeError, TypeError, ValueError):
+                if 0 < (dt := float(layer.dt)) < math.inf:  # type: ignore[attr-defined]
+                    return dt
+    return None
+
+
+def five_values(answer: Any) -> Any:
+    """A step's result with its cost, if it has one, moved to `info["cost"]`."""
+    if len(answer) != 6:
+        return answer
+    if isinstance(answer[5], Mapping):  # Safety-Gymnasium's order
+        observation, reward, cost, terminated, truncated, info = answer
+    else:
+        observation, reward, terminated, truncated, info, cost = answer
+    return observation, reward, terminated, truncated, {**info, "cost": cost}
+
+
+class CostInInfo(gymnasium.Wrapper[Any, Any, Any, Any]):
+    def step(self, action: Any) -> Any:
+        return five_values(self.env.step(action))
+
+
+def pass_costs_through_time_limit(env: Env) -> Env:
+    """Gymnasium's time limit, which `make` adds, would choke on six values."""
+    if type(env) is gymnasium.wrappers.TimeLimit and not isinstance(env.env, CostInInfo):
+        env.env = CostInInfo(env.env)
+    return env
 
 
 class OnlyOneSystem(PisrlError):
