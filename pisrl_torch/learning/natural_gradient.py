@@ -17,7 +17,6 @@ UNIT_DAMPING = 0.05
 CASE_WEIGHT = 0.3  # in the metric, so that a step stays small in known states that are rarely met
 METRIC_MEMORY = 4000  # steps
 WITHDRAWAL = 0.02  # the weight of the states to withdraw from, against all others
-LINEAR_PACE = 2.0  # against steps with units, whose many weights take in more noise
 LONGEST_STEP = 1.0  # in sigmas
 
 
@@ -74,7 +73,9 @@ class NaturalGradient:
         if self.linear:
             # A line cannot bend where it is seldom tried, so it needs no memory of other states.
             # While the mean state drifts, that memory would turn each shift into a weaker gain.
-            weight, case_weight, rate = 1.0, 0.0, LINEAR_PACE * rate
+            weight, case_weight = 1.0, 0.0
+            # The actions share one advantage, which dilutes each one's gradient by this factor.
+            rate *= len(sigma) ** 0.5
         own = self.network, self.fisher, self.brake, case_weight, float(self.focus)
         self.fisher, change = yield Call(_step, (*own, weight, states, scores, known, sigma, rate))
         self.add(change)

@@ -32,7 +32,7 @@ def test_the_poles_clone_is_as_good_as_its_teacher():
     ("domain", "episodes", "least", "failures"),
     [
         ("helicopter", 100, -3000, 0),  # the teacher's -78,060
-        ("pole_balancing", 80, 9650, 0),  # 9297; seeds of pisrl end between 9700 and 9940
+        ("pole_balancing", 80, 9750, 0),  # 9297
         ("car_parking", 400, 4.92, 4),  # 4.71
         ("simba", 400, 6.0, 1),  # 5.08
     ],
