@@ -13,7 +13,7 @@ from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached, inlined_kernel, kernel
 from pisrl_torch.learning import products, value_features
 from pisrl_torch.learning.products import ROWS, dot, multiply, multiply_transposed, weigh_rows
-from pisrl_torch.learning.value_features import RATE, WIDTH, LearnedFeatures
+from pisrl_torch.learning.value_features import LEARNING_RATE, WIDTH, LearnedFeatures
 from pisrl_torch.learning.values import Transitions, ValueFunction, fit_values
 
 BLOCK = 64  # states at a time
@@ -97,7 +97,8 @@ def _fit(inputs: Array, targets: Array, picks: Array, weights: Array) -> None:
         multiply_transposed(z, early, gradient[: (axes + ROWS) // ROWS * ROWS])
         multiply_transposed(middle, late, gradient[axes + 1 : axes + 1 + WIDTH + ROWS])
         weigh_rows(errors, hidden, gradient[len(weights) - 1 :])
-        memory, rate = np.float32(1 / min(step, 100)), np.float32(RATE * (1 - step / (steps + 1)))
+        memory = np.float32(1 / min(step, 100))
+        rate = np.float32(LEARNING_RATE * (1 - step / (steps + 1)))
         for i in range(len(flat)):
             mean[i] += np.float32(0.1) * (slopes[i] - mean[i])
             square[i] += memory * (slopes[i] * slopes[i] - square[i])

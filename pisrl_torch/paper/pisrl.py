@@ -17,7 +17,6 @@ from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.critic import Critic
 from pisrl_torch.learning.natural_gradient import NaturalGradient, zero_network
 from pisrl_torch.paper.case_learner import CaseLearner
-from pisrl_torch.paper.sharing import add_outputs
 from pisrl_torch.paper.slopes import local_slope
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.search.tree_index import cover
@@ -144,6 +143,6 @@ class Pisrl(CaseLearner):
     def _share(self, change: Tensor) -> None:
         """Add a smooth change, given as a readout, to every case's action."""
         network = replace(self.shared.network, readout=change)
-        add_outputs(network, self.cases.states, self.cases.actions)
+        self.cases.actions.add_(network(self.cases.states))
         if self.slope is not None:
             self.slope = self.slope + self.shared.slope_of(change)
