@@ -2,22 +2,46 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from pisrl_torch.config.recipe import Settings, check_unchanged, flatten
+from pisrl_torch.config.recipe import Recipe, Settings, check_unchanged, flatten
 from pisrl_torch.core.disk import read_json, reading, write_json, writing
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.storage.run_folder import EPISODES, JOB, SUMMARY, RunFolder
 
 VERSION = 1
 LOCK = ".lock"
+# Options that a job may be older than, with the values that match how it began.
+EARLIER_OPTIONS: dict[str, Settings] = {
+    "pisrl": {"risk": "binary", "focus": False, "linear_steps": False},
+    "risk_sensitive": {"risk": "binary"},
+}
 
 
 def write_job(folder: Path, settings: Settings) -> None:
-    write_json(folder / JOB, "job", VERSION, {"config": settings})
+    kept = kept_options(folder)
+    settings = settings | {"algorithm": settings["algorithm"] | kept}
+    write_json(folder / JOB, "job", VERSION, {"config": settings, "predates": list(kept)})
+
+
+def kept_options(folder: Path) -> Settings:
+    """The options that are newer than the job in `folder`. A resume does not change them."""
+    if not ((folder / JOB).exists() and RunFolder(folder).checkpoints()):
+        return {}
+    options = read_job(folder)["algorithm"]
+    predates = read_json(folder / JOB, "job", VERSION).get("predates", ())
+    earlier = EARLIER_OPTIONS.get(options["name"], {})
+    return {key: it for key, it in earlier.items() if key not in options or key in predates}
+
+
+def with_kept_options(recipe: Recipe, folder: Path) -> Recipe:
+    if not (kept := kept_options(folder)):
+        return recipe
+    algorithm = replace(recipe.config.algorithm, **kept)
+    return replace(recipe, config=replace(recipe.config, algorithm=algorithm))
 
 
 def read_job(folder: Path) -> Settings:
@@ -73,7 +97,8 @@ def check_claim(path: Path, settings: Settings, resume: bool) -> None:
             raise PisrlError(f"{path} holds results, but no {JOB}. Choose another folder.")
     elif resume:
         before = read_job(path)
-        check_unchanged(before, settings)
+        algorithm = settings["algorithm"] | kept_options(path)
+        check_unchanged(before, settings | {"algorithm": algorithm})
         if settings["episodes"] not in (None, before["episodes"]) and (path / SUMMARY).exists():
             _check_not_shortened(folder, settings["episodes"])
         if settings.get("steps") not in (None, before.get("steps")) and has_results:

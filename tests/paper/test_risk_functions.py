@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch import LiteralOptions, PisrlError, PisrlOptions, load_policy
+from pisrl_torch import LiteralOptions, PisrlError, PisrlOptions, load_policy, make_domain, train
+from pisrl_torch.config.recipe import Recipe
 from pisrl_torch.extending import Pisrl, binary_risk, continuous_risk, saved_as
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.learning.base import Demonstrations
 from pisrl_torch.paper.risk import tabulate
+from pisrl_torch.storage.claim import read_job
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import column, episode, setup_on_a_line, show
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car, words
@@ -99,6 +101,13 @@ def test_a_bad_function_is_refused_before_any_episode(risk, message, tmp_path):
 def test_a_job_stopped_before_there_was_a_choice_keeps_the_binary_function(tmp_path):
     job = RunFolder(shutil.copytree(SAMPLES / "checkpoint_2/stopped/pisrl", tmp_path / "job"))
     assert run([f"resume={job.path}"]) == 0
+    recipe = Recipe.from_settings(read_job(job.path))
+    assert recipe.config.algorithm == PisrlOptions(risk="binary", focus=False, linear_steps=False)
+    # The program that began the job names none of these options.
+    config = replace(recipe.config, algorithm=PisrlOptions(), episodes=13)
+    train(make_domain("car_parking"), config, job.path, resume=True)
+    assert job.summary.config == read_job(job.path)
+    assert job.summary.config["algorithm"] == recipe.settings()["algorithm"]
     assert job.summary.runs[0].details["risk"] == "binary"
     assert (job.policy(0).policy.fade, job.policy(0).policy.risk) == (1, None)
 

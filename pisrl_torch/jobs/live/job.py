@@ -27,7 +27,7 @@ from pisrl_torch.jobs.training.inputs import Arrays
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.watch import ALARMS, Reason
-from pisrl_torch.storage.claim import claimed
+from pisrl_torch.storage.claim import claimed, with_kept_options
 
 ROUNDING = 1e-6  # of an action's range: an applied action this near is the proposed one
 
@@ -96,6 +96,7 @@ class LiveJob:
         self._refusal: str | None = None  # why no call can be served
         with ExitStack() as stack:
             stack.enter_context(claimed(path, recipe.settings(), resume=True))
+            recipe = with_kept_options(recipe, path)
             self._trainer = LiveTrainer(path, spec, recipe, arrays, self._teacher.tunable)
             self._prepare(seamless=False)
             self._claim = stack.pop_all()

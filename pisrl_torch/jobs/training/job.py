@@ -39,6 +39,7 @@ from pisrl_torch.plants.base import Domain, Spec
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.storage.checkpoint import read_checkpoint, write_checkpoint
+from pisrl_torch.storage.claim import with_kept_options
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.storage.journal import Mark
 from pisrl_torch.storage.replay_file import write_replay
@@ -86,6 +87,7 @@ def run_job(
     domain: Domain, recipe: Recipe, folder: RunFolder, stop: Stop, demos: Arrays | None = None
 ) -> Result:
     """Take the job in a claimed `folder` to its end, from its checkpoint if it has one."""
+    recipe = with_kept_options(recipe, folder.path)
     task = Task(domain.spec, domain.defaults, recipe.config, tunable=tunable_of(domain))
     settings = recipe.settings()
     task.learner_class()  # its import registers the classes that the checkpoint names

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pisrl_torch.config.algorithms import CaseOptions
 from pisrl_torch.control.blocks import Blocks
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import Stream, derive_seed, generator
@@ -51,7 +50,6 @@ ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a
         "base": None,
         "control": None,
         "unpaid": None,
-        "predates_risk_functions": True,
     },
 )
 class Run:
@@ -71,7 +69,7 @@ class Run:
         self.watched = UNWATCHED
         self.trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
         self.notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
-        self.predates_denoise = self.predates_small_trials = self.predates_risk_functions = False
+        self.predates_denoise = self.predates_small_trials = False
         self.learning_record: LearningRecord | None = None
         self.screen: Screen | None = None
         self.control: ControlRecord | None = None  # of the trial
@@ -279,8 +277,6 @@ class Run:
             config = self._budget(task).learner_config(self.watched)
             if self.predates_denoise and config.algorithm.name in ONCE_UNFILTERED:
                 config = replace(config, denoise=False)
-            if self.predates_risk_functions and isinstance(config.algorithm, CaseOptions):
-                config = replace(config, algorithm=replace(config.algorithm, risk="binary"))
             start = task.start
             if start is not None and start.tuning is not None:
                 start = None if start.kind == Kind.RETUNED else replace(start, tuning=None)
