@@ -24,7 +24,7 @@ MOVED = {
     "learners.paper.figure_7_values": "paper.figure_7_values",
     "learners.paper.figure_8_improvement": "paper.figure_8_improvement",
     "learners.pisrl": "paper.pisrl",
-    "learners.replay.constants": "improve.replay.settings",
+    "learners.replay.constants": "improve.settings",
     "learners.risk_sensitive": "paper.rivals.risk_sensitive",
     "learners.rules": "learning.equations",
     "engines.search.tree": "search.tree",

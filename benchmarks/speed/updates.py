@@ -5,13 +5,15 @@ import copy
 import gymnasium
 import numpy as np
 import torch
+from pisrl_torch.improve.replay.backprop import UNITS, padded
+from pisrl_torch.improve.settings import DEFAULTS
 
 from benchmarks.speed.timing import at_least, at_most, findings_table, microseconds, side_by_side
-from pisrl_torch.improve.replay import compiled_update, settings, torch_update
+from pisrl_torch.improve.replay import compiled_update, torch_update
 from pisrl_torch.improve.replay.batches import Batches, Stack, Update
-from pisrl_torch.improve.replay.perceptron import UNITS, padded
 
-UPDATES, ROWS, BATCH = 40, 5000, settings.BATCH
+SETTINGS = DEFAULTS.replay
+UPDATES, ROWS, BATCH = 40, 5000, SETTINGS.batch
 OBSERVATIONS, ACTIONS = 12, 4  # the helicopter's
 FEATURES, INPUTS = OBSERVATIONS + ACTIONS, 2 * OBSERVATIONS + 4 * ACTIONS
 
@@ -21,22 +23,24 @@ def _task() -> Update:
     starts, ends = rng.integers(ROWS, size=(2, UPDATES, BATCH))
     batches = Batches(
         inputs=rng.standard_normal((ROWS, INPUTS), np.float32),
-        leeway=np.tile(np.array([[-3], [3]], np.float32), (ROWS, 1, ACTIONS)),
-        room=np.ones(ROWS, np.float32),
+        limits=np.tile(np.array([[-3], [3]], np.float32), (ROWS, 1, ACTIONS)),
+        trust=np.ones(ROWS, np.float32),
         unit=np.ones(ACTIONS, np.float32),
         features=FEATURES,
         starts=starts,
         ends=ends,
         rewards=rng.standard_normal((UPDATES, BATCH), np.float32),
         discounts=np.full((UPDATES, BATCH), 0.9, np.float32),
-        shared=np.zeros((UPDATES, BATCH // 2), np.float32),
+        neighbours=np.stack([starts - 1, starts + 1]).clip(0, ROWS - 1),
+        travel_price=np.ones(ACTIONS, np.float32),
+        correlations=np.zeros((UPDATES, BATCH // 2), np.float32),
         anchor=np.zeros(ACTIONS, np.float32),
-        critic_rate=settings.CRITIC_RATE,
-        critic_follow=settings.CRITIC_FOLLOW,
-        actor_rate=settings.ACTOR_RATE,
-        pace=settings.PACE,
-        lead=0.5,
-        most_pull=settings.MOST_PULL,
+        critic_lr=SETTINGS.critic_lr,
+        critic_tau=SETTINGS.critic_tau,
+        actor_lr=SETTINGS.actor_lr,
+        actor_tau=SETTINGS.actor_tau,
+        step_size=0.5,
+        gradient_clip=SETTINGS.gradient_clip,
     )
     return Update(batches, Stack(1, FEATURES, padded(ACTIONS), rng), Stack(2, INPUTS, 1, rng))
 
@@ -45,7 +49,7 @@ def _products() -> list[tuple[torch.Tensor, ...]]:
     """The matrix products of two updates, of which one steps the actor."""
     actor = [(FEATURES, UNITS), (UNITS, UNITS), (UNITS, ACTIONS)]
     critic = [(INPUTS, UNITS), (UNITS, UNITS), (UNITS, 1)]
-    forward = [(BATCH, a, b) for a, b in 4 * actor + 10 * critic]
+    forward = [(BATCH, a, b) for a, b in 6 * actor + 10 * critic]
     backward = [(BATCH, b, a) for a, b in actor[1:] + 6 * critic[1:] + 2 * [(ACTIONS, UNITS)]]
     gradients = [(a, BATCH, b) for a, b in actor + 4 * critic]
     shapes = forward + backward + gradients

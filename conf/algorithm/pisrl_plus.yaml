@@ -4,10 +4,10 @@ update: auto        # rehearsal, replay or gradient; auto takes gradient where s
 travel_price: auto  # in reward, for each unit that an action moves; auto weighs it against the gain
 track: null         # which observed value follows which set-point: algorithm.track.level=setpoint
 guard: true         # false lets the correction act everywhere; it is there to be measured
+quick: false        # true rehearses with linear models and a shorter search
 fade: 3.0           # the correction is gone at this many thetas from the nearest case
 
-# The gradient update
-units: auto         # hidden ones
-gamma: auto         # the discount
+units: auto         # hidden ones of the gradient update
+gamma: auto         # the critics' discount
 trace: auto         # lambda
-rate: 0.7           # of its steps
+rate: 0.7           # scales the step size

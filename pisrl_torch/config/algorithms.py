@@ -73,19 +73,34 @@ class PisrlOptions(CaseOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PlusOptions(Options):
+    """`pisrl_plus`: a guarded neural correction to the teacher's action.
+
+    update: `rehearsal` (model-based), `replay` (off-policy actor-critic) or `gradient` (on-policy).
+        `auto` takes gradient where steps are cheap and many, and replay above 40 observed values.
+    travel_price: the reward that it costs to move an action by one of its units. `auto` follows
+        the gain. The gradient update has no such price.
+    track: {observed value: its set-point}, by their names.
+    guard: false lets the correction act everywhere, to measure what the guard buys.
+    fade: the distance from the nearest case, in thetas, at which the correction is gone.
+    units: the hidden units of the gradient update's network. A number selects that update.
+    gamma, trace: the critics' discount and lambda.
+    rate: scales the step size of the correction.
+    quick: rehearse with linear models and a shorter search, in about a fifth of the time.
+    """
+
     name = "pisrl_plus"
     learner = "pisrl_torch.improve.choice:make_plus"
 
-    update: str = "auto"  # rehearsal, or gradient where steps are cheap and plenty; or replay
-    # In reward, for each unit that an action moves. `auto` weighs travel against the gain.
+    update: str = "auto"
     travel_price: float | Literal["auto"] = "auto"
-    track: dict[str, str] | None = None  # which observed value follows which set-point
-    guard: bool = True  # false lets the correction act everywhere; it is there to be measured
-    fade: float = 3.0  # the correction is gone at this many thetas from the nearest case
-    units: int | Literal["auto"] = "auto"  # the gradient update's hidden ones
+    track: dict[str, str] | None = None
+    guard: bool = True
+    fade: float = 3.0
+    units: int | Literal["auto"] = "auto"
     gamma: float | Literal["auto"] = "auto"
-    trace: float | Literal["auto"] = "auto"  # lambda
+    trace: float | Literal["auto"] = "auto"
     rate: float = 0.7
+    quick: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,1 +1,1 @@
-"""`pisrl_plus`. `choice.py` says which of its updates a job gets."""
+"""`pisrl_plus`: a residual policy on top of the teacher, learned within the known space."""

@@ -71,6 +71,9 @@ class Learner(ABC):
         yield from ()
         return self.learn(plan, episode, rng)
 
+    def note_budget(self, episodes_left: int) -> None:  # noqa: B027
+        """Hear, before each `learn`, about how many more episodes come before the trial."""
+
     def note_trial(self, episode: Episode, by_teacher: bool) -> None:  # noqa: B027
         """See an episode of the trial. The policy must go on acting as it does in the trial."""
 

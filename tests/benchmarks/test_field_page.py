@@ -71,7 +71,6 @@ def test_jobs_that_are_done_or_taken_are_skipped_and_a_broken_one_is_reported(
     assert "A generation takes" in capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("brief_rehearsals")
 def test_our_runs_are_counted_from_their_log_and_scored_on_the_teachers_seeds(
     tmp_path, monkeypatch
 ):

@@ -10,7 +10,6 @@ import pisrl_torch
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict.evaluation import compare
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRIEF = {
     "runs": 1,

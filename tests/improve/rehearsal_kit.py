@@ -3,14 +3,15 @@
 import gymnasium as gym
 import numpy as np
 import torch
+from pisrl_torch.improve.rehearsal.record import Record
 
 from pisrl_torch import Config, GymDomain, PlusOptions, train
 from pisrl_torch.core.seeding import generator
-from pisrl_torch.improve.rehearsal.record import Record
 from pisrl_torch.improve.rehearsal.update import RehearsalUpdate
 from tests.learning.learner_kit import episode
 
 STEPS, SIGMA = 16, np.array([0.03])
+QUICK_OPTIONS = PlusOptions(quick=True)
 
 
 class Tank(gym.Env):
@@ -44,7 +45,7 @@ def tank(make=Tank):
 
 
 def learn(folder, inputs=None, **settings):
-    settings = {"algorithm": PlusOptions(), "runs": 1, "steps": 1500} | settings
+    settings = {"algorithm": QUICK_OPTIONS, "runs": 1, "steps": 1500} | settings
     return train(tank(), Config(progress=False, pictures=False, **settings), folder, **inputs or {})
 
 

@@ -2,12 +2,12 @@
 
 import pytest
 import torch
+from pisrl_torch.improve.gradient.verification import Trial, Verifier
 
 from pisrl_torch import PlusOptions
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.guard.known_space import KnownSpace
 from pisrl_torch.improve.gradient.exploration import Exploration
-from pisrl_torch.improve.gradient.verification import Trial, Verifier
 from pisrl_torch.learning.base import Demonstrations
 from tests.learning.learner_kit import column, episode, setup_on_a_line
 

@@ -11,7 +11,6 @@ from pisrl_torch.improve.replay import settings
 from pisrl_torch.plants.base import BatchedEnv, Domain, Spec, Transition
 from tests.learning.learner_kit import Outcome
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 
 
 class Odd(Domain, BatchedEnv):
@@ -40,7 +39,7 @@ class Odd(Domain, BatchedEnv):
 
 @pytest.mark.parametrize(
     "options",
-    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions(update="replay"), PlusOptions()],
+    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions(update="replay"), PlusOptions(quick=True)],
     ids=["pisrl", "gradient", "replay", "rehearsal"],
 )
 @pytest.mark.parametrize(

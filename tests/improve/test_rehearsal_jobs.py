@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from pisrl_torch.improve.rehearsal.duels import Duels
+from pisrl_torch.improve.rehearsal.record import Record
 
 from pisrl_torch import PlusOptions, load_policy
 from pisrl_torch.improve.rehearsal import settings
-from pisrl_torch.improve.rehearsal.duels import Duels
-from pisrl_torch.improve.rehearsal.record import Record
 from pisrl_torch.improve.replay import settings as replay_settings
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.learning import batching
@@ -17,7 +17,6 @@ from tests.improve.rehearsal_kit import STEPS, Tank, learn, play, tank, timid
 from tests.learning.learner_kit import Outcome, episode
 from tests.small_jobs import in_round, press_ctrl_c, results
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 STATES = np.c_[np.linspace(-0.5, 0.5, 9), np.zeros(9)]
 
 
@@ -113,7 +112,7 @@ def test_the_critics_take_over_and_gain_where_forecasts_fail(monkeypatch):
     monkeypatch.setattr(replay_settings, "EVIDENCE_STEPS", 1000)
     add = Record.add  # The models are blinded to the rewards, which the critics still see.
     monkeypatch.setattr(Record, "add", lambda it, own, paid, *rest: add(it, own, 0 * paid, *rest))
-    job = Outcome(tank(), PlusOptions(), steps=3500)
+    job = Outcome(tank(), PlusOptions(quick=True), steps=3500)
     assert job.learner.details()["update"] == "replay"
     assert job.mean("evaluate") > 0.8 * job.mean("teacher")
 

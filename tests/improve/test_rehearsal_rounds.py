@@ -17,7 +17,6 @@ from pisrl_torch.plants.base import Spec
 from tests.improve.rehearsal_kit import STEPS, Bench, Tank, play
 from tests.meta_device import META, Traffic
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 
 
 @pytest.fixture(scope="module")

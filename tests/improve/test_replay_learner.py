@@ -7,15 +7,15 @@ from contextlib import suppress
 import gymnasium as gym
 import numpy as np
 import pytest
+from pisrl_torch.improve.replay.caution import Caution
+from pisrl_torch.improve.replay.learner import Replay
+from pisrl_torch.improve.replay.memory import CUT_SHORT, FAILED, Stretch
 
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
 from pisrl_torch.guard.foresight import worst_ahead
 from pisrl_torch.guard.tracks import Tracks
 from pisrl_torch.improve.choice import uses_replay
 from pisrl_torch.improve.replay import settings as replay_settings
-from pisrl_torch.improve.replay.caution import Caution
-from pisrl_torch.improve.replay.learner import Replay
-from pisrl_torch.improve.replay.memory import CUT_SHORT, FAILED, Stretch
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 from tests.small_jobs import in_round, results

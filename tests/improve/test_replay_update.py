@@ -5,15 +5,15 @@ import copy
 import numpy as np
 import pytest
 import torch
+from pisrl_torch.improve.replay.backprop import padded
 
 from pisrl_torch.improve.replay import compiled_update, torch_update
 from pisrl_torch.improve.replay.batches import MEAN, ROLES, Batches, Stack, Update
-from pisrl_torch.improve.replay.perceptron import padded
 
 CPU = torch.device("cpu")
 
 
-def task(seed, features=5, updates=2, pace=0.1, actions=3, rows=200):
+def task(seed, features=5, updates=2, actor_tau=0.1, actions=3, rows=200):
     rng, width = np.random.default_rng(seed), padded(actions + features + 6, 4)
     actor, critics = Stack(1, padded(features, 4), padded(actions), rng), Stack(2, width, 1, rng)
     for last, outputs in ((actor.last, actions), (critics.last, 1)):
@@ -25,22 +25,24 @@ def task(seed, features=5, updates=2, pace=0.1, actions=3, rows=200):
 
     batches = Batches(
         inputs=drawn(-2, 2, rows, width),
-        leeway=drawn(0, 2, rows, 2, actions) * np.float32([[-1], [1]]),
-        room=drawn(0, 2, rows).clip(max=1),
+        limits=drawn(0, 2, rows, 2, actions) * np.float32([[-1], [1]]),
+        trust=drawn(0, 2, rows).clip(max=1),
         unit=drawn(0.5, 2, actions),
         features=features,
         starts=rng.integers(rows, size=(updates, 32)),
         ends=rng.integers(rows, size=(updates, 32)),
         rewards=drawn(-2, 2, updates, 32),
         discounts=drawn(0, 1, updates, 32),
-        shared=drawn(-1, 0.9, updates, 16).clip(0),
+        neighbours=rng.integers(rows, size=(2, updates, 32)),
+        travel_price=drawn(0, 1, actions),
+        correlations=drawn(-1, 0.9, updates, 16).clip(0),
         anchor=drawn(0, 0.5, actions),
-        critic_rate=1e-3,
-        critic_follow=0.1,
-        actor_rate=1e-3,
-        pace=pace,
-        lead=0.5,
-        most_pull=2.0,
+        critic_lr=1e-3,
+        critic_tau=0.1,
+        actor_lr=1e-3,
+        actor_tau=actor_tau,
+        step_size=0.5,
+        gradient_clip=2.0,
     )
     return Update(batches, actor, critics)
 
@@ -59,7 +61,7 @@ def test_compiled_gradients_are_those_of_autograd(actions):
 
 
 def test_unlike_runs_learn_in_a_batch_as_they_do_alone():
-    alone = [task(1, 5, 6), task(2, 11, 2, rows=90), task(3, 8, 4, pace=0.0)]
+    alone = [task(1, 5, 6), task(2, 11, 2, rows=90), task(3, 8, 4, actor_tau=0.0)]
     before, together = copy.deepcopy(alone), copy.deepcopy(alone)
     for it in alone:
         compiled_update.update(*it)

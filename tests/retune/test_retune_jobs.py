@@ -233,9 +233,8 @@ def test_a_job_that_is_stopped_goes_on_to_the_same_result(kind, request, tmp_pat
     assert retuned(heater(**keys), tmp_path, episodes).summary.runs == whole.summary.runs
 
 
-@pytest.mark.usefixtures("brief_rehearsals")
 def test_pisrl_plus_takes_a_retuned_policy_as_its_teacher_and_else_asks_for_one(pid_job, tmp_path):
-    config = Config(algorithm=PlusOptions(), steps=5 * STEPS, **QUIET)
+    config = Config(algorithm=PlusOptions(quick=True), steps=5 * STEPS, **QUIET)
     assert "Run algorithm=retune first" in str(train(heater(), config, tmp_path / "plain"))
     result = train(heater(), config, tmp_path / "chain", start_from=pid_job.policy_files[0])
     assert result.teacher.mean_return > 0.1 * pid_job.teacher.mean_return

@@ -73,12 +73,12 @@ def test_a_stopped_replay_learner_goes_on(tmp_path):
     assert improving.updates[:13].any() and improving.updates[13:].any()
 
 
-def test_a_stopped_rehearsal_goes_on(tmp_path, brief_rehearsals):
+def test_a_stopped_rehearsal_goes_on(tmp_path):
     path = shutil.copytree(SAMPLES / "checkpoint_3" / "rehearsal", tmp_path / "job")
     before = (path / "episodes.csv").read_text()
     pkgutil.resolve_name(ALGORITHMS["pisrl_plus"].learner)
     (stopped,) = read_checkpoint(RunFolder(path), read_job(path)).runs
-    assert stopped.learner.rehearsal.earlier is not None  # a change awaits its check
+    assert stopped.learner.rehearsal.previous is not None  # a change awaits its check
     assert run([f"resume={path}"]) == 0
     folder = RunFolder(path)
     assert (path / "episodes.csv").read_text().startswith(before)

@@ -1,1 +1,1 @@
-"""`pisrl_plus`: a smooth correction to the teacher, which acts only near the cases."""
+"""The on-policy update, for domains whose steps cost next to nothing."""

@@ -1,4 +1,4 @@
-"""Exploration that tunes itself: wider while all is calm, narrower after a near miss."""
+"""Adaptive noise: it grows until it has a measurable cost, and shrinks after a near miss."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.improve.gradient import settings
+from pisrl_torch.improve.settings import GradientSettings
 from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Setup
 
@@ -15,6 +15,7 @@ from pisrl_torch.learning.base import Setup
     "exploration",
     "width limit longest_hold widest narrowest caution failures near_misses teacher_episodes",
     "teacher_failures episodes last_failure returns shares",
+    added={"settings": GradientSettings()},
 )
 class Exploration:
     """Sigma is each action's width, which follows its cost, times one factor of caution.
@@ -23,27 +24,31 @@ class Exploration:
     k equal draws move the state as far as k independent ones that are sqrt(k) times as wide.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, settings: GradientSettings) -> None:
+        self.settings = settings
         low, high = parameters.working_range(setup)
-        span, spread = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
-        still = spread <= 1e-6 * span
-        usual = (settings.FIRST_SPREADS * spread).clamp(
-            settings.FIRST_SHARES[0] * span, settings.FIRST_SHARES[1] * span
+        span, std = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
+        constant = std <= 1e-6 * span
+        initial = (self.settings.initial_sigma * std).clamp(
+            self.settings.initial_range_share[0] * span, self.settings.initial_range_share[1] * span
         )
-        self.width = torch.where(still, settings.FIRST_SHARE_IF_STILL * span, usual)
-        self.limit = settings.MOST_SHARE * span
-        self.longest_hold = settings.LONGEST_HOLD
+        self.width = torch.where(constant, self.settings.constant_action_share * span, initial)
+        self.limit = self.settings.max_range_share * span
+        self.longest_hold = self.settings.max_hold
         if setup.config.sigma not in (None, "auto"):
             self.width = self.limit = parameters.choose_sigma(setup)
             self.longest_hold = 1
-        self.widest = torch.where(still, self.limit, self.width)
-        self.allow(spread)
+        self.widest = torch.where(constant, self.limit, self.width)
+        self.allow(std)
         self.narrowest = self.width / 3
         self.caution = 1.0
         self.failures = self.near_misses = 0
         self.teacher_episodes = len(setup.teacher_episodes)
         self.teacher_failures = sum(e.failed for e in setup.teacher_episodes)
-        self.episodes, self.last_failure = 0, -settings.REMEMBERED  # counted in safe episodes
+        self.episodes, self.last_failure = (
+            0,
+            -self.settings.window_episodes,
+        )  # counted in safe episodes
         self.returns: list[float] = []  # of the recent ones
         self.shares: list[float] = []  # the teacher's, in each of them
 
@@ -83,44 +88,46 @@ class Exploration:
         self.teacher_failures += episode.failed
 
     def after_safe_episode(self, episode: Episode) -> bool:
-        """Say whether it was calm. A near miss is a return or a need for the teacher that lies
-        far out of the usual."""
+        """Say whether it was normal. A near miss is an outlier in the return, or in the teacher's
+        share of the actions."""
         total, share = episode.total_reward, 1 - float(episode.trust.mean())
-        calm = len(self.returns) < 5 or (
+        normal = len(self.returns) < 5 or (
             total >= min(*self.returns, equations.usual_floor(self.returns, 8))
             and share <= max(*self.shares, 2 * float(np.median(self.shares)) + 0.1)
         )
-        self.returns = [*self.returns, total][-settings.REMEMBERED :]
-        self.shares = [*self.shares, share][-settings.REMEMBERED :]
+        self.returns = [*self.returns, total][-self.settings.window_episodes :]
+        self.shares = [*self.shares, share][-self.settings.window_episodes :]
         self.episodes += 1
         own_failures = max(self.failures - self.teacher_failure_rate * self.episodes, 0)
-        self.near_misses += not calm
+        self.near_misses += not normal
         self._scale(
-            1 + settings.RECOVERY / (1 + own_failures) if calm else settings.AFTER_NEAR_MISS
+            1 + self.settings.recovery / (1 + own_failures)
+            if normal
+            else self.settings.near_miss_factor
         )
-        return calm
+        return normal
 
-    def allow(self, spread: Tensor) -> None:
-        """Noise may reach a few times the `spread` [action] of a controller that proved safe."""
+    def allow(self, std: Tensor) -> None:
+        """Noise may reach a few times the `std` [action] of a controller that proved safe."""
         most = self.limit * self.longest_hold**0.5
-        self.widest = torch.maximum(self.widest, settings.MOST_SPREADS * spread).clamp(max=most)
+        self.widest = torch.maximum(self.widest, self.settings.max_sigma * std).clamp(max=most)
 
     def after_failure(self) -> bool:
-        """Say whether it came too soon after the last to be put down to the teacher or to luck."""
+        """Say whether it came too soon after the last for the teacher or chance to explain."""
         gap = self.episodes - self.last_failure
         self.failures, self.last_failure = self.failures + 1, self.episodes
-        self._scale(settings.AFTER_FAILURE)
-        return gap < settings.REMEMBERED and (gap + 1) * self.teacher_failure_rate < 0.2
+        self._scale(self.settings.failure_factor)
+        return gap < self.settings.window_episodes and (gap + 1) * self.teacher_failure_rate < 0.2
 
     def tune(self, noise: Tensor, advantages: Tensor, episodes: int) -> None:
-        """Widen each action's noise [n, action], given in sigmas, until it costs settings.WORTH.
+        """Widen each action's noise [n, action], given in sigmas, until it reaches its cost.
 
         Where larger noise went with smaller `advantages` [n], that slope is its cost.
         """
         cost = -((noise.square() - 1) * (noise != 0)).T @ advantages / (2 * len(noise))
-        pace = min(settings.GROWTH * episodes, settings.FASTEST_GROWTH)
-        change = pace * (1 - cost / (settings.WORTH * self.caution**2)).clamp(-4, 4)
+        rate = min(self.settings.sigma_rate * episodes, self.settings.max_sigma_rate)
+        change = rate * (1 - cost / (self.settings.noise_cost * self.caution**2)).clamp(-4, 4)
         self.width = (self.width * change.exp()).clamp(self.narrowest, self.widest)
 
     def _scale(self, factor: float) -> None:
-        self.caution = min(max(self.caution * factor, settings.LEAST_CAUTION), 1.0)
+        self.caution = min(max(self.caution * factor, self.settings.min_factor), 1.0)

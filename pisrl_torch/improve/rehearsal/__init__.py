@@ -1,1 +1,1 @@
-"""The update of `pisrl_plus` that replays recorded episodes through learned models."""
+"""The model-based update: policy search on rollouts of recorded episodes."""

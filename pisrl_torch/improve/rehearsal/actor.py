@@ -1,4 +1,4 @@
-"""The correction as a rehearsal trains it: a `DeepNetwork` in the record's units."""
+"""The correction as the model-based update trains it: a `DeepNetwork` in the dataset's scales."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,12 @@ from torch.nn.functional import layer_norm
 
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.rehearsal.adam import minimise
-from pisrl_torch.improve.rehearsal.record import Units
-from pisrl_torch.improve.replay.perceptron import UNITS
+from pisrl_torch.improve.rehearsal.dataset import Scales
+from pisrl_torch.improve.replay.backprop import UNITS
 from pisrl_torch.policy.network import NORM_FLOOR, DeepNetwork
 
-WHITENING_FLOOR = 0.2  # thinner directions of the inputs are magnified no further
-IMITATING_UPDATES = 600
+WHITENING_FLOOR = 0.2  # the standard deviation below which a direction is magnified no further
+DISTIL_UPDATES = 600
 
 
 @saved_as("rehearsal_actor", "first first_bias second second_bias last last_bias")
@@ -41,13 +41,13 @@ class Actor(NamedTuple):
         return Actor(*(own + share * (new - own) for own, new in zip(self, other, strict=True)))
 
 
-def first_actor(inputs: Tensor, errors: Tensor, rng: np.random.Generator) -> tuple[Tensor, Actor]:
+def zero_actor(inputs: Tensor, errors: Tensor, rng: np.random.Generator) -> tuple[Tensor, Actor]:
     """A mix [observation + action + 1, features] of the inputs, and an actor that gives zero.
 
     `inputs` are [rows, observation + action], and `errors` [observation + 1, errors].
     """
-    spread, mean = torch.std_mean(inputs, 0)
-    scale = torch.where(spread > 1e-5, 1 / spread, 0)
+    std, mean = torch.std_mean(inputs, 0)
+    scale = torch.where(std > 1e-5, 1 / std, 0)
     scores = ((inputs - mean) * scale).double()
     values, vectors = torch.linalg.eigh(scores.T @ scores / len(scores))
     white = vectors / (values.clamp(min=0) + WHITENING_FLOOR**2).sqrt() @ vectors.T
@@ -56,51 +56,53 @@ def first_actor(inputs: Tensor, errors: Tensor, rng: np.random.Generator) -> tup
     errors = torch.cat([errors[:-1], errors.new_zeros(actions, errors.shape[1]), errors[-1:]])
     mix = torch.cat([torch.cat([mix, -mean[None] @ mix]), errors], 1)
 
-    def drawn(rows: int, size: float = 1.0) -> Tensor:
+    def random(rows: int, size: float = 1.0) -> Tensor:
         return torch.from_numpy(rng.standard_normal((rows, UNITS), np.float32)) * size / rows**0.5
 
-    hidden = drawn(mix.shape[1]), drawn(1, 0.7), drawn(UNITS), drawn(1, 0.1)
+    hidden = random(mix.shape[1]), random(1, 0.7), random(UNITS), random(1, 0.1)
     return mix, Actor(*hidden, torch.zeros(UNITS, actions), torch.zeros(1, actions))
 
 
-def as_network(mix: Tensor, actor: Actor, units: Units) -> DeepNetwork:
-    centre, spread, unit = _sizes(units)
+def as_network(mix: Tensor, actor: Actor, scales: Scales) -> DeepNetwork:
+    centre, std, unit = _sizes(scales)
     mix, layers = mix.cpu(), [part.cpu() for part in actor]
     first, second, last = (torch.cat(layers[n : n + 2]) for n in (0, 2, 4))
-    return DeepNetwork(centre, mix[:-1] / spread.T, mix[-1:], first, second, last * unit)
+    return DeepNetwork(centre, mix[:-1] / std.T, mix[-1:], first, second, last * unit)
 
 
-def from_network(network: DeepNetwork, units: Units) -> tuple[Tensor, Actor]:
-    centre, spread, unit = _sizes(units)
+def from_network(network: DeepNetwork, scales: Scales) -> tuple[Tensor, Actor]:
+    centre, std, unit = _sizes(scales)
     shift = network.shift + (centre - network.centre) @ network.mix
     layers = network.first, network.second, network.last / unit
     parts = (part.clone() for layer in layers for part in (layer[:-1], layer[-1:]))
-    return torch.cat([network.mix * spread.T, shift]), Actor(*parts)
+    return torch.cat([network.mix * std.T, shift]), Actor(*parts)
 
 
-def _sizes(units: Units) -> list[Tensor]:
-    parts = np.r_[units.centre, units.middle], np.r_[units.spread, units.unit], units.unit
+def _sizes(scales: Scales) -> list[Tensor]:
+    parts = np.r_[scales.centre, scales.action_centre], np.r_[scales.std, scales.unit], scales.unit
     return [torch.from_numpy(part).float()[None] for part in parts]
 
 
-def imitation(
+def distil(
     network: DeepNetwork,
-    like: DeepNetwork,
+    template: DeepNetwork,
     states: Tensor,
-    taught: Tensor,
+    teacher_actions: Tensor,
     rng: np.random.Generator,
 ) -> DeepNetwork:
-    """A network on the features of `like` that acts as `network` does in `states` [rows, ...]."""
-    goals = network(states, taught)
-    size = goals.square().mean(0).sqrt() + 1e-9
-    features = ((torch.cat([states, taught], 1) - like.centre) @ like.mix + like.shift).asinh()
-    batches = torch.from_numpy(rng.integers(len(goals), size=(IMITATING_UPDATES, 1, 256)))
+    """A network on the features of `template` that acts as `network` does in `states`."""
+    targets = network(states, teacher_actions)
+    size = targets.square().mean(0).sqrt() + 1e-9
+    features = (
+        (torch.cat([states, teacher_actions], 1) - template.centre) @ template.mix + template.shift
+    ).asinh()
+    batches = torch.from_numpy(rng.integers(len(targets), size=(DISTIL_UPDATES, 1, 256)))
 
     def loss(layers: list[Tensor], n: int) -> Tensor:
-        return (Actor(*layers)(features[batches[n]]) - goals[batches[n]] / size).square().mean()
+        return (Actor(*layers)(features[batches[n]]) - targets[batches[n]] / size).square().mean()
 
-    layers = like.first, like.second, 0 * like.last
+    layers = template.first, template.second, 0 * template.last
     start = [part[None] for layer in layers for part in (layer[:-1], layer[-1:])]
-    parts = minimise(loss, start, np.linspace(0.01, 0, IMITATING_UPDATES).tolist())
+    parts = minimise(loss, start, np.linspace(0.01, 0, DISTIL_UPDATES).tolist())
     first, second, last = (torch.cat(parts[n : n + 2], 1)[0] for n in (0, 2, 4))
-    return DeepNetwork(like.centre, like.mix, like.shift, first, second, last * size)
+    return DeepNetwork(template.centre, template.mix, template.shift, first, second, last * size)

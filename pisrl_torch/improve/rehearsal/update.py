@@ -1,372 +1,398 @@
-"""One run's rehearsals. A round fits the models, checks their last forecast, improves the
-correction, and tries the result before it may be played."""
+"""Model-based policy search in a trust region.
 
-from typing import NamedTuple
+A round fits a model ensemble, compares the last change's actual gain with the predicted one to set
+the trust radius, improves the actor on rollouts, and accepts the best safe candidate.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
+from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.improve.rehearsal import actor, ascent, models, settings, tracking
+from pisrl_torch.improve.caution import Caution
+from pisrl_torch.improve.noise import NoiseSchedule, correlated_noise
+from pisrl_torch.improve.rehearsal import actor, models, tracking
 from pisrl_torch.improve.rehearsal.actor import Actor
-from pisrl_torch.improve.rehearsal.ascent import Scores
+from pisrl_torch.improve.rehearsal.dataset import Dataset
 from pisrl_torch.improve.rehearsal.ensemble import Ensemble
+from pisrl_torch.improve.rehearsal.gain_estimate import GainEstimate
 from pisrl_torch.improve.rehearsal.models import Ensembles
-from pisrl_torch.improve.rehearsal.progress import Progress
-from pisrl_torch.improve.rehearsal.record import Record, Rows
-from pisrl_torch.improve.rehearsal.rollout import Conditions, Scene, parts_of
-from pisrl_torch.learning.batching import Call, Work, stacked
+from pisrl_torch.improve.rehearsal.policy_search import Scores
+from pisrl_torch.improve.rehearsal.round import Case, Round
+from pisrl_torch.improve.settings import RehearsalSettings
+from pisrl_torch.improve.travel import automatic_price
+from pisrl_torch.learning.together import Work, stacked
+from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.network import DeepNetwork
+from pisrl_torch.policy.plan import Plan
 
-ROW_PADDING, FENCE_PADDING = 512, 16  # filled up to multiples, so that like runs make one batch
-
-
-class Trial(NamedTuple):
-    actor: Actor
-    starts: Tensor
-    noise: Array | float = 0.0  # [steps, stretches, action]
-    handed_over: bool = False  # half-way through each stretch
+SECONDS_A_STEP, SECONDS_A_FIT = 0.009, 1.5  # of a rollout's length, and of the models
 
 
 @saved_as("rehearsal_twin", "noise gain")
-class Twin(NamedTuple):
-    """The first episode after a change, played with the seed and the noise of the last before."""
+class PairedEpisode(NamedTuple):
+    """The first episode after a change, played with the seed and the noise of the one before."""
 
     noise: Array  # [steps, action]
-    gain: float  # a step, over the rehearsal's length
-
-
-def wandering_noise(shape: tuple[int, ...], hold: float, rng: np.random.Generator) -> Array:
-    """Standard normal, and alike for about `hold` steps along the first axis."""
-    kept = 1 - 1 / hold
-    fresh, white = (1 - kept**2) ** 0.5, rng.standard_normal(shape)
-    white[0] /= fresh
-    return lfilter([fresh], [1, -kept], white, axis=0).clip(-2.5, 2.5)
+    gain: float  # a step
 
 
 @saved_as(
     "rehearsal_update",
-    "record named travel_price hold errors tracks ensembles mix actor earlier move strides noise",
-    "travel foretold progress checks twin stakes rounds",
+    "record=dataset named travel_price errors tracks ensembles mix actor earlier=previous",
+    "move=trust_radius strides=step_sizes noise=max_sigma travel foretold=predicted_gain",
+    "progress=estimate checks twin=pair stakes=reward_std rounds schedule=noise",
+    added={
+        **dict.fromkeys(("schedule", "caution", "initial", "last_played", "first_of_pair")),
+        **{"episode_length": 0.0, "seeds_repeat": True, "since_round": (0, 0)},
+    },
+    upgrade=lambda entries: {key: it for key, it in entries.items() if key != "hold"},
 )
 class RehearsalUpdate:
+    name = "rehearsal"
+
     def __init__(
         self,
-        record: Record,
-        named: list[tuple[int, int]],
+        teacher_episodes: list[Episode],
+        bounds: Array,
+        noise: NoiseSchedule,
+        caution: Caution,
         travel_price: float | None,
-        hold: float,
         start: DeepNetwork | None,
+        named: list[tuple[int, int]],
+        settings: RehearsalSettings,
+        device: str,
     ) -> None:
-        """`named` are the (value, set-point) pairs that are known, and noise lasts `hold` steps."""
-        self.record, self.named, self.travel_price, self.hold = record, named, travel_price, hold
+        """`named` are the known (value, set-point) pairs. A `travel_price` of None is automatic."""
+        unit = settings.unit * noise.action_scale
+        self.dataset = Dataset(teacher_episodes, bounds, unit, settings, device)
+        self.noise, self.caution, self.travel_price = noise, caution, travel_price
+        if not noise.fixed:
+            noise.sigma = settings.initial_sigma * unit
+        noise.growing = False
+        safe_lengths = [len(it) for it in teacher_episodes if not it.failed]
+        self.episode_length = float(np.mean(safe_lengths or caution.length))
+        self.named, self.tracks = named, [list(pair) for pair in named]
         self.errors: Tensor | None = None  # this and the next three come with the first round
         self.ensembles: Ensembles | None = None
         self.mix: Tensor | None = None
         self.actor: Actor | None = None
         if start is not None:
-            self._take(*actor.from_network(start, record.units))
-        self.tracks = [list(pair) for pair in named]
-        self.earlier: Actor | None = None  # the actor before a change that awaits its check
-        self.move = settings.FIRST_MOVE if record.logged is None else settings.MOVE_WITH_LOG
-        self.noise = np.full_like(record.units.unit, settings.MOST_NOISE)  # the loudest that pays
-        self.strides = self._tensor(np.ones_like(self.noise))
-        self.travel = record.calm  # the actor's, a step
-        self.foretold, self.progress = 0.0, Progress()  # the first is the last change's gain a step
-        self.checks: list[tuple[float, float]] = []  # foretold and real, of each change
-        self.twin: Twin | None = None  # of the change that awaits its check
-        self.rounds, self.stakes = 0, 1.0
+            self._adopt(*actor.from_network(start, self.dataset.scales))
+        self.initial = self.actor  # of `start_from`; unproven changes fall back to it
+        self.previous: Actor | None = None  # the actor before a change that is not checked yet
+        self.trust_radius = settings.initial_radius
+        self.max_sigma = np.full_like(unit, settings.sigma_range[1])  # in units
+        self.step_sizes = torch.ones(len(unit), device=device)
+        self.travel = self.dataset.teacher_travel  # the actor's, a step
+        self.predicted_gain, self.estimate = 0.0, GainEstimate()
+        self.checks: list[tuple[float, float]] = []  # the predicted and actual gain of each change
+        # Each is the noise, the first observation and the rewards of an episode.
+        self.last_played: tuple[Array, Tensor, Array] | None = None
+        self.first_of_pair: tuple[Array, Tensor, Array] | None = None
+        self.pair: PairedEpisode | None = None
+        self.seeds_repeat = True
+        self.rounds, self.reward_std = 0, 1.0
+        self.since_round = 0, 0  # steps and episodes
 
-    def network(self, to_keep: bool = False) -> DeepNetwork | None:
-        """None while the correction is zero.
+    @property
+    def settings(self) -> RehearsalSettings:
+        return self.dataset.settings
 
-        The one `to_keep` has been played, unless it is the first or forecasts have come true.
-        """
-        unplayed = to_keep and not self.record.new and self.fidelity < settings.FIDELITY
-        chosen = (self.earlier if unplayed and self.rounds > 1 else None) or self.actor
-        if self.mix is None or chosen is None or not chosen.last.any():
-            return None
-        return actor.as_network(self.mix, chosen, self.record.units)
+    @property
+    def near_miss_tolerance(self) -> float:
+        return self.settings.near_miss_tolerance
+
+    @property
+    def seconds_a_round(self) -> float:
+        return SECONDS_A_STEP * self.dataset.length + SECONDS_A_FIT * (1 if self.rounds else 2)
 
     @property
     def fidelity(self) -> float:
-        """The share of the foretold gains that came true. No forecast earns no trust."""
-        foretold = sum(size for size, _ in self.checks)
-        return self.progress.gain / foretold if foretold else 0.0
+        """The share of the predicted gains that came true, or 0 before any prediction."""
+        predicted = sum(size for size, _ in self.checks)
+        return self.estimate.gain / predicted if predicted else 0.0
 
     @property
-    def confirmed(self) -> float:
-        return max(self.progress.gain, 0.0)
+    def has_failed(self) -> bool:
+        settings = self.settings
+        return self.rounds > settings.judged_rounds and self.fidelity < settings.min_fidelity
 
     @property
-    def settled(self) -> bool:
-        """The last rounds have added little."""
-        latest = [real for _, real in self.checks[-settings.JUDGED_ROUNDS :]]
-        few = len(latest) < settings.JUDGED_ROUNDS
-        return not few and sum(latest) <= settings.PROGRESS * self.confirmed
+    def confirmed_gain(self) -> float:
+        return max(self.estimate.gain, 0.0)
 
-    def retreat(self, kept: float) -> None:
-        """Take the last change back, and keep only a share of the correction."""
-        if self.actor is not None:
-            if self.earlier is not None:
-                self.checks.append((abs(self.foretold), -abs(self.foretold)))
-            self.actor, self.earlier = (self.earlier or self.actor).scaled(kept), None
-            self.progress.scale(kept)
-            self.move = max(self.move * settings.AFTER_REFUTED, settings.LEAST_MOVE)
+    def exploring(self) -> DeepNetwork | None:
+        """None while the correction is zero."""
+        return self._network(self.actor)
 
-    def drop_unproven(self) -> None:
-        """Keep only what forecasts were right about."""
-        if self.actor is not None:
-            self.actor = (self.earlier or self.actor).scaled(float(self.fidelity > 0))
-        self.earlier = None
+    def candidate(self) -> DeepNetwork | None:
+        """A change that was never played counts if it is the first, or the models are trusted."""
+        untested = not self.dataset.new and self.fidelity < self.settings.min_fidelity
+        return self._network(
+            (self.previous if untested and self.rounds > 1 else None) or self.actor
+        )
 
-    def price_in_rewards(self) -> Array:
-        """[action]: for a unit of travel."""
-        return self._price() * self.record.units.reward / self.record.units.unit
+    def draw_noise(self, steps: int, rng: np.random.Generator) -> tuple[Array, bool]:
+        """[steps, action], and whether the episode repeats the last one's seed."""
+        if self.first_of_pair is not None:
+            return self.first_of_pair[0], True
+        draws = correlated_noise((steps, len(self.max_sigma)), self.noise.timing.hold, rng)
+        return draws * self.noise.sigma * self.caution.factor, False
 
-    def round(
-        self, fences: Array | None, sigma: Array, pace: float, rng: np.random.Generator
-    ) -> Work[None]:
-        """`sigma` [action] is today's noise, and `pace` scales how far the correction may move."""
-        rows, fresh = self.record.all_rows(), self.ensembles is None
-        self.stakes = self.record.stakes()
-        if fresh:
-            self._begin(rows, rng)
-            self.progress.begin(self.stakes)
-        self.ensembles = yield self._fitting(rows, fresh, rng)
-        scene = self._scene(rows, fences)
-        forms = self.ensembles, scene, self.actor, self._as_recorded(scene, rows, rng)
-        scene = scene._replace(models=(yield Call(models.choose, forms, batched=True)))
-        yield from self._check_forecast(scene, rows, rng)
-        if self.progress.harmful:
-            self.retreat(0.0)
-        price = self._price()
-        passes = stacked([self._pass(rows, rng) for _ in range(settings.PASSES)])
-        shape = settings.PASSES, settings.ACTOR_UPDATES, settings.ACTOR_BATCH
-        batches, move = self._tensor(rng.random(shape)), self._tensor(self.move * pace)
-        arguments = scene, self.actor, self.strides, passes, batches, move, self._tensor(price)
-        better, self.strides = yield Call(ascent.improve, arguments, batched=True)
-        yield from self._try_out(scene, rows, better, price, sigma / self.record.units.unit, rng)
-        self.rounds, self.record.new = self.rounds + 1, 0
+    def add_log(self, log: Demonstrations) -> None:
+        self.dataset.add_log(log)
+        if self.dataset.logged is not None:
+            self.trust_radius = self.settings.radius_with_log
 
-    def _check_forecast(self, scene: Scene, rows: Rows, rng: np.random.Generator) -> Work[None]:
-        """Compare the gain that was foretold for the last change with what the new steps show.
+    def add(self, plan: Plan, episode: Episode, rewards: Array, terminated: bool) -> None:
+        first, self.first_of_pair, self.last_played = self.first_of_pair, None, None
+        if first is not None and plan.again:
+            self._compare_pair(*first, episode, rewards)
+        elif plan.noise is not None and not episode.failed:
+            self.last_played = plan.noise.numpy(), episode.observations[0].clone(), rewards
+        self.dataset.add(episode, rewards, terminated)
+        if not episode.failed and (episode.policy_acted or not self.rounds):
+            self.estimate.note(rewards.sum() / (self.episode_length * self.dataset.scales.reward))
 
-        That is what they earned, less what the earlier actor earns in a rehearsal of them. A twin
-        shows by how much such a rehearsal is wrong.
-        """
-        twin, self.twin = self.twin, None
-        if self.earlier is None or self.actor is None:
-            self.progress = self.progress.weigh(0.0, 0.0, self.stakes)[1]
-            return
-        starts, pair = self._starts(rows, rng, self.record.new), (self.actor, self.earlier)
-        trials = [Trial(it, starts) for it in pair]
-        if twin is not None and self.record.new <= rows.size:
-            head = torch.full_like(starts, scene.rows.size - self.record.new)
-            noise = twin.noise[: self.record.length, None] / self.record.units.unit
-            trials += [Trial(it, head, noise) for it in pair]
-        rewards = (yield from self._score(scene, trials)).reward
-        real, *on_twin = np.nan_to_num(np.median(rewards[::2] - rewards[1::2], axis=1), nan=-np.inf)
-        if twin is not None and on_twin and np.isfinite(on_twin[0]):
-            real += twin.gain / self.record.units.reward - on_twin[0]
-        size = abs(self.foretold)
-        real = float(np.clip(real, -2 * size, 2 * size))
-        doubt = settings.MODEL_DOUBT * max(size, abs(real))
-        real, progress = self.progress.weigh(real, doubt, self.stakes)
-        self.checks.append((size, real))
-        if real < settings.REFUTED * size:
-            self.earlier, self.actor = None, self.earlier
-            self.move = max(self.move * settings.AFTER_REFUTED, settings.LEAST_MOVE)
-            return
-        if real > settings.CONFIRMED * size:
-            self.move = min(self.move * settings.EARNED, settings.MOST_MOVE)
-        else:
-            self._doubt()
-        self.progress, self.earlier = progress, None
+    def is_due(self, steps: int, seen: int, episodes: float, last_chance: bool) -> bool:
+        """Whether a round follows an episode of `steps`. The run has `seen` so many steps by then,
+        and has `episodes` in all. `last_chance` says that the trial must begin afterwards."""
+        settings, steps, count = self.settings, self.since_round[0] + steps, self.since_round[1] + 1
+        if not self.noise.sigma.all():
+            return False
+        if not self.rounds:
+            least = settings.warmup_episodes if self.dataset.logged is None else 1
+            return last_chance or (count >= least and steps >= settings.warmup_steps)
+        interval = np.clip(episodes * self.episode_length / settings.rounds, *settings.round_steps)
+        gains = [actual for _, actual in self.checks[-settings.judged_rounds :]]
+        little = settings.min_progress * self.confirmed_gain
+        converged = len(gains) == settings.judged_rounds and sum(gains) <= little
+        share = settings.round_share * (3 if converged else 1)
+        return bool(steps >= max(interval, share * seen) and count > self._pairs(episodes))
 
-    def _doubt(self) -> None:
-        """A long move shrinks. A short one grows back, as a tiny change drowns in model errors."""
-        least = min(settings.DOUBTFUL_MOVE, self.move / settings.AFTER_DOUBTFUL)
-        self.move = max(self.move * settings.AFTER_DOUBTFUL, least)
-
-    def _try_out(
+    def train(
         self,
-        scene: Scene,
-        rows: Rows,
-        better: Actor,
-        price: float,
-        noise: Array,
+        steps: int,
+        due: bool,
+        episodes: float,
+        fences: Array | None,
+        rate: float,
         rng: np.random.Generator,
     ) -> Work[None]:
-        """Keep the best share of the change that no model expects harm from, and size the noise."""
-        assert self.actor is not None
-        actors = [self.actor, *(Actor(*it) for it in zip(*better, strict=True))]
-        starts = torch.cat([self._starts(rows, rng), self._starts(rows, rng)])
-        draws = (
-            wandering_noise((self.record.length, len(starts), len(noise)), self.hold, rng) * noise
-        )
-        groups = np.arange(len(noise)) % settings.NOISE_GROUPS
-        trials = [Trial(it, starts) for it in actors]
-        trials += [Trial(it, starts, draws, handed_over=True) for it in actors]
+        """After an episode of `steps`. `rate` scales the trust radius."""
+        self.since_round = (0, 0) if due else (self.since_round[0] + steps, self.since_round[1] + 1)
+        self._limit_noise()
+        if due:
+            yield from self.round(fences, rate * self.caution.factor**0.5, rng)
+            self.caution.gain_is_confirmed = self.fidelity >= self.settings.min_fidelity
+            self._limit_noise()
+            if self.previous is not None and self._pairs(episodes):
+                self.first_of_pair = self.last_played
+
+    def round(self, fences: Array | None, rate: float, rng: np.random.Generator) -> Work[None]:
+        fresh, self.reward_std = self.ensembles is None, self.dataset.reward_std()
+        if fresh:
+            self._begin(rng)
+        assert self.errors is not None and self.mix is not None
+        assert self.ensembles is not None and self.actor is not None
+        work = Round(self.dataset, self.errors, self.mix, fences, self.trust_radius, rng)
+        self.ensembles = yield from work.fit(self.ensembles, self.actor, fresh)
+        yield from self._check_last_change(work)
+        if self.estimate.shows_harm(self.settings.harm):
+            self.retreat(0.0)
+            self.actor = self.initial or self.actor
+        price, radius = self._price(), self.trust_radius * rate
+        found, self.step_sizes = yield from work.improve(self.actor, self.step_sizes, radius, price)
+        yield from self._accept_best(work, [self.actor, *found], price)
+        self.rounds, self.dataset.new = self.rounds + 1, 0
+
+    def retreat(self, kept: float) -> None:
+        """Undo a change that is not checked yet, and keep only a share of the correction."""
+        if self.actor is None:
+            return
+        if self.previous is not None:
+            self.checks.append((abs(self.predicted_gain), -abs(self.predicted_gain)))
+        self.actor, self.previous = (self.previous or self.actor).scaled(kept), None
+        self.estimate.scale(kept)
+        self._scale_radius(self.settings.radius_cut)
+        if not self.rounds:  # `start_from` itself has done harm
+            self.initial = self.actor
+
+    def hand_over(self) -> DeepNetwork | None:
+        """The last checked actor if there is a gain, and else the initial one."""
+        return self._network((self.previous or self.actor) if self.fidelity > 0 else self.initial)
+
+    def findings(self) -> list[str]:
+        if not self.rounds:
+            return ["The steps ran out before there were enough to model. Give more steps."]
+        if self.fidelity >= self.settings.min_fidelity:
+            return []
+        return [
+            f"Only {max(self.fidelity, 0):.0%} of the gains that its models predicted came true. "
+            "With 20,000 steps or more, it learns without models where they fail."
+        ]
+
+    def details(self) -> dict[str, Any]:
+        return {"rounds": self.rounds, "fidelity": self.fidelity, "tracks": self.tracks}
+
+    def _check_last_change(self, work: Round) -> Work[None]:
+        """The ratio test of a trust region.
+
+        The actual gain is what the new steps earned, less what the previous actor earns in their
+        rollouts. A paired episode measures the error of those rollouts.
+        """
+        settings, dataset = self.settings, self.dataset
+        pair, self.pair = self.pair, None
+        if self.previous is None or self.actor is None:
+            self.estimate = self.estimate.update(0.0, 0.0, self.reward_std)[1]
+            return
+        starts, actors = work.starts(latest=dataset.new), (self.actor, self.previous)
+        cases = [Case(it, starts) for it in actors]
+        if pair is not None and dataset.new <= work.rows.size:
+            first_new = torch.full_like(starts, work.problem.rows.size - dataset.new)
+            noise = pair.noise[: dataset.length, None] / dataset.scales.unit
+            cases += [Case(it, first_new, noise) for it in actors]
+        rewards = (yield from work.evaluate(cases)).reward
+        actual, *paired = np.nan_to_num(np.median(rewards[::2] - rewards[1::2], 1), nan=-np.inf)
+        if pair is not None and paired and np.isfinite(paired[0]):
+            actual += pair.gain / dataset.scales.reward - paired[0]
+        predicted = abs(self.predicted_gain)
+        actual = float(np.clip(actual, -2 * predicted, 2 * predicted))
+        error = settings.model_error * max(predicted, abs(actual))
+        actual, estimate = self.estimate.update(actual, error, self.reward_std)
+        self.checks.append((predicted, actual))
+        if actual < settings.reject_below * predicted:
+            self.actor = self.previous
+            self._scale_radius(settings.radius_cut)
+        else:
+            self.estimate = estimate
+            if actual > settings.grow_above * predicted:
+                self._scale_radius(settings.radius_growth)
+            else:
+                self._move_radius_to_neutral()
+        self.previous = None
+
+    def _accept_best(self, work: Round, actors: list[Actor], price: float) -> Work[None]:
+        """Take the best of `actors` that no model expects harm from. The first is the current one.
+
+        The same rollouts set the noise.
+        """
+        settings, count = self.settings, len(actors)
+        sigma = self.noise.sigma * self.caution.factor / self.dataset.scales.unit
+        starts = torch.cat([work.starts(), work.starts()])
+        shape = self.dataset.length, len(starts), len(sigma)
+        noise = correlated_noise(shape, self.noise.timing.hold, work.rng) * sigma
+        groups = np.arange(len(sigma)) % settings.noise_groups
+        cases = [Case(it, starts) for it in actors]
+        cases += [Case(it, starts, noise, hand_over=True) for it in actors]
         for group in np.unique(groups):
-            trials += [
-                Trial(self.actor, starts, sign * draws * (groups == group)) for sign in (1, -1)
-            ]
-        scores = yield from self._score(scene, trials)
-        calm, rough, noisy = (
+            cases += [Case(actors[0], starts, sign * noise * (groups == group)) for sign in (1, -1)]
+        scores = yield from work.evaluate(cases)
+        plain, handed_over, noisy = (
             Scores(*it)
-            for it in zip(
-                *(np.split(it, [len(actors), 2 * len(actors)]) for it in scores), strict=True
-            )
+            for it in zip(*(np.split(it, [count, 2 * count]) for it in scores), strict=True)
         )
 
-        worth = calm.reward - price * calm.travel - calm.straying
-        gains = (worth - worth[0]).mean(1) - settings.DOUBT * (worth - worth[0]).std(1, ddof=1)
-        allowed = np.isfinite(gains) & ~(self._harms(calm, calm) | self._harms(rough, rough))
-        # Calm and room may cost some of the gain, but not more than there is.
-        allowed &= (calm.reward - calm.reward[0]).mean(1) >= -self.confirmed
-        best = int(np.where(allowed, gains, -np.inf).argmax())
-        if best:
-            self.earlier, self.actor = self.actor, actors[best]
-            self.foretold = float((calm.reward[best] - calm.reward[0]).mean())
-            self.travel = float(calm.travel[best].mean())
+        gains = plain.reward - price * plain.travel - plain.penalty
+        gains = gains - gains[0]
+        gains = gains.mean(1) - settings.pessimism * gains.std(1, ddof=1)
+        unsafe = self._is_unsafe(plain, plain) | self._is_unsafe(handed_over, handed_over)
+        # Reject a candidate whose loss of reward exceeds the confirmed gain.
+        reward_gains = (plain.reward - plain.reward[0]).mean(1)
+        allowed = np.isfinite(gains) & ~unsafe & (reward_gains >= -self.confirmed_gain)
+        if best := int(np.where(allowed, gains, -np.inf).argmax()):
+            self.previous, self.actor = actors[0], actors[best]
+            self.predicted_gain = float(reward_gains[best])
+            self.travel = float(plain.travel[best].mean())
         else:
             self.checks.append((0.0, 0.0))
-            self.foretold = 0.0
-            self._doubt()
+            self.predicted_gain = 0.0
+            self._move_radius_to_neutral()
 
-        # Opposite draws cancel their luck, and leave the cost.
-        costs = (calm.reward[0] - noisy.reward).reshape(-1, 2 * settings.MEMBERS).mean(1)
-        gain = min(self.confirmed + max(self.foretold, 0), self.stakes)
-        affordable = settings.NOISE_COST_SHARE * gain + settings.FREE_NOISE_COST * self.stakes
-        affordable /= len(costs)
+        # The first-order effects of opposite draws cancel, which leaves the noise's cost.
+        costs = (plain.reward[0] - noisy.reward).reshape(-1, 2 * settings.members).mean(1)
+        gain = min(self.confirmed_gain + max(self.predicted_gain, 0), self.reward_std)
+        affordable = np.dot(settings.noise_cost, (gain, self.reward_std)) / len(costs)
         change = (affordable / np.nan_to_num(costs, nan=np.inf).clip(1e-9)) ** 0.6
-        change[self._harms(noisy, calm).reshape(-1, 2).any(1)] = 0
-        self.noise = (noise * change.clip(0.5, 2)[groups]).clip(
-            settings.LEAST_NOISE, settings.MOST_NOISE
-        )
+        change[self._is_unsafe(noisy, plain).reshape(-1, 2).any(1)] = 0
+        self.max_sigma = (sigma * change.clip(0.5, 2)[groups]).clip(*settings.sigma_range)
 
-    def _harms(self, tried: Scores[Array], usual: Scores[Array]) -> Array:
-        """[trials]: whether any model expects it further past a fence, or off the record, than the
-        first of `usual` goes. After a hand-over, that means that the teacher could not recover."""
-        passes = tried.least_room < np.minimum(usual.least_room[0], 0) - settings.ROOM_SLACK
-        strays = tried.straying > 2 * usual.straying[0] + settings.STRAYING_SLACK * self.stakes
-        return np.asarray((passes | strays).any(1))
+    def _is_unsafe(self, scores: Scores[Array], reference: Scores[Array]) -> Array:
+        """[cases]: whether any model expects it further past a fence, or further from the data,
+        than the first of `reference`. After a hand-over, the teacher could then not recover."""
+        settings = self.settings
+        margin = np.minimum(reference.fence_margin[0], 0) - settings.fence_tolerance
+        penalty = 2 * reference.penalty[0] + settings.penalty_tolerance * self.reward_std
+        return np.asarray(((scores.fence_margin < margin) | (scores.penalty > penalty)).any(1))
+
+    def _scale_radius(self, factor: float) -> None:
+        self.trust_radius = float(np.clip(self.trust_radius * factor, *self.settings.radius_range))
+
+    def _move_radius_to_neutral(self) -> None:
+        """A large radius shrinks. A small one grows, as model errors hide a tiny change's gain."""
+        decay, radius = self.settings.radius_decay, self.trust_radius
+        self.trust_radius = max(radius * decay, min(self.settings.neutral_radius, radius / decay))
 
     def _price(self) -> float:
-        """Of travel, in the record's units."""
-        units, calm = self.record.units, self.record.calm
-        if self.travel_price is not None:
-            return self.travel_price * float(units.unit.mean()) / units.reward
-        weight = settings.TRAVEL_SHARE * np.clip(self.travel / calm - 1, *settings.TRAVEL_WEIGHTS)
-        return float(
-            weight
-            * np.clip(self.confirmed, settings.LEAST_GAIN * self.stakes, self.stakes)
-            / max(self.travel, calm)
-        )
+        """Of travel, in the dataset's scales."""
+        scales, teacher_travel = self.dataset.scales, self.dataset.teacher_travel
+        if self.travel_price is None:
+            return automatic_price(
+                self.travel, teacher_travel, self.confirmed_gain, self.reward_std
+            )
+        return self.travel_price * float(scales.unit.mean()) / scales.reward
 
-    def _begin(self, rows: Rows, rng: np.random.Generator) -> None:
-        units, rows = self.record.units, Rows(*(column.cpu() for column in rows))
-        at, scored = parts_of(len(units.centre), len(units.unit)).at, rows.scored[:, 0] > 0
-        centre, spread = torch.from_numpy(units.centre), torch.from_numpy(units.spread)
-        seen = (rows.steps[:, at["reading"]] + rows.steps[:, at["change"]]) * spread + centre
-        errors = tracking.find_errors(seen[scored], rows.rewards[scored, 0], self.named)
-        found = tracking.pairs_in(errors[:, len(self.named) :], rows.steps[:, at["change"]])
-        self.tracks += found
-        errors = torch.cat([spread[:, None] * errors, centre[None] @ errors]).float()
+    def _limit_noise(self) -> None:
+        if not self.noise.fixed:
+            most = self.max_sigma * self.dataset.scales.unit / self.caution.factor
+            self.noise.sigma = np.minimum(self.noise.sigma, most)
+
+    def _pairs(self, episodes: float) -> bool:
+        """A repeated seed costs variety, which a short run cannot spare."""
+        return self.seeds_repeat and episodes >= self.settings.paired_episodes
+
+    def _compare_pair(
+        self, noise: Array, start: Tensor, before: Array, episode: Episode, after: Array
+    ) -> None:
+        # A plant that does not repeat its start will not repeat its disturbances either.
+        self.seeds_repeat = torch.equal(start, episode.observations[0])
+        if self.seeds_repeat:
+            length = self.dataset.length
+            steps = slice(None if max(len(before), len(after)) < 2 * length else length)
+            gain = float(after[steps].sum() - before[steps].sum()) / len(after[steps])
+            self.pair = PairedEpisode(noise, gain)
+
+    def _begin(self, rng: np.random.Generator) -> None:
+        """Find the tracking errors, and make the networks."""
+        dataset, at = self.dataset, self.dataset.at
+        rows = dataset.all_rows()._make(column.cpu() for column in dataset.all_rows())
+        centre, std = map(torch.from_numpy, dataset.scales[:2])
+        changes, scored = rows.steps[:, at["change"]], rows.scored[:, 0] > 0
+        observations = (rows.steps[:, at["obs"]] + changes) * std + centre
+        errors = tracking.find_errors(observations[scored], rows.rewards[scored, 0], self.named)
+        self.tracks += tracking.pairs_in(errors[:, len(self.named) :], changes)
+        errors = torch.cat([std[:, None] * errors, centre[None] @ errors]).float()
         if self.actor is None:
-            inputs = torch.cat([rows.steps[:, at["reading"]], rows.steps[:, at["taught"]]], 1)
-            self._take(*actor.first_actor(inputs, errors, rng))
-        sizes = [
-            (x.shape[-1], y.shape[-1]) for x, y, _ in models.tasks(stacked([rows]), errors[None])
-        ]
-        drawn = (Ensemble.drawn(*size, rng) for size in sizes)
+            inputs = torch.cat([rows.steps[:, at["obs"]], rows.steps[:, at["teacher"]]], 1)
+            self._adopt(*actor.zero_actor(inputs, errors, rng))
+        data = models.training_data(stacked([rows]), errors[None])
+        drawn = (Ensemble.random(x.shape[-1], y.shape[-1], self.settings, rng) for x, y, _ in data)
         self.ensembles = Ensembles(
-            *(Ensemble(*(it.to(self.record.device) for it in one)) for one in drawn)
+            *(one._make(it.to(dataset.device) for it in one) for one in drawn)
         )
-        self.errors = errors.to(self.record.device)
+        self.errors = errors.to(dataset.device)
+        self.estimate.begin(self.reward_std)
 
-    def _take(self, mix: Tensor, new: Actor) -> None:
-        device = self.record.device
+    def _adopt(self, mix: Tensor, new: Actor) -> None:
+        device = self.dataset.device
         self.mix, self.actor = mix.to(device), Actor(*(part.to(device) for part in new))
 
-    def _fitting(self, rows: Rows, fresh: bool, rng: np.random.Generator) -> Call:
-        """Later rows count more, as they show where the correction is now."""
-        weights = 0.3 + np.linspace(0, 1, rows.size) ** 2
-        count = min(rows.size, settings.FITTED_ROWS)
-        picks = rng.choice(rows.size, count, replace=False, p=weights / weights.sum())
-        weights = np.r_[weights[picks] ** (count / rows.size), np.zeros(-count % ROW_PADDING)]
-        updates = settings.FIT_UPDATES * (2 if fresh else 1)
-        batches = rng.choice(len(weights), (updates, settings.FIT_BATCH), p=weights / weights.sum())
-        sample = rows.take(self._tensor(np.resize(picks, len(weights))))
-        arguments = (
-            self.ensembles,
-            sample,
-            self.errors,
-            *map(self._tensor, (weights, batches, fresh)),
-        )
-        return Call(models.fit_all, arguments, batched=True)
-
-    def _scene(self, rows: Rows, fences: Array | None) -> Scene:
-        assert self.errors is not None and self.mix is not None
-        record, units = self.record, self.record.units
-        fences = np.zeros((len(units.centre) + 1, 0)) if fences is None else fences.astype(float)
-        planes = np.zeros((len(fences), (fences.shape[1] // FENCE_PADDING + 1) * FENCE_PADDING))
-        planes[-1] = 1
-        planes[:, : fences.shape[1]] = np.r_[
-            fences[:-1] * units.spread[:, None], fences[-1:] + units.centre @ fences[:-1]
-        ]
-        bounds = (record.bounds - np.outer([1, 1, 0], units.middle)) / units.unit
-        reach = (record.reach - units.centre) / units.spread
-        growth = settings.GROWTH * max(self.move, 1) ** 0.5 * np.ptp(reach, axis=0).clip(1)
-        box = reach + np.outer([-1, 1], growth)
-        padded = np.r_[np.zeros(-rows.size % ROW_PADDING, int), : rows.size]
-        rest = map(self._tensor, (bounds, planes, box, record.calm, self.stakes))
-        return Scene(rows.take(self._tensor(padded)), None, self.errors, self.mix, *rest)
-
-    def _starts(self, rows: Rows, rng: np.random.Generator, among: int | None = None) -> Tensor:
-        """Of stretches in the scene, which cover the last `among` rows, or more the later ones."""
-        length = self.record.length
-        count = max(settings.REHEARSED_STEPS // length, settings.FEWEST_STRETCHES)
-        ages = (np.arange(count) + rng.random(count)) / count
-        ages = min(among, rows.size) * ages if among else rows.size * ages**settings.RECENCY
-        middle = self._tensor(rows.size - 1 - rng.permutation(ages).astype(int))
-        latest = torch.minimum(middle - length // 2, middle + rows.left[middle] - length)
-        return torch.maximum(latest, middle - rows.age[middle]) + -rows.size % ROW_PADDING
-
-    def _as_recorded(self, scene: Scene, rows: Rows, rng: np.random.Generator) -> Conditions:
-        starts = self._starts(rows, rng)
-        at = parts_of(len(self.record.units.centre), len(self.noise)).at
-        picks = starts + self._tensor(np.arange(self.record.length))[:, None]
-        steps = scene.rows.steps[picks.clamp(max=scene.rows.size - 1)]
-        return Conditions(starts, steps[..., at["action"]] - steps[..., at["taught"]])
-
-    def _pass(self, rows: Rows, rng: np.random.Generator) -> Conditions:
-        """Some stretches meet a plant that differs, so that the correction keeps a margin."""
-        starts, length = self._starts(rows, rng), self.record.length
-        kinds = rng.permuted(np.arange(len(starts)) + rng.integers(8))[:, None] % 8
-        late, gain = 1.0 * (kinds == 0), np.where(kinds == 1, settings.STRONGER, 1.0)
-        draws = rng.standard_normal((length, len(starts), len(self.record.units.centre)))
-        misread = self._tensor(draws * (kinds == 2) * settings.MISREADING)
-        noise = self._tensor(np.zeros((length, len(starts), len(self.noise))))
-        return Conditions(starts, noise, None, self._tensor(late), self._tensor(gain), misread)
-
-    def _score(self, scene: Scene, trials: list[Trial]) -> Work[Scores[Array]]:
-        """As arrays [trials, members]."""
-        length, conditions = self.record.length, []
-        for trial in trials:
-            starts = trial.starts
-            noise = np.zeros((length, len(starts), len(self.noise))) + trial.noise
-            share = np.ones((length, len(starts), 1))
-            share[length // 2 :] -= trial.handed_over
-            conditions.append(Conditions(starts, self._tensor(noise), self._tensor(share)))
-        arguments = scene, stacked([trial.actor for trial in trials]), stacked(conditions)
-        scores = yield Call(ascent.score, arguments, batched=True)
-        return Scores(*(it.cpu().double().numpy() for it in scores))
-
-    def _tensor(self, values: Array | float) -> Tensor:
-        tensor = torch.as_tensor(np.asarray(values))
-        return (tensor.float() if tensor.is_floating_point() else tensor).to(self.record.device)
+    def _network(self, chosen: Actor | None) -> DeepNetwork | None:
+        if self.mix is None or chosen is None or not chosen.last.any():
+            return None
+        return actor.as_network(self.mix, chosen, self.dataset.scales)

@@ -1,1 +1,1 @@
-"""The replay update of `pisrl_plus`: twin critics and an actor that use every step many times."""
+"""The model-free update: an off-policy actor-critic with a replay buffer."""

@@ -6,12 +6,13 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.improve.replay.perceptron import UNITS, Layers
+from pisrl_torch.improve.replay.backprop import UNITS, Layers
 
-# A network's rows in a `Stack`: its weights, their slow copy, Adam's two averages, and scratch.
-QUICK, SLOW, MEAN, SQUARE, GRADIENT = range(ROLES := 5)
-ADAM_DECAYS = (0.9, 0.999)
-ADAM_FLOOR = 1e-8
+# A network's rows in a `Stack`: its weights, its target network, Adam's moments, the gradient.
+ONLINE, TARGET, MEAN, SQUARE, GRADIENT = range(ROLES := 5)
+ADAM_BETAS = (0.9, 0.999)
+ADAM_EPS = 1e-8
+TRAVEL_SMOOTHING = 0.05  # units; |x| is taken as sqrt(x^2 + this^2)
 
 
 @saved_as("stack", "first second last steps")
@@ -34,34 +35,36 @@ class Stack:
 
     @staticmethod
     def weights(layer: Array) -> Array:
-        """A view [networks, (quick, slow), inputs + 1, outputs] of one layer."""
-        return layer.reshape(-1, ROLES, *layer.shape[1:])[:, : SLOW + 1]
+        """A view [networks, (online, target), inputs + 1, outputs] of one layer."""
+        return layer.reshape(-1, ROLES, *layer.shape[1:])[:, : TARGET + 1]
 
 
 class Batches(NamedTuple):
-    """Each update steps the critics. Each second one also steps the actor, unless `pace` is 0."""
+    """Each update steps the critics. Each second one also steps the actor, unless its tau is 0."""
 
     inputs: Array  # [rows, critic's inputs]: the correction, the actor's inputs, the history
-    leeway: Array  # [rows, (low, high), action]
-    room: Array  # [rows]
+    limits: Array  # [rows, (low, high), action]: of the correction
+    trust: Array  # [rows]: as the fences leave it
     unit: Array  # [action]: both networks measure corrections in it
     features: int  # how many inputs the actor uses
     starts: Array  # [updates, batch], as are the next three
     ends: Array
     rewards: Array
     discounts: Array
-    shared: Array  # [updates, batch / 2]: how the errors of two neighbours in a batch correlate
-    critic_rate: float
-    critic_follow: float
-    actor_rate: float
-    pace: float
-    lead: float  # of the actor over its slow copy, in units, where the critics' pull is usual
-    most_pull: float
-    anchor: Array  # [action]: the pull back to zero on a unit of correction, in units
+    neighbours: Array  # [(before, after), updates, batch]: the rows next to `starts`
+    correlations: Array  # [updates, batch / 2]: of the TD errors of two successive rows of a batch
+    critic_lr: float
+    critic_tau: float
+    actor_lr: float
+    actor_tau: float
+    step_size: float  # of the actor beyond its target network, in units, at a mean-sized gradient
+    gradient_clip: float
+    anchor: Array  # [action]: the weight of the squared correction in the actor's loss
+    travel_price: Array  # [action]: in the units of the critics' gradient
 
     def count_steps(self, actor: Stack, critics: Stack) -> None:
         critics.steps += len(self.starts)
-        actor.steps += len(self.starts) // 2 if self.pace else 0
+        actor.steps += len(self.starts) // 2 if self.actor_tau else 0
 
 
 class Update(NamedTuple):

@@ -8,20 +8,8 @@ import numpy as np
 from pisrl_torch.core import simd
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import compile_cached, kernel
-from pisrl_torch.improve.replay import perceptron
-from pisrl_torch.improve.replay.batches import (
-    ADAM_DECAYS,
-    ADAM_FLOOR,
-    GRADIENT,
-    MEAN,
-    QUICK,
-    ROLES,
-    SLOW,
-    SQUARE,
-    Batches,
-    Stack,
-)
-from pisrl_torch.improve.replay.perceptron import (
+from pisrl_torch.improve.replay import backprop
+from pisrl_torch.improve.replay.backprop import (
     UNITS,
     F,
     Layers,
@@ -31,25 +19,38 @@ from pisrl_torch.improve.replay.perceptron import (
     gradient,
     make_pass,
 )
+from pisrl_torch.improve.replay.batches import (
+    ADAM_BETAS,
+    ADAM_EPS,
+    GRADIENT,
+    MEAN,
+    ONLINE,
+    ROLES,
+    SQUARE,
+    TARGET,
+    TRAVEL_SMOOTHING,
+    Batches,
+    Stack,
+)
 from pisrl_torch.learning import products
 from pisrl_torch.learning.products import dot
 
 
 @kernel
-def _adam(flat: Array, base: int, step: int, rate: float, follow: float) -> None:
-    """One step of the layer whose rows of `flat` start at `base`. Its slow copy follows."""
-    first, second = F(ADAM_DECAYS[0]), F(ADAM_DECAYS[1])
-    length, unbias = F(rate / (1 - ADAM_DECAYS[0] ** step)), F(1 / (1 - ADAM_DECAYS[1] ** step))
-    online, slow, slopes = flat[base + QUICK], flat[base + SLOW], flat[base + GRADIENT]
-    mean, square, share = flat[base + MEAN], flat[base + SQUARE], F(follow)
+def _adam(flat: Array, base: int, step: int, rate: float, tau: float) -> None:
+    """One step of the layer whose rows of `flat` start at `base`. Its target network follows."""
+    first, second = F(ADAM_BETAS[0]), F(ADAM_BETAS[1])
+    length, unbias = F(rate / (1 - ADAM_BETAS[0] ** step)), F(1 / (1 - ADAM_BETAS[1] ** step))
+    online, target, gradients = flat[base + ONLINE], flat[base + TARGET], flat[base + GRADIENT]
+    mean, square, mix = flat[base + MEAN], flat[base + SQUARE], F(tau)
     for i in range(len(online)):
-        # The tiny terms keep both averages clear of subnormal numbers, which are very slow.
-        mean[i] = first * mean[i] + (F(1) - first) * slopes[i] + F(1e-25)
-        square[i] = second * square[i] + (F(1) - second) * slopes[i] * slopes[i] + F(1e-30)
+        # The tiny terms keep both averages clear of subnormal numbers, which are very target.
+        mean[i] = first * mean[i] + (F(1) - first) * gradients[i] + F(1e-25)
+        square[i] = second * square[i] + (F(1) - second) * gradients[i] * gradients[i] + F(1e-30)
     for i in range(len(online)):
-        online[i] -= length * mean[i] / (np.sqrt(square[i] * unbias) + F(ADAM_FLOOR))
+        online[i] -= length * mean[i] / (np.sqrt(square[i] * unbias) + F(ADAM_EPS))
     for i in range(len(online)):
-        slow[i] += share * (online[i] - slow[i])
+        target[i] += mix * (online[i] - target[i])
 
 
 @kernel
@@ -71,20 +72,20 @@ def _apply(batches: Batches, rows: Array, proposals: Array, inputs: Array) -> No
     """Put the proposals, as the guard and the bounds would let them act, among the inputs."""
     for row in range(len(rows)):
         for j in range(len(batches.unit)):
-            low, high = batches.leeway[rows[row], 0, j], batches.leeway[rows[row], 1, j]
-            wanted = proposals[row, j] * batches.room[rows[row]]
+            low, high = batches.limits[rows[row], 0, j], batches.limits[rows[row], 1, j]
+            wanted = proposals[row, j] * batches.trust[rows[row]]
             inputs[row, j] = min(max(wanted, low / batches.unit[j]), high / batches.unit[j])
 
 
 @kernel
-def _weigh_errors(values: Array, targets: Array, shared: Array) -> None:
-    """Replace `values` [batch, 1] by the loss's slopes."""
-    for pair in range(len(shared)):
+def _weigh_errors(values: Array, targets: Array, correlations: Array) -> None:
+    """Replace `values` [batch, 1] by the loss's gradients."""
+    for pair in range(len(correlations)):
         one = min(max(values[2 * pair, 0] - targets[2 * pair], F(-1)), F(1))
         other = min(max(values[2 * pair + 1, 0] - targets[2 * pair + 1], F(-1)), F(1))
-        weight = F(1) / ((F(1) - shared[pair] * shared[pair]) * F(len(values)))
-        values[2 * pair, 0] = (one - shared[pair] * other) * weight
-        values[2 * pair + 1, 0] = (other - shared[pair] * one) * weight
+        weight = F(1) / ((F(1) - correlations[pair] * correlations[pair]) * F(len(values)))
+        values[2 * pair, 0] = (one - correlations[pair] * other) * weight
+        values[2 * pair + 1, 0] = (other - correlations[pair] * one) * weight
 
 
 def _update(
@@ -100,71 +101,80 @@ def _update(
     targets: Array,
     ascent: Array,
 ) -> None:
-    acting, anchored, judging = passes
+    online_pass, other_pass, critic_pass = passes
     batch, actions = ascent.shape
     for update in range(len(batches.starts)):
         starts, ends = batches.starts[update], batches.ends[update]
         _gather(batches, ends, inputs, features)
-        forward(actor, QUICK, features, acting)
-        _apply(batches, ends, acting.outputs, inputs)
+        forward(actor, ONLINE, features, online_pass)
+        _apply(batches, ends, online_pass.outputs, inputs)
         for row in range(batch):
             targets[row] = batches.rewards[update, row]
         for base in (0, ROLES):
-            forward(critics, base + SLOW, inputs, judging)
+            forward(critics, base + TARGET, inputs, critic_pass)
             for row in range(batch):
-                targets[row] += batches.discounts[update, row] * judging.outputs[row, 0] / F(2)
+                targets[row] += batches.discounts[update, row] * critic_pass.outputs[row, 0] / F(2)
 
         _gather(batches, starts, inputs, features)
         step = steps[1] + update + 1
         for base in (0, ROLES):
-            forward(critics, base + QUICK, inputs, judging)
-            _weigh_errors(judging.outputs, targets, batches.shared[update])
-            backward(critics, base + QUICK, judging)
-            gradient(critics, base + GRADIENT, inputs, judging)
+            forward(critics, base + ONLINE, inputs, critic_pass)
+            _weigh_errors(critic_pass.outputs, targets, batches.correlations[update])
+            backward(critics, base + ONLINE, critic_pass)
+            gradient(critics, base + GRADIENT, inputs, critic_pass)
             for flat in critics_flat:
-                _adam(flat, base, step, batches.critic_rate, batches.critic_follow)
-        if batches.pace == 0 or update % 2 == 0:
+                _adam(flat, base, step, batches.critic_lr, batches.critic_tau)
+        if batches.actor_tau == 0 or update % 2 == 0:
             continue
 
-        forward(actor, QUICK, features, acting)
-        forward(actor, SLOW, features, anchored)
-        _apply(batches, starts, acting.outputs, inputs)
+        forward(actor, ONLINE, features, online_pass)
         for row in range(batch):
             for j in range(actions):
                 ascent[row, j] = 0
-        for base in (0, ROLES):
-            forward(critics, base + SLOW, inputs, judging)
-            for row in range(batch):
-                judging.outputs[row, 0] = 1
-            backward(critics, base + SLOW, judging)
-            slopes, weights = judging.slopes[0], critics.first[base + SLOW]
+        for side in range(2):
+            _gather(batches, batches.neighbours[side, update], inputs, features)
+            forward(actor, ONLINE, features, other_pass)
             for row in range(batch):
                 for j in range(actions):
-                    ascent[row, j] += dot(slopes, row, weights, j, UNITS)
+                    change = online_pass.outputs[row, j] - other_pass.outputs[row, j]
+                    sign = change / np.sqrt(change * change + F(TRAVEL_SMOOTHING**2))
+                    ascent[row, j] -= batches.travel_price[j] * sign
+        _gather(batches, starts, inputs, features)
+        forward(actor, TARGET, features, other_pass)
+        _apply(batches, starts, online_pass.outputs, inputs)
+        for base in (0, ROLES):
+            forward(critics, base + TARGET, inputs, critic_pass)
+            for row in range(batch):
+                critic_pass.outputs[row, 0] = 1
+            backward(critics, base + TARGET, critic_pass)
+            gradients, weights = critic_pass.gradients[0], critics.first[base + TARGET]
+            for row in range(batch):
+                for j in range(actions):
+                    ascent[row, j] += dot(gradients, row, weights, j, UNITS)
         size = F(1e-30)
         for value in ascent.flat:
             size += abs(value) / F(batch * actions)
         for row in range(batch):
-            for j in range(acting.outputs.shape[1]):
-                proposal, slope = acting.outputs[row, j], F(0)
+            for j in range(online_pass.outputs.shape[1]):
+                proposal, error = online_pass.outputs[row, j], F(0)
                 if j < actions:
-                    low, high = batches.leeway[starts[row], 0, j], batches.leeway[starts[row], 1, j]
-                    pull = ascent[row, j] / size
-                    pull = min(max(pull, -batches.most_pull), batches.most_pull)
-                    slope = proposal - anchored.outputs[row, j] - batches.lead * pull
-                    slope += batches.anchor[j] * proposal
-                    slope += proposal - min(
+                    low, high = batches.limits[starts[row], 0, j], batches.limits[starts[row], 1, j]
+                    direction = ascent[row, j] / size
+                    direction = min(max(direction, -batches.gradient_clip), batches.gradient_clip)
+                    error = proposal - other_pass.outputs[row, j] - batches.step_size * direction
+                    error += batches.anchor[j] * proposal
+                    error += proposal - min(
                         max(proposal, low / batches.unit[j]), high / batches.unit[j]
                     )
-                acting.outputs[row, j] = slope / F(batch)
-        backward(actor, QUICK, acting)
-        gradient(actor, GRADIENT, features, acting)
+                online_pass.outputs[row, j] = error / F(batch)
+        backward(actor, ONLINE, online_pass)
+        gradient(actor, GRADIENT, features, online_pass)
         step = steps[0] + (update + 1) // 2
         for flat in actor_flat:
-            _adam(flat, 0, step, batches.actor_rate, batches.pace)
+            _adam(flat, 0, step, batches.actor_lr, batches.actor_tau)
 
 
-_compiled = compile_cached(_update, perceptron, products, simd, Batches, allocates=False)
+_compiled = compile_cached(_update, backprop, products, simd, Batches, allocates=False)
 
 
 def update(batches: Batches, actor: Stack, critics: Stack) -> None:

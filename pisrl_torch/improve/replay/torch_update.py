@@ -1,7 +1,7 @@
 """The update in torch, for all runs at once and on any device. It is the one to read.
 
 Runs differ in their number of inputs and of updates. Both are filled up with zeros, and a run that
-has had its updates is held still.
+has had its updates is masked.
 """
 
 from collections.abc import Sequence
@@ -14,12 +14,13 @@ from torch.nn.functional import layer_norm
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.improve.replay.batches import (
-    ADAM_DECAYS,
-    ADAM_FLOOR,
+    ADAM_BETAS,
+    ADAM_EPS,
     GRADIENT,
-    QUICK,
+    ONLINE,
     ROLES,
-    SLOW,
+    TARGET,
+    TRAVEL_SMOOTHING,
     Stack,
     Update,
 )
@@ -41,24 +42,23 @@ class Batched:
             self.layers.append(joined[:GRADIENT].contiguous().to(device))
 
     def weights(self, role: int) -> list[Tensor]:
-        return [layer[role].detach().requires_grad_(role == QUICK) for layer in self.layers]
+        return [layer[role].detach().requires_grad_(role == ONLINE) for layer in self.layers]
 
-    def step(self, slopes: Sequence[Tensor], rate: Tensor, follow: Tensor, active: Tensor) -> None:
-        """Adam, for the runs that are `active` [runs]. `rate` and `follow` are [runs] too."""
+    def step(self, gradients: Sequence[Tensor], rate: Tensor, tau: Tensor, active: Tensor) -> None:
+        """Adam, for the runs that are `active` [runs]. `rate` and `tau` are [runs] too."""
         self.steps += active
-        steps, rate, follow, on = (
-            it[:, None, None, None]
-            for it in (self.steps.clamp(min=1), rate, follow, active.float())
+        steps, rate, tau, on = (
+            it[:, None, None, None] for it in (self.steps.clamp(min=1), rate, tau, active.float())
         )
-        first, second = ADAM_DECAYS
-        for (quick, slow, mean, square), slope in zip(self.layers, slopes, strict=True):
-            mean.lerp_(slope, on * (1 - first))
-            square.lerp_(slope.square(), on * (1 - second))
-            size = (square / (1 - second**steps)).sqrt() + ADAM_FLOOR
-            quick -= on * rate / (1 - first**steps) * mean / size
-            slow.lerp_(quick, on * follow)
+        first, second = ADAM_BETAS
+        for (online, target, mean, square), gradient in zip(self.layers, gradients, strict=True):
+            mean.lerp_(gradient, on * (1 - first))
+            square.lerp_(gradient.square(), on * (1 - second))
+            size = (square / (1 - second**steps)).sqrt() + ADAM_EPS
+            online -= on * rate / (1 - first**steps) * mean / size
+            target.lerp_(online, on * tau)
 
-    def hand_back(self) -> None:
+    def write_back(self) -> None:
         for index, batched in enumerate(self.layers):
             for stack, new in zip(self.stacks, batched.movedim(0, 2).cpu().numpy(), strict=True):
                 layer = stack.layers[index]
@@ -84,7 +84,9 @@ class Round:
         self.actor = Batched([it.actor for it in task], device)
         self.critics = Batched([it.critics for it in task], device)
         self.given = {
-            name: _filled([np.asarray(getattr(batches, name)) for batches in rounds]).to(device)
+            name: _padded_stack([np.asarray(getattr(batches, name)) for batches in rounds]).to(
+                device
+            )
             for name in rounds[0]._fields
         }
         self.counts = torch.tensor([len(batches.starts) for batches in rounds]).to(device)
@@ -94,53 +96,59 @@ class Round:
     def update(self, number: int) -> None:
         given, active = self.given, self.counts > number
         with torch.no_grad():
-            features, _, context, leeway, room = self._rows(given["ends"][:, number])
-            next_move = (self._propose(self.actor.weights(QUICK), features) * room).clamp(*leeway)
-            later = self._judge(self.critics.weights(SLOW), next_move, context).mean(1)
+            features, _, context, limits, trust = self._rows(given["ends"][:, number])
+            next_action = (self._act(self.actor.weights(ONLINE), features) * trust).clamp(*limits)
+            later = self._q(self.critics.weights(TARGET), next_action, context).mean(1)
             targets = given["rewards"][:, number] + given["discounts"][:, number] * later
 
-        features, applied, context, leeway, room = self._rows(given["starts"][:, number])
-        weights = self.critics.weights(QUICK)
-        values = self._judge(weights, applied, context)
-        # Generalised least squares: the luck that twins share counts for little.
+        features, applied, context, limits, trust = self._rows(given["starts"][:, number])
+        weights = self.critics.weights(ONLINE)
+        values = self._q(weights, applied, context)
+        # Generalised least squares: the error that a pair shares counts for little.
         errors = (values.detach() - targets[:, None]).clamp(-1, 1).unflatten(2, (-1, 2))
-        shared = given["shared"][:, number, None, :, None]
-        errors = (errors - shared * errors.flip(3)) / (1 - shared.square())
-        slopes = torch.autograd.grad((values * errors.flatten(2)).mean(2).sum(), weights)
-        self.critics.step(slopes, given["critic_rate"], given["critic_follow"], active)
+        correlations = given["correlations"][:, number, None, :, None]
+        errors = (errors - correlations * errors.flip(3)) / (1 - correlations.square())
+        gradients = torch.autograd.grad((values * errors.flatten(2)).mean(2).sum(), weights)
+        self.critics.step(gradients, given["critic_lr"], given["critic_tau"], active)
         if number % 2 == 0:
             return
 
-        weights = self.actor.weights(QUICK)
-        proposal = self._propose(weights, features)
-        move = (proposal.detach() * room).clamp(*leeway).requires_grad_()
-        value = self._judge(self.critics.weights(SLOW), move, context).sum()
-        (ascent,) = torch.autograd.grad(value, move)
-        most, lead = given["most_pull"][:, None, None], given["lead"][:, None, None]
-        pull = (ascent / (ascent.abs().mean((1, 2), keepdim=True) + 1e-30)).clamp(-most, most)
-        goal = self._propose(self.actor.weights(SLOW), features) + lead * pull
-        excess = proposal - proposal.detach().clamp(*leeway)
-        straying = given["anchor"][:, None] * proposal.square()
-        loss = ((proposal - goal).square() + excess.square() + straying).sum(2).mean(1) / 2
-        slopes = torch.autograd.grad(loss.sum(), weights)
-        self.actor.step(slopes, given["actor_rate"], given["pace"], active & (given["pace"] > 0))
+        weights = self.actor.weights(ONLINE)
+        proposal = self._act(weights, features)
+        action = (proposal.detach() * trust).clamp(*limits).requires_grad_()
+        value = self._q(self.critics.weights(TARGET), action, context).sum()
+        (ascent,) = torch.autograd.grad(value, action)
+        for rows in given["neighbours"][:, :, number].unbind(1):
+            change = (proposal - self._act(weights, self._rows(rows)[0])).detach()
+            sign = change / (change.square() + TRAVEL_SMOOTHING**2).sqrt()
+            ascent = ascent - given["travel_price"][:, None] * sign
+        clip, step_size = given["gradient_clip"][:, None, None], given["step_size"][:, None, None]
+        direction = (ascent / (ascent.abs().mean((1, 2), keepdim=True) + 1e-30)).clamp(-clip, clip)
+        target = self._act(self.actor.weights(TARGET), features) + step_size * direction
+        excess = proposal - proposal.detach().clamp(*limits)
+        size_penalty = given["anchor"][:, None] * proposal.square()
+        loss = ((proposal - target).square() + excess.square() + size_penalty).sum(2).mean(1) / 2
+        gradients = torch.autograd.grad(loss.sum(), weights)
+        self.actor.step(
+            gradients, given["actor_lr"], given["actor_tau"], active & (given["actor_tau"] > 0)
+        )
 
     def _rows(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, tuple[Tensor, ...], Tensor]:
-        """The actor's inputs, the correction, the critics' other inputs, the leeway, the room."""
+        """The actor's inputs, the correction, the critics' other inputs, its limits, the trust."""
         given, unit = self.given, self.given["unit"][:, None]
         inputs = given["inputs"][self.runs, rows]
         context = inputs[..., self.actions :]
         used = torch.arange(self.actor.inputs, device=rows.device) < given["features"][:, None]
         features = context[..., : self.actor.inputs] * used[:, None]
-        leeway = (given["leeway"][self.runs, rows] / unit[:, None]).unbind(2)
-        room = given["room"][self.runs, rows, None]
-        return features, inputs[..., : self.actions] / unit, context, leeway, room
+        limits = (given["limits"][self.runs, rows] / unit[:, None]).unbind(2)
+        trust = given["trust"][self.runs, rows, None]
+        return features, inputs[..., : self.actions] / unit, context, limits, trust
 
-    def _propose(self, weights: Sequence[Tensor], features: Tensor) -> Tensor:
+    def _act(self, weights: Sequence[Tensor], features: Tensor) -> Tensor:
         return forward(weights, features)[:, 0, :, : self.actions]
 
-    def _judge(self, weights: Sequence[Tensor], move: Tensor, context: Tensor) -> Tensor:
-        return forward(weights, torch.cat([move, context], dim=2))[..., 0]
+    def _q(self, weights: Sequence[Tensor], action: Tensor, context: Tensor) -> Tensor:
+        return forward(weights, torch.cat([action, context], dim=2))[..., 0]
 
 
 def update(task: Sequence[Update], device: torch.device) -> None:
@@ -148,13 +156,13 @@ def update(task: Sequence[Update], device: torch.device) -> None:
     with torch.enable_grad():
         for number in range(max(len(it.batches.starts) for it in task)):
             together.update(number)
-    together.actor.hand_back()
-    together.critics.hand_back()
+    together.actor.write_back()
+    together.critics.write_back()
     for batches, actor, critics in task:
         batches.count_steps(actor, critics)
 
 
-def _filled(arrays: Sequence[Array]) -> Tensor:
+def _padded_stack(arrays: Sequence[Array]) -> Tensor:
     """Stack arrays of any sizes, filled up with zeros."""
     kind = np.float32 if arrays[0].dtype.kind == "f" else np.int64
     stacked = np.zeros(

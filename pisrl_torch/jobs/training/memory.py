@@ -8,9 +8,7 @@ import torch
 
 from pisrl_torch.config.algorithms import PisrlOptions, PlusOptions
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.improve.gradient.settings import KEPT_CHAMPIONS, MOST_CASES
-from pisrl_torch.improve.rehearsal import settings as rehearsal
-from pisrl_torch.improve.replay import settings
+from pisrl_torch.improve.settings import DEFAULTS
 from pisrl_torch.jobs.training.budget import WATCHING_SHARE
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.batching import MOST_STACKED
@@ -23,6 +21,15 @@ ROLLOUT_COPIES = 5  # of each rehearsed step, as measured
 FIT_BYTES = 80  # times the fourth power of the observed values, as measured with 40
 LOADED_LATER = 120_000_000  # bytes of libraries and compiled code that a rehearsing job adds
 RESERVED = 100_000_000  # bytes of address space that a job maps and does not use
+
+
+def _update(task: Task) -> str | None:
+    if not isinstance(task.config.algorithm, PlusOptions):
+        return None
+    # It takes a second to import, which the other learners need not wait for.
+    from pisrl_torch.improve.choice import first_update
+
+    return first_update(task.config, task.defaults, task.start, task.spec)
 
 
 def _sizes(task: Task) -> tuple[int, int, int, int]:
@@ -40,17 +47,15 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
     cases = min(cases, config.steps or cases)
     copies, critic = 1, 0
     if isinstance(config.algorithm, PlusOptions):
-        # These take a second to import, which the other learners need not wait for.
         from pisrl_torch.guard import constants as guard
-        from pisrl_torch.improve.choice import uses_replay
 
-        if uses_replay(config, task.defaults, task.start):
+        if _update(task) != "gradient":
             cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
-            steps = min(config.steps or task.episodes * spec.horizon, settings.MOST_STEPS)
+            steps = min(config.steps or task.episodes * spec.horizon, DEFAULTS.replay.buffer_size)
             critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
         else:
-            cases = config.eta if isinstance(config.eta, int) else MOST_CASES
-            copies = KEPT_CHAMPIONS + 3
+            cases = config.eta if isinstance(config.eta, int) else DEFAULTS.gradient.max_cases
+            copies = DEFAULTS.gradient.kept_policies + 3
     if isinstance(config.algorithm, PisrlOptions | PlusOptions) and not critic:
         critic = round((1 + LAST_REFIT_SHARE) * MEMORY * (2 * observation + 8))
     return episodes, cases, critic, copies
@@ -58,20 +63,16 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
 
 def _rehearsal_bytes(task: Task, copies: int) -> int:
     """Of all runs: `copies` of their records, and the working memory of one batch."""
-    spec, config = task.spec, task.config
-    if not isinstance(config.algorithm, PlusOptions):
-        return 0
-    from pisrl_torch.improve.choice import rehearses
-
-    if not rehearses(config, task.defaults, task.start, spec):
+    spec, config, rehearsal = task.spec, task.config, DEFAULTS.rehearsal
+    if _update(task) != "rehearsal":
         return 0
     step = 4 * (4 * spec.observation_size + 8 * spec.action_size + 10)
-    rows = min(config.steps or rehearsal.MOST_ROWS, rehearsal.MOST_ROWS)
+    rows = min(config.steps or rehearsal.max_rows, rehearsal.max_rows)
     # The peak comes when each member plays every trial of a round on two sets of stretches.
-    length = spec.horizon if spec.horizon <= rehearsal.WHOLE_EPISODE else rehearsal.LOOK_AHEAD
-    played = 2 * max(rehearsal.REHEARSED_STEPS, rehearsal.FEWEST_STRETCHES * length)
-    trials = 2 * (1 + len(rehearsal.STOPS) + min(spec.action_size, rehearsal.NOISE_GROUPS))
-    working = rehearsal.MEMBERS * trials * played * ROLLOUT_COPIES * step
+    length = spec.horizon if spec.horizon <= rehearsal.whole_episode else rehearsal.segment_steps
+    played = 2 * max(rehearsal.rollout_steps, rehearsal.min_rollouts * length)
+    trials = 2 * (1 + len(rehearsal.candidates) + min(spec.action_size, rehearsal.noise_groups))
+    working = rehearsal.members * trials * played * ROLLOUT_COPIES * step
     working += FIT_BYTES * spec.observation_size**4
     stacked = min(config.runs, MOST_STACKED)
     return config.runs * copies * rows * step + stacked * working + LOADED_LATER
@@ -122,7 +123,14 @@ def available_bytes() -> int:
 
 
 def check_memory(task: Task) -> None:
-    _refuse_too_much(task.config.runs, estimate_bytes(task), available_bytes(), "memory")
+    values, free = task.spec.observation_size, available_bytes()
+    if _update(task) == "rehearsal" and FIT_BYTES * values**4 > free:
+        raise PisrlError(
+            f"The models of algorithm.update=rehearsal need {FIT_BYTES * values**4 / 1e9:,.1f} GB "
+            f"for {values} observed values, but {free / 1e9:,.1f} GB is free. Observe fewer, or "
+            "give algorithm.update=replay."
+        )
+    _refuse_too_much(task.config.runs, estimate_bytes(task), free, "memory")
     device = torch.device(task.config.device)
     if device.type == "cuda" and (device.index or 0) < torch.cuda.device_count():
         free = torch.cuda.mem_get_info(device)[0]

@@ -202,9 +202,10 @@ class Run:
             self._watch_teacher(task, episode, self._rng(task, phase, Stream.LEARNER))
         elif learns:
             rng = self._rng(task, phase, Stream.LEARNER)
+            self.length += LENGTH_WEIGHT * (len(episode) - self.length)
+            self.learner.note_budget(self._learning_episodes_left(task))
             updates = yield from self.learner.learn_batched(request.plan, clean, rng)
             own_learner.check_updates(self.learner, updates)
-            self.length += LENGTH_WEIGHT * (len(episode) - self.length)
             self.trial, self.evaluated = None, 0
             self.learning_record = self.learning_record or LearningRecord()
             self.learning_record.add(clean, _is_teachers(request), self.after_policy)
@@ -245,6 +246,14 @@ class Run:
         if not task.config.steps or self.steps_to_learn_on(task) <= task.config.steps:
             return True
         return self.trial is None and not self._is_worth_trying(task)
+
+    def _learning_episodes_left(self, task: Task) -> int:
+        """After the one that is being recorded."""
+        left = task.episodes - self.played["improve"] - 1
+        if task.config.steps is not None:
+            spare = task.config.steps - self.steps_to_learn_on(task)
+            left = min(left, int(spare // self.length) + 1)
+        return max(left, 0)
 
     def _is_worth_trying(self, task: Task) -> bool:
         """If not, the trial's steps go to learning, on which an extended job can build."""

@@ -8,7 +8,7 @@ SPEC = Spec(1, (-1.0,), (1.0,), horizon=20)
 
 
 def settings(**changes):
-    usual = {"algorithm": PlusOptions(), "steps": 1200, "sigma": 0.1}
+    usual = {"algorithm": PlusOptions(quick=True), "steps": 1200, "sigma": 0.1}
     return Config(progress=False, pictures=False, **usual | changes)
 
 

@@ -16,14 +16,13 @@ from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import curve
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 
 
 def episodes(folder):
     return [entry.episode for entry in read_entries(folder, 0)]
 
 
-@pytest.mark.parametrize("algorithm", [PisrlOptions(), PlusOptions()])
+@pytest.mark.parametrize("algorithm", [PisrlOptions(), PlusOptions(quick=True)])
 def test_it_gives_what_train_gives_and_both_keep_the_bounds(algorithm, tmp_path):
     bounds = {"max_correction": 0.02, "max_correction_rate": 0.005}
     config = settings(algorithm=algorithm, steps=900, runs=1, sigma=0.3, **bounds)

@@ -17,15 +17,11 @@ from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import results as all_files
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 ROOT = Path(__file__).parents[3]
 KILLED = """
 import os, signal, sys
 from pisrl_torch import LiveJob
 from tests.jobs.live.rig import SPEC, play, settings
-from pisrl_torch.improve.rehearsal import settings as rehearsal
-from tests.conftest import BRIEF_REHEARSALS
-vars(rehearsal).update(BRIEF_REHEARSALS)
 def kill(episode, step):
     if (episode, step) == (40, 7):
         os.kill(os.getpid(), signal.SIGKILL)

@@ -14,7 +14,6 @@ from pisrl_torch.verdict.watched import Watched
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car
 from tests.verdict.gamble import Gamble, Pusher, play
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 UNSET = dict.fromkeys(["episodes", "teacher_episodes", "evaluation_episodes"])
 
 

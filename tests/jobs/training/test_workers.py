@@ -14,7 +14,6 @@ from pisrl_torch.jobs.training import pool
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.small_jobs import SMALL, in_round, press_ctrl_c, results, train_car
 
-pytestmark = pytest.mark.usefixtures("brief_rehearsals")
 PLANT = """
 import os
 import gymnasium
@@ -27,10 +26,6 @@ class Tank(gymnasium.Env):
     def __init__(self, home, abroad=""):
         self.abroad = abroad if os.getpid() != home else None
         assert self.abroad != "cannot be made"
-        if self.abroad == "":  # the worker must rehearse as briefly as the job
-            from pisrl_torch.improve.rehearsal import settings
-            from tests.conftest import BRIEF_REHEARSALS
-            vars(settings).update(BRIEF_REHEARSALS)
 
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
@@ -84,7 +79,7 @@ def keys(plant, abroad=""):
 
 
 def train_tank(plant, output, abroad="", **settings):
-    config = Config(algorithm=PlusOptions(), threads=2, **SMALL | settings)
+    config = Config(algorithm=PlusOptions(quick=True), threads=2, **SMALL | settings)
     return train(GymDomain(**keys(plant, abroad)), config, output)
 
 

@@ -37,8 +37,8 @@ class Pass(NamedTuple):
     means: Array  # [batch]
     scales: Array  # [2, batch]
     outputs: Array  # [batch, outputs]
-    slopes: Array  # [2, batch, UNITS]: of the loss, by each layer's sums
-    turned: Array  # square scratch, as wide as the widest layer
+    gradients: Array  # [2, batch, UNITS]: of the loss, by each layer's sums
+    scratch: Array  # square scratch, as wide as the widest layer
     ones: Array  # [1, the larger of batch and UNITS]
 
 
@@ -83,9 +83,9 @@ def forward(layers: Layers, network: int, inputs: Array, work: Pass) -> None:
     last, outputs, active = layers.last[network], work.outputs, work.active[1]
     if outputs.shape[1] == 1:
         for unit in range(UNITS):
-            work.turned[0, unit] = last[unit, 0]
+            work.scratch[0, unit] = last[unit, 0]
         for row in range(len(outputs)):
-            outputs[row, 0] = dot(active, row, work.turned, 0, UNITS) + last[UNITS, 0]
+            outputs[row, 0] = dot(active, row, work.scratch, 0, UNITS) + last[UNITS, 0]
         return
     multiply(active, last, outputs, UNITS)
     for row in range(len(outputs)):
@@ -94,47 +94,47 @@ def forward(layers: Layers, network: int, inputs: Array, work: Pass) -> None:
 
 
 @kernel
-def _back_through(above: Array, weights: Array, work: Pass, layer: int) -> None:
-    """From the slopes `above` the next layer's `weights` to those by this layer's sums."""
-    slopes, normed, turned = work.slopes[layer], work.normed[layer], work.turned
+def _back_through(upstream: Array, weights: Array, work: Pass, layer: int) -> None:
+    """From the gradients at the output of the next layer to those at this layer's sums."""
+    gradients, normed, scratch = work.gradients[layer], work.normed[layer], work.scratch
     for column in range(weights.shape[1]):
         for unit in range(UNITS):
-            turned[column, unit] = weights[unit, column]
-    multiply(above, turned, slopes, weights.shape[1])
-    for row in range(len(slopes)):
+            scratch[column, unit] = weights[unit, column]
+    multiply(upstream, scratch, gradients, weights.shape[1])
+    for row in range(len(gradients)):
         for unit in range(UNITS):
-            slopes[row, unit] *= F(normed[row, unit] > 0)
-    for row in range(len(slopes)):
-        mean = dot(slopes, row, work.ones, 0, UNITS) / F(UNITS)
-        along, scale = dot(slopes, row, normed, row, UNITS) / F(UNITS), work.scales[layer, row]
+            gradients[row, unit] *= F(normed[row, unit] > 0)
+    for row in range(len(gradients)):
+        mean = dot(gradients, row, work.ones, 0, UNITS) / F(UNITS)
+        along, scale = dot(gradients, row, normed, row, UNITS) / F(UNITS), work.scales[layer, row]
         for unit in range(UNITS):
-            slopes[row, unit] = (slopes[row, unit] - mean - normed[row, unit] * along) * scale
+            gradients[row, unit] = (gradients[row, unit] - mean - normed[row, unit] * along) * scale
 
 
 @kernel
 def backward(layers: Layers, network: int, work: Pass) -> None:
-    """Fill `work.slopes`, once `work.outputs` has been replaced by the loss's slopes."""
+    """Fill `work.gradients`, once `work.outputs` has been replaced by the loss's gradients."""
     _back_through(work.outputs, layers.last[network], work, 1)
-    _back_through(work.slopes[1], layers.second[network], work, 0)
+    _back_through(work.gradients[1], layers.second[network], work, 0)
 
 
 @kernel
-def _layer_gradient(inputs: Array, slopes: Array, out: Array, work: Pass) -> None:
-    if slopes.shape[1] == 1:
-        weigh_rows(slopes, inputs, work.turned)
+def _layer_gradient(inputs: Array, gradients: Array, out: Array, work: Pass) -> None:
+    if gradients.shape[1] == 1:
+        weigh_rows(gradients, inputs, work.scratch)
         for unit in range(UNITS):
-            out[unit, 0] = work.turned[0, unit]
-        out[UNITS, 0] = slopes.sum()
+            out[unit, 0] = work.scratch[0, unit]
+        out[UNITS, 0] = gradients.sum()
         return
-    multiply_transposed(inputs, slopes, out[: len(out) - 1])
-    weigh_rows(work.ones, slopes, work.turned)
+    multiply_transposed(inputs, gradients, out[: len(out) - 1])
+    weigh_rows(work.ones, gradients, work.scratch)
     for column in range(out.shape[1]):
-        out[len(out) - 1, column] = work.turned[0, column]
+        out[len(out) - 1, column] = work.scratch[0, column]
 
 
 @kernel
 def gradient(layers: Layers, into: int, inputs: Array, work: Pass) -> None:
     """After `backward`, write the loss's gradient to network `into` of the stack."""
-    _layer_gradient(inputs, work.slopes[0], layers.first[into], work)
-    _layer_gradient(work.active[0], work.slopes[1], layers.second[into], work)
+    _layer_gradient(inputs, work.gradients[0], layers.first[into], work)
+    _layer_gradient(work.active[0], work.gradients[1], layers.second[into], work)
     _layer_gradient(work.active[1], work.outputs, layers.last[into], work)
