@@ -5,12 +5,12 @@ import copy
 import gymnasium
 import numpy as np
 import torch
-from pisrl_torch.improve.replay.backprop import UNITS, padded
-from pisrl_torch.improve.settings import DEFAULTS
 
 from benchmarks.speed.timing import at_least, at_most, findings_table, microseconds, side_by_side
 from pisrl_torch.improve.replay import compiled_update, torch_update
+from pisrl_torch.improve.replay.backprop import UNITS, padded
 from pisrl_torch.improve.replay.batches import Batches, Stack, Update
+from pisrl_torch.improve.settings import DEFAULTS
 
 SETTINGS = DEFAULTS.replay
 UPDATES, ROWS, BATCH = 40, 5000, SETTINGS.batch

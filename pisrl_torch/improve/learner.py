@@ -21,8 +21,8 @@ from pisrl_torch.improve.settings import DEFAULTS, Settings
 from pisrl_torch.improve.timing import choose_timing, terminated
 from pisrl_torch.improve.upgrade import upgrade_learner
 from pisrl_torch.learning.base import Learner, Setup
+from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.step_cost import StepCost
-from pisrl_torch.learning.together import Work, alone
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
@@ -77,7 +77,7 @@ class ResidualLearner(Learner):
         self.on_probation = start is not None  # until its first episode has gone well
         safe_lengths = [len(it) for it in episodes if not it.failed]
         self.length = float(np.mean(safe_lengths or self.caution.length))
-        self.episodes_left = np.inf  # of learning
+        self.episodes_left = 0  # of learning
         self.has_step_budget = setup.config.steps is not None
 
     def plan(self, rng: np.random.Generator) -> Plan:
@@ -91,7 +91,7 @@ class ResidualLearner(Learner):
         return Plan(self.explorer(), torch.from_numpy(noise).float(), again=repeats_seed)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        return alone(self.learn_batched(plan, episode, rng))
+        return run_alone(self.learn_batched(plan, episode, rng))
 
     def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         selection, updates = self.selection, 0
@@ -102,7 +102,7 @@ class ResidualLearner(Learner):
         else:
             self._store(plan, episode)
         if plan.noise is not None:
-            selection.note(self._latest(self._score(episode)), self._episodes)
+            selection.note(self._latest(self._score(episode)), self.episodes_left)
         self._judge(plan, episode, comparing)
         if self.caution.gives_up:
             self.stopped = (
@@ -112,7 +112,7 @@ class ResidualLearner(Learner):
             )
         elif plan.noise is not None:
             updates = yield from self._train(len(episode), rng)
-        selection.schedule(self._latest(), self._episodes, self.episodes_left)
+        selection.schedule(self._latest(), self.episodes_left)
         return updates
 
     def policy(self) -> Policy:
@@ -216,9 +216,7 @@ class ResidualLearner(Learner):
     @property
     def _episodes(self) -> float:
         """About how many the run plays before its trial, the teacher's included."""
-        left = self.episodes_left if np.isfinite(self.episodes_left) else 0
-        compared = sum(len(it.returns) for it in self.selection.compared)
-        return self.replay.buffer.seen / self.length + compared + left
+        return self.replay.buffer.seen / self.length + self.episodes_left
 
     def _fed_updates(self) -> list[RehearsalUpdate | ReplayUpdate]:
         """The replay update keeps every step, as it may have to take over."""

@@ -29,19 +29,21 @@ def _rank(returns: Returns) -> tuple[float, float]:
     return len(safe) / len(returns), float(np.mean(safe or [-np.inf]))
 
 
-@saved_as("selection", "settings best block recent compared")
+@saved_as("selection", "settings played best block recent compared")
 class Selection:
     def __init__(self, settings: SelectionSettings) -> None:
         self.settings = settings
+        self.played = 0  # episodes
         self.best: dict[str, Candidate] = {}  # by update
         self.block: Candidate | None = None  # the policy with which the current block began
         self.recent: Returns = []  # as many as a block has
         self.compared: list[Candidate] = []  # in the comparison, if it has begun
 
-    def note(self, latest: Candidate, episodes: float) -> None:
-        """`latest` holds the policy that has just explored and its return. The run has `episodes`
-        before its trial."""
-        size = max(round(episodes / self.settings.blocks), self.settings.min_block)
+    def note(self, latest: Candidate, left: int) -> None:
+        """`latest` holds the policy that has just explored, and its return. `left` episodes
+        follow before the trial."""
+        self.played += 1
+        size = max(round((self.played + left) / self.settings.blocks), self.settings.min_block)
         self.recent = [*self.recent, *latest.returns][-size:]
         if self.block is None or self.block.update != latest.update:
             self.block = latest._replace(returns=[])
@@ -52,10 +54,11 @@ class Selection:
             if block.network is not None and _rank(block.returns) >= _rank(best.returns):
                 self.best[block.update] = block
 
-    def schedule(self, latest: Candidate, episodes: float, left: float) -> None:
+    def schedule(self, latest: Candidate, left: int) -> None:
         """Begin the comparison if it just fits into the episodes `left`, and drop it if the job
         has been extended."""
-        (fewest, most), room = self.settings.seeds, self.settings.comparison_share * episodes
+        fewest, most = self.settings.seeds
+        room = self.settings.comparison_share * (self.played + left)
         contenders = [latest, *self._rivals()]
         seeds = min(int(room / len(contenders)), most)
         if self.compared:
@@ -71,6 +74,7 @@ class Selection:
 
     def score(self, outcome: float | None) -> None:
         """Take in an episode of the comparison. One that fails where another did not is out."""
+        self.played += 1
         self.compared[self.turn].returns.append(outcome)
         if self.turn == 0:
             fewest = min(it.returns.count(None) for it in self.compared)

@@ -246,5 +246,6 @@ class Settings:
 DEFAULTS = Settings()
 # `algorithm.quick`. With so few updates the models' networks never beat the linear models.
 QUICK = Settings(
-    rehearsal=RehearsalSettings(model_updates=6, iterations=5, actor_updates=8, rollout_steps=300)
+    noise=NoiseSettings(window_steps=1000),
+    rehearsal=RehearsalSettings(model_updates=6, iterations=5, actor_updates=8, rollout_steps=300),
 )

@@ -48,7 +48,7 @@ def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
         "update": update,
         "selection": selection,
         "length": length,
-        "episodes_left": np.inf,
+        "episodes_left": 0,
         "has_step_budget": bool(np.isfinite(old.get("learning_steps", np.inf))),
     }
 

@@ -1,13 +1,18 @@
 """A tank whose level should follow a set-point, and rounds of rehearsal that are led by hand."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import torch
-from pisrl_torch.improve.rehearsal.record import Record
 
 from pisrl_torch import Config, GymDomain, PlusOptions, train
 from pisrl_torch.core.seeding import generator
+from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.rehearsal.update import RehearsalUpdate
+from pisrl_torch.improve.settings import QUICK
+from pisrl_torch.improve.timing import Timing
 from tests.learning.learner_kit import episode
 
 STEPS, SIGMA = 16, np.array([0.03])
@@ -67,34 +72,39 @@ def play(plant, seed, network=None, sigma=0.0, teacher=timid):
 class Bench:
     """One run's update, which has seen a few episodes of the teacher's, with and without noise."""
 
-    def __init__(self, plant=None, teacher=timid, price=None, device="cpu"):
+    def __init__(self, plant=None, teacher=timid, price=None, device="cpu", **settings):
         self.plant, self.teacher, self.rng = plant or Tank(), teacher, generator(0)
-        calm = [play(self.plant, seed, teacher=teacher) for seed in range(100, 106)]
-        record = Record(calm, np.array([[-2], [2], [np.inf]]), np.array([0.05]), device)
-        self.update, self.played, self.calls = RehearsalUpdate(record, [], price, 1, None), [], {}
+        plain = [play(self.plant, seed, teacher=teacher) for seed in range(100, 106)]
+        noise = SimpleNamespace(
+            action_scale=np.array([0.05 / 0.3]), sigma=SIGMA, fixed=True, timing=Timing(10, 1, 1)
+        )
+        shared = np.array([[-2], [2], [np.inf]]), noise, Caution(plain, QUICK.caution), price, None
+        settings = replace(QUICK.rehearsal, **settings)
+        self.update = RehearsalUpdate(plain, *shared, [], settings, device)
+        self.played, self.calls = [], {}
         self.play(12)
 
     def play(self, episodes):
-        network = self.update.network()
+        network = self.update.exploring()
         for _ in range(episodes):
             played = play(self.plant, len(self.played), network, SIGMA, self.teacher)
-            self.update.record.add(played, played.rewards.numpy(), False)
+            self.update.dataset.add(played, played.rewards.numpy(), False)
             self.played.append(played)
 
-    def round(self, fences=None, edit=lambda call, answer: answer):
+    def round(self, fences=None, edit=lambda function, answer: answer):
         """Keeps the last call of each function, with its answer, in `calls`."""
-        work, answer = self.update.round(fences, SIGMA, 1.0, self.rng), None
+        work, answer = self.update.round(fences, 1.0, self.rng), None
         while True:
             try:
                 call = work.send(answer)
             except StopIteration:
                 return self
-            answer = edit(call, call.run())
-            self.calls[call.function] = call.arguments, answer
+            answer = edit(call.function.func, call.run())
+            self.calls[call.function.func] = call, answer
 
     def trial(self):
         """The mean return and travel of its correction, on seeds that it has not seen."""
-        network = self.update.network()
+        network = self.update.exploring()
         played = [play(self.plant, seed, network, teacher=self.teacher) for seed in range(200, 208)]
         travel = [float(it.actions.diff(dim=0).abs().sum()) for it in played]
         return np.mean([it.total_reward for it in played]), np.mean(travel)

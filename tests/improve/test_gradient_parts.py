@@ -1,16 +1,18 @@
-"""The known space, the exploration and the verification of the gradient update."""
+"""The known space, the exploration and the validation of the gradient update."""
 
 import pytest
 import torch
-from pisrl_torch.improve.gradient.verification import Trial, Verifier
 
 from pisrl_torch import PlusOptions
 from pisrl_torch.core.seeding import generator, normals
 from pisrl_torch.guard.known_space import KnownSpace
 from pisrl_torch.improve.gradient.exploration import Exploration
+from pisrl_torch.improve.gradient.validation import Validation, Validator
+from pisrl_torch.improve.settings import GradientSettings
 from pisrl_torch.learning.base import Demonstrations
 from tests.learning.learner_kit import column, episode, setup_on_a_line
 
+GRADIENT = GradientSettings()
 TEACHER = [episode([-1, 1, 0], [-0.1, 0.1]), episode([1, -1, 0], [0.1, -0.1])]  # spreads 1 and 0.1
 
 
@@ -56,7 +58,7 @@ def test_danger_marks_rise_towards_the_failure_fade_with_safe_visits_and_outlast
 
 
 def exploration(**settings):
-    tuner = Exploration(setup_on_a_line(PlusOptions(), TEACHER, **settings))
+    tuner = Exploration(setup_on_a_line(PlusOptions(), TEACHER, **settings), GRADIENT)
     for total in (10, 11, 9, 10, 10.5):
         assert tuner.after_safe_episode(episode([0, 0], rewards=[total], cases=[0]))
     return tuner
@@ -76,7 +78,7 @@ def test_a_near_miss_narrows_the_noise_and_calm_widens_it_again(near_miss):
     assert tuner.sigma.item() == pytest.approx(0.13 * 0.8 * 1.02)
 
 
-def test_a_failure_halves_the_noise_and_a_quick_second_one_blames_the_champion():
+def test_a_failure_halves_the_noise_and_a_quick_second_one_blames_the_current_policy():
     tuner = exploration()
     assert [tuner.after_failure(), tuner.after_failure()] == [False, True]
     assert tuner.sigma.item() == pytest.approx(0.13 / 4)
@@ -115,7 +117,7 @@ def test_a_given_sigma_is_never_held():
     assert len(tuner.draw(40, generator(1)).unique()) == 40
 
 
-def test_failures_as_frequent_as_the_teachers_do_not_blame_the_champion():
+def test_failures_as_frequent_as_the_teachers_do_not_blame_the_current_policy():
     tuner = exploration()
     tuner.after_teacher_episode(episode([0, 0], failed=True))
     assert [tuner.after_failure(), tuner.after_failure()] == [False, False]
@@ -123,31 +125,31 @@ def test_failures_as_frequent_as_the_teachers_do_not_blame_the_champion():
 
 def trial(mean, starts=(0, 0, 0, 0)):
     starts = column(starts)
-    return Trial(starts, torch.tensor([-1.0, 1, 1, -1]).double() + mean + 10 * starts[:, 0])
+    return Validation(starts, torch.tensor([-1.0, 1, 1, -1]).double() + mean + 10 * starts[:, 0])
 
 
 def ease(starts):
     return starts[:, 0]
 
 
-def test_the_champion_is_replaced_unless_the_trial_is_clearly_worse():
-    verifier = Verifier(trial(0), "first")
-    assert not verifier.judge("worse", trial(-5), ease)
-    assert verifier.judge("alike", trial(0.5), ease) and not verifier.beats_teacher
-    assert verifier.judge("better", trial(10), ease) and verifier.beats_teacher
-    assert verifier.judge("nearly", trial(8.5), ease)
-    assert not verifier.judge("slipping", trial(7), ease)  # the bar stayed at 10
-    assert verifier.champion == "nearly"
+def test_the_current_policy_is_replaced_unless_the_trial_is_clearly_worse():
+    validator = Validator(trial(0), "first", GRADIENT)
+    assert not validator.judge("worse", trial(-5), ease)
+    assert validator.judge("alike", trial(0.5), ease) and not validator.beats_teacher
+    assert validator.judge("better", trial(10), ease) and validator.beats_teacher
+    assert validator.judge("nearly", trial(8.5), ease)
+    assert not validator.judge("slipping", trial(7), ease)  # the bar stayed at 10
+    assert validator.current == "nearly"
 
 
-def test_deposing_goes_back_as_far_as_the_teacher():
-    verifier = Verifier(trial(0), "first")
-    verifier.judge("second", trial(10), ease)
-    verifier.judge("third", trial(20), ease)
+def test_reverting_goes_back_as_far_as_the_teacher():
+    validator = Validator(trial(0), "first", GRADIENT)
+    validator.judge("second", trial(10), ease)
+    validator.judge("third", trial(20), ease)
     seen = []
     for _ in range(3):
-        verifier.depose(ease)
-        seen.append((verifier.champion, verifier.beats_teacher))
+        validator.revert(ease)
+        seen.append((validator.current, validator.beats_teacher))
     assert seen == [("second", True), ("first", False), ("first", False)]
 
 
@@ -155,17 +157,17 @@ def test_deposing_goes_back_as_far_as_the_teacher():
     ("gain", "starts", "proven"), [(0, (4, 5, 6, 7), False), (3, (-3, -2, -1, 0), True)]
 )
 def test_easy_starts_prove_nothing_and_hard_ones_hide_nothing(gain, starts, proven):
-    verifier = Verifier(trial(0, (0, 1, 2, 3)), "first")
-    assert verifier.judge("candidate", trial(gain, starts), ease)
-    assert verifier.beats_teacher == proven
+    validator = Validator(trial(0, (0, 1, 2, 3)), "first", GRADIENT)
+    assert validator.judge("candidate", trial(gain, starts), ease)
+    assert validator.beats_teacher == proven
 
 
 def test_a_gain_too_small_for_a_few_episodes_is_proven_by_more_of_the_teachers():
-    verifier = Verifier(trial(0), "first")
+    validator = Validator(trial(0), "first", GRADIENT)
     for _ in range(8):
-        verifier.judge("slightly better", trial(1), ease)
-    assert verifier.wants_evidence and not verifier.beats_teacher
+        validator.judge("slightly better", trial(1), ease)
+    assert validator.wants_evidence and not validator.beats_teacher
     for _ in range(10):
-        verifier.watch_teacher(trial(0))
-    verifier.judge("slightly better", trial(1), ease)
-    assert verifier.beats_teacher and not verifier.wants_evidence
+        validator.watch_teacher(trial(0))
+    validator.judge("slightly better", trial(1), ease)
+    assert validator.beats_teacher and not validator.wants_evidence

@@ -7,10 +7,8 @@ import torch
 
 from pisrl_torch import PisrlOptions, PlusOptions
 from pisrl_torch.core.seeding import generator, normals
-from pisrl_torch.improve.replay import settings
 from pisrl_torch.plants.base import BatchedEnv, Domain, Spec, Transition
-from tests.learning.learner_kit import Outcome
-
+from tests.learning.learner_kit import Outcome, plus_with
 
 
 class Odd(Domain, BatchedEnv):
@@ -39,7 +37,12 @@ class Odd(Domain, BatchedEnv):
 
 @pytest.mark.parametrize(
     "options",
-    [PisrlOptions(), PlusOptions(update="gradient"), PlusOptions(update="replay"), PlusOptions(quick=True)],
+    [
+        PisrlOptions(),
+        PlusOptions(update="gradient"),
+        PlusOptions(update="replay"),
+        PlusOptions(quick=True),
+    ],
     ids=["pisrl", "gradient", "replay", "rehearsal"],
 )
 @pytest.mark.parametrize(
@@ -56,13 +59,13 @@ class Odd(Domain, BatchedEnv):
     ],
     ids=str,
 )
-def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity, monkeypatch):
-    monkeypatch.setattr(settings, "EVIDENCE_STEPS", 300)
-    monkeypatch.setattr(settings, "FIRST_UPDATES", 100)
+def test_actions_stay_finite_and_no_worse_than_the_teachers(options, oddity):
     episodes = 500 if oddity.get("horizon") else 80
     if options.name == "pisrl_plus" and options.update == "auto":  # it learns sooner, and dearer
         episodes = 20 if oddity.get("axes") else episodes // 2
     brief = {"teacher_episodes": 8, "clone_episodes": 5, "value_episodes": 2}
+    if options.name == "pisrl_plus":
+        brief["learner"] = plus_with(noise={"window_steps": 300}, replay={"warmup_updates": 100})
     job = Outcome(Odd(**oddity), options, episodes=episodes, evaluation_episodes=3, **brief)
     assert all(0 <= row.total_reward < math.inf for row in job.rows)
     learned = job.learner.explorer()

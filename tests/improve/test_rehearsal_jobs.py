@@ -1,20 +1,18 @@
 """Whole jobs of `pisrl_plus` with its default update."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from pisrl_torch.improve.rehearsal.duels import Duels
-from pisrl_torch.improve.rehearsal.record import Record
 
-from pisrl_torch import PlusOptions, load_policy
-from pisrl_torch.improve.rehearsal import settings
-from pisrl_torch.improve.replay import settings as replay_settings
+from pisrl_torch import Config, load_policy
 from pisrl_torch.jobs.commands.train import run
+from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.learning import batching
 from pisrl_torch.storage.run_folder import RunFolder
-from tests.improve.rehearsal_kit import STEPS, Tank, learn, play, tank, timid
-from tests.learning.learner_kit import Outcome, episode
+from tests.improve.rehearsal_kit import QUICK_OPTIONS, STEPS, Tank, learn, play, tank, timid
+from tests.learning.learner_kit import Outcome, plus_with, use_learner
 from tests.small_jobs import in_round, press_ctrl_c, results
 
 STATES = np.c_[np.linspace(-0.5, 0.5, 9), np.zeros(9)]
@@ -25,7 +23,7 @@ def job(tmp_path_factory):
     return learn(tmp_path_factory.mktemp("tank") / "job")
 
 
-def test_a_gain_is_proven_from_a_few_rounds_whose_forecasts_came_true(job):
+def test_a_gain_is_proven_from_a_few_rounds_whose_predictions_came_true(job):
     (found,) = job.summary.runs
     assert (found.verdict.outcome, job.summary.failures) == ("better", 0)
     assert found.verdict.gain > 0.2 * abs(found.verdict.teacher_return)
@@ -97,6 +95,7 @@ def test_the_command_line_names_which_value_follows_which_set_point(track, said,
     words = [
         *("domain=gym", f"domain.entry_point={kit}:Tank", f"domain.teacher={kit}:timid"),
         *("domain.max_steps=8", "domain.observation_names=[level,wanted]", "algorithm=pisrl_plus"),
+        "algorithm.quick=true",
         *("runs=1", "episodes=1", "teacher_episodes=3", "evaluation_episodes=1", "pictures=false"),
     ]
     assert run([*words, track, f"hydra.run.dir={tmp_path}"]) == bool(said)
@@ -106,30 +105,58 @@ def test_the_command_line_names_which_value_follows_which_set_point(track, said,
         assert RunFolder(tmp_path).summary.runs[0].details["tracks"] == [[0, 1]]
 
 
-def test_the_critics_take_over_and_gain_where_forecasts_fail(monkeypatch):
-    monkeypatch.setattr(settings, "JUDGED_ROUNDS", 1)
-    monkeypatch.setattr(settings, "CRITIC_STEPS", 500)
-    monkeypatch.setattr(replay_settings, "EVIDENCE_STEPS", 1000)
-    add = Record.add  # The models are blinded to the rewards, which the critics still see.
-    monkeypatch.setattr(Record, "add", lambda it, own, paid, *rest: add(it, own, 0 * paid, *rest))
-    job = Outcome(tank(), PlusOptions(quick=True), steps=3500)
+def blind(setup):
+    """Its models see no rewards, so their predictions fail. The critics still see them."""
+    learner = plus_with(rehearsal={"judged_rounds": 1, "min_replay_steps": 1000})(setup)
+    add = learner.rehearsal.dataset.add
+    learner.rehearsal.dataset.add = lambda played, rewards, end: add(played, 0 * rewards, end)
+    return learner
+
+
+def test_the_critics_take_over_and_gain_where_predictions_fail():
+    job = Outcome(tank(), QUICK_OPTIONS, learner=blind, steps=3500)
     assert job.learner.details()["update"] == "replay"
     assert job.mean("evaluate") > 0.8 * job.mean("teacher")
 
 
-@pytest.mark.parametrize(
-    ("critics", "lead"),
-    [
-        (episode([0, 0, 0], rewards=[1, 1]), True),
-        (episode([0, 0, 0], rewards=[0, 0.5]), False),
-        (episode([0, 0, 0], [0, 2], rewards=[1, 1]), False),
-        (episode([0, 0, 0], rewards=[9, 9], failed=True), False),
-    ],
-    ids=["better", "worse", "restless", "failed"],
-)
-def test_the_critics_displace_a_rehearsed_correction_only_by_beating_it(critics, lead):
-    duels = Duels(contested=True)
-    for played in (episode([0, 0, 0], rewards=[0, 1]), critics):
-        assert not duels.critics_lead
-        duels.note(played, True, True, np.ones(1))
-    assert duels.critics_lead == lead
+def test_the_critics_take_over_in_a_job_that_was_extended():
+    config = Config(algorithm=QUICK_OPTIONS, runs=1, steps=1000)
+    with Trainer(tank(), config) as short:
+        use_learner(short, blind)
+        short.finish()
+    learner = short.runs[0].learner
+    assert learner.update.name == "rehearsal" and learner.rehearsal.has_failed
+    with Trainer(tank(), replace(config, steps=3000)) as extended:
+        extended.runs = short.runs
+        extended.finish()
+    assert learner.update.name == "replay"
+
+
+def test_a_start_that_the_models_cannot_improve_is_kept(job):
+    start = RunFolder(job.folder).policy(0).policy
+    further = Outcome(tank(), QUICK_OPTIONS, start=start, learner=blind, steps=2000)
+    assert further.learner.update.name == "replay"
+    gain = further.mean("evaluate") - further.mean("teacher")
+    assert gain > 0.7 * job.summary.runs[0].verdict.gain
+
+
+@pytest.mark.parametrize("episodes", [45, 90], ids=["by exploring returns", "by a comparison"])
+def test_a_gain_that_is_lost_late_still_goes_to_the_trial(episodes):
+    def forgetful(setup):
+        learner = plus_with(selection={"clear_loss": 1.0 if episodes == 45 else np.inf})(setup)
+        train = learner.rehearsal.train
+
+        def then_forget(*arguments):
+            if learner.episodes_left > episodes // 3:
+                yield from train(*arguments)
+            else:
+                learner.rehearsal.retreat(0.0)
+
+        learner.rehearsal.train = then_forget
+        return learner
+
+    brief = {"episodes": episodes, "teacher_episodes": 6, "evaluation_episodes": 12}
+    job = Outcome(tank(), QUICK_OPTIONS, learner=forgetful, **brief)
+    assert job.learner.update.candidate() is None
+    assert bool(job.learner.selection.compared) == (episodes == 90)
+    assert job.mean("evaluate") > 0.8 * job.mean("teacher")

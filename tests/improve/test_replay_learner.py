@@ -3,24 +3,26 @@
 import random
 import signal
 from contextlib import suppress
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from pisrl_torch.improve.replay.caution import Caution
-from pisrl_torch.improve.replay.learner import Replay
-from pisrl_torch.improve.replay.memory import CUT_SHORT, FAILED, Stretch
 
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
 from pisrl_torch.guard.foresight import worst_ahead
 from pisrl_torch.guard.tracks import Tracks
-from pisrl_torch.improve.choice import uses_replay
-from pisrl_torch.improve.replay import settings as replay_settings
+from pisrl_torch.improve.caution import Caution
+from pisrl_torch.improve.choice import first_update
+from pisrl_torch.improve.learner import ResidualLearner
+from pisrl_torch.improve.replay.buffer import FAILED, TRUNCATED, Trajectory
+from pisrl_torch.improve.settings import DEFAULTS
+from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.storage.run_folder import RunFolder
-from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
+from tests.learning.learner_kit import Outcome, episode, plus_with, setup_on_a_line
 from tests.small_jobs import in_round, results
 
-REPLAY = PlusOptions(update="replay")
+REPLAY = PlusOptions(update="replay", quick=True)
 
 
 class Slide(gym.Env):
@@ -73,11 +75,6 @@ def learn(folder, make=Slide, teacher=timid, domain=None, inputs=None, **setting
     return train(system, Config(progress=False, pictures=False, **settings), folder, **inputs or {})
 
 
-@pytest.fixture(autouse=True)
-def short_waits(monkeypatch):
-    monkeypatch.setattr(replay_settings, "EVIDENCE_STEPS", 1000)
-
-
 @pytest.mark.parametrize("make", [lambda: Slide(-np.inf, np.inf), lambda: Slide(lag=2)])
 def test_a_gain_is_proven_from_few_steps_despite_delay_or_no_bounds(make, tmp_path):
     verdict = learn(tmp_path, make).summary.runs[0].verdict
@@ -122,7 +119,7 @@ def test_failures_in_a_row_hand_the_system_back(tmp_path):
             return *super().step(action)[:2], disturbed, False, {}
 
     summary = learn(tmp_path, Touchy).summary
-    table, most = RunFolder(tmp_path).episodes, replay_settings.MOST_FAILURES_IN_A_ROW
+    table, most = RunFolder(tmp_path).episodes, DEFAULTS.caution.max_failure_streak
     in_a_row = table.failed[table.teacher_steps < table.steps].tolist()[-most - 1 :]
     assert in_a_row in ([True] * most, [False] + [True] * most)
     assert summary.failures <= most + 1  # a lone one in the first step passes for a hopeless start
@@ -178,23 +175,49 @@ def test_a_run_depends_on_no_other_run_thread_or_resume(tmp_path):
     assert alone.total_reward.tolist() == among.total_reward[among.run == 0].tolist()
 
 
-def test_the_oldest_steps_make_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(replay_settings, "MOST_STEPS", 600)
-    assert learn(tmp_path).summary.runs[0].verdict.outcome == "better"
+def test_the_oldest_steps_make_room():
+    system = GymDomain(entry_point=Slide, teacher=timid, max_steps=20)
+    job = Outcome(system, REPLAY, learner=plus_with(replay={"buffer_size": 600}), steps=3500)
+    assert job.learner.replay.buffer.size <= 600 < job.learner.replay.buffer.seen
+    assert job.mean("evaluate") > 0.8 * job.mean("teacher")
+
+
+def test_a_price_on_travel_lowers_it(tmp_path):
+    class Shaken(Slide):
+        def step(self, action):
+            self.position += self.np_random.normal(0, 0.2)
+            return super().step(action)
+
+    free, priced = (
+        learn(
+            tmp_path / str(price), Shaken, algorithm=replace(REPLAY, travel_price=price)
+        ).summary.runs[0]
+        for price in (0.0, 3.0)
+    )
+    assert priced.verdict.travel[0] < 0.7 * free.verdict.travel[0]
 
 
 @pytest.mark.parametrize(
-    ("steps", "update", "replays"),
+    ("steps", "asked", "first"),
     [
-        (None, "auto", False),
-        (150_000, "auto", True),
-        (10**7, "auto", False),
-        (None, "replay", True),
+        (None, "auto", "gradient"),
+        (150_000, "auto", "rehearsal"),
+        (10**7, "auto", "gradient"),
+        (None, "replay", "replay"),
     ],
 )
-def test_compiled_domains_use_replay_only_when_steps_are_few(steps, update, replays):
-    config = Config(algorithm=PlusOptions(update=update), steps=steps)
-    assert uses_replay(config, make_domain("car_parking").defaults, None) == replays
+def test_compiled_domains_learn_on_policy_unless_steps_are_few(steps, asked, first):
+    config, car = (
+        Config(algorithm=PlusOptions(update=asked), steps=steps),
+        make_domain("car_parking"),
+    )
+    assert first_update(config, car.defaults, None, car.spec) == first
+
+
+@pytest.mark.parametrize(("asked", "first"), [("auto", "replay"), ("rehearsal", "rehearsal")])
+def test_many_observed_values_select_replay_unless_rehearsal_was_asked_for(asked, first):
+    config, spec = Config(algorithm=PlusOptions(update=asked)), Spec(41, (-1.0,), (1.0,), 9)
+    assert first_update(config, Defaults(sigma=0.1, theta=0.5, eta=10), None, spec) == first
 
 
 class Gusty(Slide):
@@ -213,29 +236,33 @@ class Gusty(Slide):
 
 
 @pytest.mark.parametrize("seeded", [True, False])
-def test_twins_are_trusted_as_far_as_they_share_their_luck(seeded):
+def test_the_correlation_within_pairs_is_high_only_if_seeds_repeat(seeded):
     plant = Gusty(seeded)
     system = GymDomain(entry_point=lambda: plant, teacher=timid, max_steps=20)
     settings = {"episodes": 100, "evaluation_episodes": 1, "denoise": False}
-    twins = Outcome(system, REPLAY, **settings).learner.twins
+    pairs = Outcome(system, REPLAY, **settings).learner.replay.pairs
     assert sum(np.diff(plant.starts) == 0) >= 35
-    assert twins.shared > 0.8 if seeded else twins.shared < 0.3
+    assert pairs.correlation > 0.8 if seeded else pairs.correlation < 0.3
 
 
-def test_outgrown_steps_are_no_longer_drawn_but_old_failures_are():
-    learner = Replay(setup_on_a_line(REPLAY))
-    memory, rng, rows = learner.memory, np.random.default_rng(0), np.zeros((1000, 1), np.float32)
-    for level, ending in [(-100, FAILED), *[(-100, CUT_SHORT)] * 3, *[(-1, CUT_SHORT)] * 10]:
-        memory.add(Stretch(rows, rows, rows, level + rng.normal(0, 0.1, 1000), ending))
-    memory.size_of_returns()
-    starts = memory.draw(50, rng)[0]
-    old = starts[memory["rewards"][starts] < -50]
-    assert len(old) > 100 and (memory["endings"][old] == FAILED).mean() > 0.98
+def test_stale_steps_are_no_longer_drawn_but_old_failures_are():
+    learner = ResidualLearner(setup_on_a_line(REPLAY), rehearses=False)
+    buffer, rng, rows = (
+        learner.replay.buffer,
+        np.random.default_rng(0),
+        np.zeros((1000, 1), np.float32),
+    )
+    for level, ending in [(-100, FAILED), *[(-100, TRUNCATED)] * 3, *[(-1, TRUNCATED)] * 10]:
+        buffer.add(Trajectory(rows, rows, rows, level + rng.normal(0, 0.1, 1000), ending))
+    buffer.return_statistics()
+    starts = buffer.draw(50, rng)[0]
+    old = starts[buffer["rewards"][starts] < -50]
+    assert len(old) > 100 and (buffer["endings"][old] == FAILED).mean() > 0.98
 
 
 @pytest.mark.parametrize(("cases", "factor"), [([-1, -1], 1.0), ([0, -1], 0.25)])
 def test_a_failure_costs_noise_only_if_the_learner_had_a_say(cases, factor):
-    caution = Caution([episode([0, 1, 2])] * 2)
+    caution = Caution([episode([0, 1, 2])] * 2, DEFAULTS.caution)
     caution.judge(episode([0, 1, 9], cases=cases, failed=True), fenced=False, close=False)
     assert (caution.factor, caution.streak) == (factor, 1)
 
@@ -243,7 +270,7 @@ def test_a_failure_costs_noise_only_if_the_learner_had_a_say(cases, factor):
 @pytest.mark.parametrize(("failures", "excused"), [(1, False), (25, True)])
 def test_only_a_teacher_that_surely_fails_excuses_a_failure(failures, excused):
     fine, failed = (episode([0, 1, 2], cases=[0, 0], failed=it) for it in (False, True))
-    caution = Caution([fine, *[failed] * failures])
+    caution = Caution([fine, *[failed] * failures], DEFAULTS.caution)
     for _ in range(3):
         caution.judge(fine, fenced=False, close=False)
     assert caution.judge(failed, fenced=False, close=False) == (0 if excused else 1)
@@ -251,7 +278,7 @@ def test_only_a_teacher_that_surely_fails_excuses_a_failure(failures, excused):
 
 @pytest.mark.parametrize(("start", "blame"), [(2.0, 1.0), (0.0, 0.0)])
 def test_the_teachers_failure_from_where_the_correction_left_it_is_the_corrections(start, blame):
-    caution = Caution([episode([0, 1, 2])] * 2)
+    caution = Caution([episode([0, 1, 2])] * 2, DEFAULTS.caution)
     caution.judge(episode([0, 1, 2], cases=[0, 0]), fenced=False, close=False)
     failure = episode([start, 5, 9], failed=True)
     assert caution.excuses(failure) == (not blame)
@@ -260,7 +287,7 @@ def test_the_teachers_failure_from_where_the_correction_left_it_is_the_correctio
 
 @pytest.mark.parametrize(("reward", "factor"), [(1.0, 1.0), (0.0, 0.25)])
 def test_caution_after_a_failure_lifts_only_for_a_gain(reward, factor):
-    caution = Caution([episode([0, 1, 2])] * 2)
+    caution = Caution([episode([0, 1, 2])] * 2, DEFAULTS.caution)
     caution.judge(episode([0, 1, 9], cases=[0, 0], failed=True), fenced=True, close=False)
     for _ in range(20):
         caution.judge(episode([0] * 501, rewards=[reward] * 500, cases=[0] * 500), False, False)

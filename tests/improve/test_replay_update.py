@@ -5,9 +5,9 @@ import copy
 import numpy as np
 import pytest
 import torch
-from pisrl_torch.improve.replay.backprop import padded
 
 from pisrl_torch.improve.replay import compiled_update, torch_update
+from pisrl_torch.improve.replay.backprop import padded
 from pisrl_torch.improve.replay.batches import MEAN, ROLES, Batches, Stack, Update
 
 CPU = torch.device("cpu")

@@ -1,6 +1,8 @@
 """Episodes written out by hand, and short jobs that touch no file."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,6 +10,8 @@ import torch
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import generator
+from pisrl_torch.improve.choice import make_plus
+from pisrl_torch.improve.settings import QUICK
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.learning.base import Setup
 from pisrl_torch.plants.base import BatchedEnv, Defaults, Domain, Spec, Transition
@@ -82,10 +86,22 @@ class Drift(Domain, BatchedEnv):
         return Transition(self.x[:, None], -self.x.square(), self.x < self.wall, self.x > 99)
 
 
+def plus_with(**groups):
+    """Makes `pisrl_plus` with its quick settings and changes, as in `replay={"batch": 8}`."""
+    changed = {name: replace(getattr(QUICK, name), **values) for name, values in groups.items()}
+    return partial(make_plus, settings=replace(QUICK, **changed))
+
+
+def use_learner(trainer, make):
+    object.__setattr__(trainer.task, "learner_class", lambda: make)
+
+
 class Outcome:
-    def __init__(self, domain, options, demos=None, start=None, **settings):
+    def __init__(self, domain, options, demos=None, start=None, learner=None, **settings):
         config = Config(algorithm=options, **{"runs": 1, **settings})
         with Trainer(domain, config, demos, start) as trainer:
+            if learner:
+                use_learner(trainer, learner)
             self.rows = trainer.finish()
         self.learner, self.policy = trainer.runs[0].learner, trainer.runs[0].policy()
         self.failures = sum(row.failed for row in self.rows)

@@ -10,6 +10,7 @@ from pisrl_torch import Config, PisrlOptions, PlusOptions, make_domain
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.learning import batching as module
 from pisrl_torch.learning.batching import Call, run_alone, run_batched, vmap_calls
+from tests.learning.learner_kit import plus_with, use_learner
 from tests.meta_device import CPU, META, Traffic
 from tests.simulated_gpu import GPU, simulated_gpu
 
@@ -30,11 +31,13 @@ def batches(monkeypatch):
     return seen
 
 
-def learn(options, device, episodes, **settings):
+def learn(options, device, episodes, learner=None, **settings):
     phases = {"teacher_episodes": 20, "clone_episodes": 10, "value_episodes": 2}
     config = Config(algorithm=options, runs=3, episodes=episodes, threads=1, **phases | settings)
     with Trainer(make_domain("car_parking"), config) as trainer:
         trainer.learning_device = device
+        if learner:
+            use_learner(trainer, learner)
         return trainer.finish()
 
 
@@ -107,8 +110,8 @@ def test_batched_runs_gain_as_much_as_runs_alone(options, batches):
     assert Counter(map(len, batches)).most_common(1)[0][0] == 3
 
 
-def test_replay_runs_study_in_one_batch(batches, monkeypatch):
-    monkeypatch.setattr("pisrl_torch.improve.replay.settings.FIRST_UPDATES", 4)
-    rows = learn(PlusOptions(update="replay"), META, 16, evaluation_episodes=1, sigma=0.05)
+def test_replay_runs_update_in_one_batch(batches):
+    brief = plus_with(replay={"warmup_updates": 4})
+    rows = learn(PlusOptions(update="replay"), META, 16, brief, evaluation_episodes=1, sigma=0.05)
     assert {row.run for row in rows if row.updates} == {0, 1, 2}
     assert max(map(len, batches)) > 1

@@ -19,9 +19,9 @@ from pisrl_torch.improve.settings import GradientSettings
 from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.batch import Batch
+from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.critic import Critic
-from pisrl_torch.learning.smooth import SmoothChange, blank_network
-from pisrl_torch.learning.together import Work, alone
+from pisrl_torch.learning.natural_gradient import NaturalGradient, zero_network
 from pisrl_torch.plants.logs.agreement import vet_log
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
@@ -66,10 +66,10 @@ class GradientLearner(Learner):
             enabled=self.options.guard,
         )
         cases, units = self.guard.known.cases, parameters.choose_units(setup, self.options.units)
-        self.average = self.start or blank_network(
+        self.average = self.start or zero_network(
             cases.states, cases.scale, setup.spec.action_size, units, setup.rng
         )
-        self.correction = SmoothChange(self.average, parameters.choose_feedback_brake(setup))
+        self.correction = NaturalGradient(self.average, parameters.choose_feedback_damping(setup))
         self.exploration = Exploration(setup, settings)
         safe = [e for e in setup.teacher_episodes if not e.failed] or setup.teacher_episodes
         zero = replace(self.average, readout=torch.zeros_like(self.average.readout))
@@ -97,7 +97,7 @@ class GradientLearner(Learner):
         return Plan(self.explorer(), noise)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        return alone(self.learn_batched(plan, episode, rng))
+        return run_alone(self.learn_batched(plan, episode, rng))
 
     def learn_batched(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         if self.teacher_turns:
@@ -206,7 +206,7 @@ class GradientLearner(Learner):
         if self.exploration.after_failure():
             self.validator.revert(self.critic.values)
         self._roll_back()
-        self.correction.withdraw(failure.states[-MARKED_STEPS:], self.guard.known.cases.states)
+        self.correction.shrink_at(failure.states[-MARKED_STEPS:], self.guard.known.cases.states)
         self.average = self.correction.network
         self.guard.observe(failure)
 

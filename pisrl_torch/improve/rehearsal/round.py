@@ -16,7 +16,7 @@ from pisrl_torch.improve.rehearsal.models import Ensembles
 from pisrl_torch.improve.rehearsal.policy_search import Scores
 from pisrl_torch.improve.rehearsal.rollout import Problem, Scenario
 from pisrl_torch.improve.settings import RehearsalSettings
-from pisrl_torch.learning.together import Call, Work, stacked
+from pisrl_torch.learning.batching import Call, Work, stacked
 
 ROW_PADDING, FENCE_PADDING = 512, 16  # sizes are multiples of these, so that runs share a batch
 

@@ -25,7 +25,7 @@ from pisrl_torch.improve.rehearsal.policy_search import Scores
 from pisrl_torch.improve.rehearsal.round import Case, Round
 from pisrl_torch.improve.settings import RehearsalSettings
 from pisrl_torch.improve.travel import automatic_price
-from pisrl_torch.learning.together import Work, stacked
+from pisrl_torch.learning.batching import Work, stacked
 from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.network import DeepNetwork
 from pisrl_torch.policy.plan import Plan

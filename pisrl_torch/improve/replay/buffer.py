@@ -128,7 +128,7 @@ class Buffer:
         return centre, std
 
     def draw(self, updates: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Rows [updates, batch], and which neighbours among them [updates, batch / 2] are pairs."""
+        """Rows [updates, batch], and which twos among them [updates, batch / 2] are pairs."""
         age = rng.random((updates, self.settings.batch)) ** self.settings.recency
         starts = self.size - 1 - (self.size * age).astype(np.int64)
         stale = (starts < self.stale) & (self["endings"][starts] != FAILED)

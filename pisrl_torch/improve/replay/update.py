@@ -21,7 +21,7 @@ from pisrl_torch.improve.replay.encoder import Encoder
 from pisrl_torch.improve.replay.networks import Networks
 from pisrl_torch.improve.settings import ReplaySettings
 from pisrl_torch.improve.travel import automatic_price, mean_travel
-from pisrl_torch.learning.together import Call, Work
+from pisrl_torch.learning.batching import Call, Work
 from pisrl_torch.plants.logs.demonstrations import Demonstrations
 from pisrl_torch.policy.network import DeepNetwork
 from pisrl_torch.policy.plan import Plan

@@ -17,7 +17,6 @@ from tests.small_jobs import curve
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions
 
 
-
 def episodes(folder):
     return [entry.episode for entry in read_entries(folder, 0)]
 
