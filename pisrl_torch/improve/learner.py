@@ -69,8 +69,9 @@ class ResidualLearner(Learner):
             tracks, device = named_pairs(self.spec, options.track), setup.config.device
             self.rehearsal = RehearsalUpdate(episodes, *shared, tracks, settings.rehearsal, device)
         self.update: RehearsalUpdate | ReplayUpdate = self.rehearsal or self.replay
-        for update in self._fed_updates() if log is not None else ():
-            update.add_log(log)
+        if log is not None:
+            for update in self._fed_updates():
+                update.add_log(log)
         for episode in episodes:
             self._store(Plan(TEACHER), episode)
         self.replay.set_fences(self.guard.fences)

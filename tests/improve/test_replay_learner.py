@@ -3,7 +3,6 @@
 import random
 import signal
 from contextlib import suppress
-from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -180,21 +179,6 @@ def test_the_oldest_steps_make_room():
     job = Outcome(system, REPLAY, learner=plus_with(replay={"buffer_size": 600}), steps=3500)
     assert job.learner.replay.buffer.size <= 600 < job.learner.replay.buffer.seen
     assert job.mean("evaluate") > 0.8 * job.mean("teacher")
-
-
-def test_a_price_on_travel_lowers_it(tmp_path):
-    class Shaken(Slide):
-        def step(self, action):
-            self.position += self.np_random.normal(0, 0.2)
-            return super().step(action)
-
-    free, priced = (
-        learn(
-            tmp_path / str(price), Shaken, algorithm=replace(REPLAY, travel_price=price)
-        ).summary.runs[0]
-        for price in (0.0, 3.0)
-    )
-    assert priced.verdict.travel[0] < 0.7 * free.verdict.travel[0]
 
 
 @pytest.mark.parametrize(

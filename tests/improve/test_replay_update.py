@@ -82,3 +82,18 @@ def test_a_batch_updates_on_a_device_without_asking_the_host():
     together.update(0)
     together.update(1)
     assert all(layer.is_meta for layer in together.actor.layers + together.critics.layers)
+
+
+def test_a_price_on_travel_smooths_the_actor():
+    def travel(price):
+        batches, actor, critics = task(0, updates=200)
+        price = np.full(3, price, np.float32)
+        near = np.stack([batches.starts - 1, batches.starts + 1]).clip(0, 199)
+        compiled_update.update(
+            batches._replace(travel_price=price, neighbours=near), actor, critics
+        )
+        features = np.pad(batches.inputs[None, :, 3:8], ((0, 0), (0, 0), (0, 3)))
+        weights = [torch.from_numpy(layer[None, :1]) for layer in actor.layers]
+        return torch_update.forward(weights, torch.from_numpy(features)).diff(dim=2).abs().sum()
+
+    assert travel(3.0) < 0.3 * travel(0.0)

@@ -100,7 +100,8 @@ def fit(old: Ensemble, examples: Examples, fresh: Tensor, settings: RehearsalSet
     x, y = z[:, None], outputs[:, None] / size
     held_out = (folds[:, None] == torch.arange(members, device=x.device)[:, None])[..., None]
     train, test = weights[:, None] * ~held_out + 1e-12, weights[:, None] * held_out
-    sparsity = torch.logspace(*map(math.log10, settings.sparsity), members, device=x.device)
+    least, most = map(math.log10, settings.sparsity)
+    sparsity = torch.logspace(least, most, members, device=x.device)
 
     start = to_standard @ old.linear_only / size
     linear_only, ridge = _sparse_regression(x, y, train, start, None, sparsity, rounds=3)

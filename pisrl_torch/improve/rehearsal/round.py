@@ -132,6 +132,6 @@ class Round:
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Call:
         return Call(_bound(function, self.settings), arguments, batched=True)
 
-    def _tensor(self, values: Array | float) -> Tensor:
+    def _tensor(self, values: Any) -> Tensor:
         tensor = torch.as_tensor(np.asarray(values))
         return (tensor.float() if tensor.is_floating_point() else tensor).to(self.dataset.device)

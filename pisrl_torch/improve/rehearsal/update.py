@@ -17,7 +17,7 @@ from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.noise import NoiseSchedule, correlated_noise
 from pisrl_torch.improve.rehearsal import actor, models, tracking
 from pisrl_torch.improve.rehearsal.actor import Actor
-from pisrl_torch.improve.rehearsal.dataset import Dataset
+from pisrl_torch.improve.rehearsal.dataset import Dataset, Rows
 from pisrl_torch.improve.rehearsal.ensemble import Ensemble
 from pisrl_torch.improve.rehearsal.gain_estimate import GainEstimate
 from pisrl_torch.improve.rehearsal.models import Ensembles
@@ -83,7 +83,7 @@ class RehearsalUpdate:
         self.actor: Actor | None = None
         if start is not None:
             self._adopt(*actor.from_network(start, self.dataset.scales))
-        self.initial = self.actor  # of `start_from`; unproven changes fall back to it
+        self.initial: Actor | None = self.actor  # of `start_from`
         self.previous: Actor | None = None  # the actor before a change that is not checked yet
         self.trust_radius = settings.initial_radius
         self.max_sigma = np.full_like(unit, settings.sigma_range[1])  # in units
@@ -195,7 +195,7 @@ class RehearsalUpdate:
                 self.first_of_pair = self.last_played
 
     def round(self, fences: Array | None, rate: float, rng: np.random.Generator) -> Work[None]:
-        fresh, self.reward_std = self.ensembles is None, self.dataset.reward_std()
+        fresh, self.reward_std = not self.rounds, self.dataset.reward_std()
         if fresh:
             self._begin(rng)
         assert self.errors is not None and self.mix is not None
@@ -217,7 +217,8 @@ class RehearsalUpdate:
             return
         if self.previous is not None:
             self.checks.append((abs(self.predicted_gain), -abs(self.predicted_gain)))
-        self.actor, self.previous = (self.previous or self.actor).scaled(kept), None
+        self.actor = (self.previous or self.actor).scaled(kept)
+        self.previous = None
         self.estimate.scale(kept)
         self._scale_radius(self.settings.radius_cut)
         if not self.rounds:  # `start_from` itself has done harm
@@ -370,7 +371,7 @@ class RehearsalUpdate:
     def _begin(self, rng: np.random.Generator) -> None:
         """Find the tracking errors, and make the networks."""
         dataset, at = self.dataset, self.dataset.at
-        rows = dataset.all_rows()._make(column.cpu() for column in dataset.all_rows())
+        rows = Rows(*(column.cpu() for column in dataset.all_rows()))
         centre, std = map(torch.from_numpy, dataset.scales[:2])
         changes, scored = rows.steps[:, at["change"]], rows.scored[:, 0] > 0
         observations = (rows.steps[:, at["obs"]] + changes) * std + centre
@@ -383,7 +384,7 @@ class RehearsalUpdate:
         data = models.training_data(stacked([rows]), errors[None])
         drawn = (Ensemble.random(x.shape[-1], y.shape[-1], self.settings, rng) for x, y, _ in data)
         self.ensembles = Ensembles(
-            *(one._make(it.to(dataset.device) for it in one) for one in drawn)
+            *(Ensemble(*(it.to(dataset.device) for it in one)) for one in drawn)
         )
         self.errors = errors.to(dataset.device)
         self.estimate.begin(self.reward_std)

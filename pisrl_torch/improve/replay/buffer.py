@@ -145,7 +145,7 @@ class Buffer:
 
     def targets(self, starts: Array) -> Targets:
         last, endings = self["ends"][starts], self["endings"][starts]
-        # The teacher is not asked in an episode's last state, so a truncated one ends a step earlier.
+        # The teacher is not asked in an episode's last state, so a truncated one ends before it.
         cut = endings == TRUNCATED
         ends = np.minimum(starts + self.timing.n_steps, last - cut)
         discounts = (self.timing.gamma ** np.arange(self.timing.n_steps + 1))[ends - starts]
