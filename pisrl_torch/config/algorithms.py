@@ -12,7 +12,7 @@ from pisrl_torch.errors import PisrlError
 
 @dataclass(frozen=True, kw_only=True)
 class CaseOptions(Options):
-    """What the learners share whose cases hold their actions."""
+    """The options of all learners that store their actions in cases."""
 
     risk: Risk = "continuous"  # or binary, file.py:name, or a `RiskFunction`
 
@@ -23,13 +23,21 @@ class CaseOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class LiteralOptions(CaseOptions):
+    """PI-SRL exactly as the paper prints it.
+
+    Attributes:
+        risk: "binary", "continuous", or your own risk function or its `file.py:name`.
+        gamma, alpha: the discount factor, and the learning rate of the cases' values.
+        gate: an episode is learned from if its return is within this share of the best.
+    """
+
     name = "pisrl_literal"
     learner = "pisrl_torch.paper.figure_8_improvement:PisrlLiteral"
 
     risk: Risk = "binary"
     gamma: float = 0.95
     alpha: float = 0.1
-    gate: float = 0.05  # the paper's capital theta, as a share of the best return
+    gate: float = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,6 +48,11 @@ class LiteralOptions(CaseOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PisrlOptions(CaseOptions):
+    """PI-SRL with our repairs. Each switch turns on one repair, as docs/paper.md lists them.
+
+    `risk`, `gamma`, `alpha` and `gate` are as in `LiteralOptions`.
+    """
+
     name = "pisrl"
     learner = "pisrl_torch.paper.pisrl:Pisrl"
 
@@ -126,6 +139,8 @@ def _check_credit(gamma: object, trace: object, rate: object) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class EvolutionaryOptions(Options):
+    """The paper's evolutionary rival: a population of small networks, cloned from the teacher."""
+
     name = "evolutionary"
     learner = "pisrl_torch.paper.rivals.evolutionary:Evolutionary"
 
@@ -150,6 +165,8 @@ class EvolutionaryOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class RiskSensitiveOptions(CaseOptions):
+    """The paper's risk-sensitive rival, which weighs a case's value against its risk by `xi`."""
+
     name = "risk_sensitive"
     learner = "pisrl_torch.paper.rivals.risk_sensitive:RiskSensitive"
 
@@ -168,6 +185,8 @@ class RiskSensitiveOptions(CaseOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Ib1Options(Options):
+    """Cloning alone, by instance-based learning (IB1). It has no settings."""
+
     name = "ib1"
     learner = "pisrl_torch.paper.rivals.ib1:Ib1"
 

@@ -4,20 +4,24 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import Any
 
 from pisrl_torch.errors import PisrlError
 
 
-def _hint(word: str, choices: list[str]) -> str:
-    close = [choice for choice in choices if choice.endswith(f".{word}")]
-    close = close or difflib.get_close_matches(word, choices, n=1)
-    return f" Did you mean {close[0]}?" if close else ""
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A hint at the closest choice, ignoring case and any prefix such as `tank.`, or else ""."""
+    by_word = {
+        it: whole for whole in choices for it in (whole.lower().rpartition(".")[2], whole.lower())
+    }
+    close = difflib.get_close_matches(word.lower(), by_word, n=1)
+    return f" Did you mean {by_word[close[0]]}?" if close else ""
 
 
 def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if value not in choices:
-        hint = _hint(str(value), choices)
+        hint = did_you_mean(str(value), choices)
         raise PisrlError(f"{key}={value} is not known.{hint} Choose from: {', '.join(choices)}.")
 
 
@@ -25,8 +29,8 @@ def check_key(key: str, known: Iterable[str]) -> None:
     known = list(known)
     if key not in known:
         raise PisrlError(
-            f"There is no setting {key}.{_hint(key, known)} To list those of a domain and an "
-            "algorithm, give the two with --help."
+            f"There is no setting {key}.{did_you_mean(key, known)} To list those of a domain and "
+            "an algorithm, give the two with --help."
         )
 
 
@@ -46,7 +50,7 @@ def check_number(
     above: bool = False,
     or_auto: bool = False,
 ) -> None:
-    """`above` rules out `least` itself."""
+    """With `above`, `least` itself is not allowed."""
     if or_auto and value == "auto":
         return
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -59,3 +63,9 @@ def check_number(
 def check_switch(key: str, value: object) -> None:
     if not isinstance(value, bool):
         raise PisrlError(f"{key}={value} is not allowed. Give true or false.")
+
+
+def check_type(key: str, value: object, kind: Any, wanted: str) -> None:
+    """`wanted` describes `kind` to the user."""
+    if not isinstance(value, kind):
+        raise PisrlError(f"{key} must be {wanted}, not {value!r:.200}.")

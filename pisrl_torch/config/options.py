@@ -64,15 +64,15 @@ def load_options(source: str, name: str = "") -> type[Options]:
 def check_options(cls: type[Options]) -> None:
     own, name = vars(cls), vars(cls).get("name")
     if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
-        fault = 'a name of its own, in letters, digits and underscores: name = "mine"'
+        need = 'a name of its own, in letters, digits and underscores: name = "mine"'
     elif not hasattr(cls, "learner"):
-        fault = "its learner's class: learner = MyLearner"
+        need = "its learner's class: learner = MyLearner"
     elif "__dataclass_fields__" not in own:
-        fault = "the decorator @dataclass(frozen=True)"
+        need = "the decorator @dataclass(frozen=True)"
     elif taken := [it.name for it in fields(cls) if it.name in RESERVED]:
-        fault = f"to have no option called {taken[0]}. Rename it, or leave out its annotation"
+        need = f"to have no option called {taken[0]}. Rename it, or leave out its annotation"
     elif bare := [it.name for it in fields(cls) if it.default is it.default_factory is MISSING]:
-        fault = f"a default for {bare[0]}"
+        need = f"a default for {bare[0]}"
     else:
         return
-    raise PisrlError(f"{cls.__name__} needs {fault}.")
+    raise PisrlError(f"{cls.__name__} needs {need}.")

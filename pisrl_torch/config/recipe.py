@@ -1,6 +1,7 @@
-"""All that defines a job, and its plain form: the keys of the command line."""
+"""Everything that defines a job, and its plain form with the keys of the command line."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -15,24 +16,35 @@ from pisrl_torch.errors import PisrlError
 Settings = dict[str, Any]
 
 GROUPS = ("domain", "algorithm")
-# These move no episode that was played, so a resumed job may change them.
+ARRAYS = "<arrays>"  # stored as `demos` for a log that is not a file
+# These do not affect the episodes already played, so a resumed job may change them.
 ADJUSTABLE = ("episodes", "steps", "threads", "label", "checkpoint_seconds", "progress", "pictures")
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """It takes the inputs as `train` does, and keeps them as plain values with absolute paths."""
+
     domain: Settings  # its name and options
     config: Config = field(default_factory=Config)
-    demos: str | None = None  # paths are absolute
-    demo_observations: list[str] | None = None
-    demo_actions: list[str] | None = None
-    start_from: str | None = None
-    # A column, None for the usual one if the log has it, or False for none.
-    demo_rewards: str | bool | None = None
-    demo_episodes: str | bool | None = None
-    trust_demos: bool = False  # use the log even if it contradicts the teacher
+    demos: Any = None
+    demo_observations: Any = None
+    demo_actions: Any = None
+    start_from: Any = None
+    demo_rewards: Any = None  # a column, None for the default one, or False for none
+    demo_episodes: Any = None
+    trust_demos: bool = False
 
     def __post_init__(self) -> None:
+        is_file = isinstance(self.demos, str | os.PathLike | int | None) and self.demos != ARRAYS
+        vars(self).update(
+            demos=_absolute(self.demos) if is_file else ARRAYS,
+            demo_observations=_column_names(self.demo_observations),
+            demo_actions=_column_names(self.demo_actions),
+            start_from=_absolute(self.start_from),
+            demo_rewards=_column_name("demo_rewards", self.demo_rewards),
+            demo_episodes=_column_name("demo_episodes", self.demo_episodes),
+        )
         check_switch("trust_demos", self.trust_demos)
         for key in ("demo_observations", "demo_actions", "demo_rewards", "demo_episodes"):
             if getattr(self, key) not in (None, False) and self.demos is None:
@@ -73,25 +85,24 @@ def _options(settings: Settings) -> Options:
     return cls(**given)
 
 
-def absolute(path: object) -> str | None:
-    """A file's path in the form that a recipe holds, which a resume finds from any folder."""
+def _absolute(path: object) -> str | None:
     return None if path is None else str(Path(str(path)).expanduser().resolve())
 
 
-def column_names(names: object) -> list[str] | None:
+def _column_names(names: object) -> list[str] | None:
     """One name alone needs no brackets, and a column may be named by a number."""
     if names is None:
         return None
     return [str(name) for name in (names if isinstance(names, list | tuple) else [names])]
 
 
-def column_name(key: str, name: object) -> str | bool | None:
+def _column_name(key: str, name: object) -> str | bool | None:
     """One column, in brackets or not. True asks for the usual one, and False for none."""
     if name is None or name is False:
         return name
     if name is True:
         return key.removeprefix("demo_").removesuffix("s")
-    if len(names := column_names(name) or []) != 1:
+    if len(names := _column_names(name) or []) != 1:
         raise PisrlError(f"{key}={names} must name one column.")
     return names[0]
 
@@ -125,14 +136,14 @@ def flatten(settings: Mapping[str, Any]) -> Settings:
 
 
 def differing_keys(jobs: Iterable[Settings]) -> list[str]:
-    """The flat keys on which some jobs disagree. A job that lacks a key has no say on it."""
+    """The flat keys on which some jobs disagree. A job that lacks a key is ignored for it."""
     flats = [flatten(settings) for settings in jobs]
     first = {key: value for flat in reversed(flats) for key, value in flat.items()}
     return [key for key in first if any(flat.get(key, first[key]) != first[key] for flat in flats)]
 
 
 def check_unchanged(before: Settings, now: Settings) -> None:
-    before = {"denoise": True} | before  # it could not be switched off at first
+    before = {"denoise": True} | before  # older jobs lack the key, and always denoised
     old, new = flatten(before), flatten(now)
     changed = [key for key in differing_keys([before, now]) if key not in ADJUSTABLE]
     if changed:

@@ -6,10 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from pisrl_torch.config.algorithms import RIVALS, LiteralOptions, PisrlOptions, PlusOptions
-from pisrl_torch.config.checks import check_choice, check_count, check_number, check_switch
+from pisrl_torch.config.checks import (
+    check_choice,
+    check_count,
+    check_number,
+    check_switch,
+    check_type,
+)
 from pisrl_torch.config.options import Options, check_options
 from pisrl_torch.config.retune import RetuneOptions
-from pisrl_torch.errors import PisrlError
 
 Auto = Literal["auto"]
 ForEachAction = float | Sequence[float | None]  # one number stands for all; None is no bound
@@ -20,10 +25,15 @@ EVERY_ALGORITHM = ALGORITHMS | {RetuneOptions.name: RetuneOptions}
 ENGINES = ("auto", "torch", "fused")
 SEARCHES = ("auto", "flat", "ivf", "torch", "tree")
 CORRECTION_BOUNDS = ("max_correction", "max_correction_rate")
+LEAST_COUNTS = {
+    **dict.fromkeys(("seed", "episodes", "clone_episodes"), 0),
+    **dict.fromkeys(("runs", "steps", "max_failures", "value_episodes", "threads"), 1),
+    **{"evaluation_episodes": 1, "teacher_episodes": 2},
+}
 
 
 def _unnamed_algorithm() -> Options:
-    """Its mark is no field, so it outlives copies but is neither compared nor stored."""
+    """The default, with a mark that is not a field, so that it is neither compared nor stored."""
     options = PisrlOptions()
     object.__setattr__(options, "_unnamed", True)
     return options
@@ -31,46 +41,60 @@ def _unnamed_algorithm() -> Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """`None` leaves a value to the domain or algorithm; `auto` takes it from the teacher's data."""
+    """The settings of a job. They are also keys of `pisrl-train`, as docs/training.md lists them.
+
+    None leaves a value to the domain or the algorithm. "auto" derives it from the teacher's data.
+
+    Attributes:
+        algorithm: the learner's options, such as `PlusOptions()`. By default, `PisrlOptions()`.
+        sigma: the standard deviation of the action noise (the paper's Equation 4).
+        theta: the distance from a case within which a state is known (Equations 2 and 5).
+        eta: the most cases that a run keeps (Equation 6).
+        denoise: where rewards are a constant plus noise, learn from the constant.
+        runs, seed: the number of independent learners, and the seed of all their randomness.
+        episodes: the improvement episodes of each run.
+        steps: the most steps that a run plays, in all phases together.
+        max_failures: a run ends at this failure, in whatever phase.
+        max_failure_rate: deploy only if the trial shows that a lower share of episodes fails.
+        max_correction, max_correction_rate: how far an action may be from the teacher's, and how
+            much that may change in a step. One number, or one for each action (None: no bound).
+        teacher_episodes, clone_episodes, value_episodes: the lengths of the first phases.
+        evaluation_episodes: the pairs of episodes in the trial.
+        engine, device, search, compile, threads: how episodes are played. See docs/performance.md.
+        label: the job's name in tables and reports.
+        checkpoint_seconds: the time between checkpoints.
+        progress, pictures: whether to show progress, and to draw pictures into TensorBoard.
+    """
 
     algorithm: Options = field(default_factory=_unnamed_algorithm)
-    sigma: float | Auto | None = None  # standard deviation of the action noise (Equation 4)
-    theta: float | Auto | None = None  # the radius that a case makes known (Equations 2 and 5)
-    eta: int | Auto | None = None  # the most cases a run keeps (Equation 6)
-    denoise: bool = True  # learn from the mean of a reward that is only a constant plus noise
-
+    sigma: float | Auto | None = None
+    theta: float | Auto | None = None
+    eta: int | Auto | None = None
+    denoise: bool = True
     runs: int = 4
     seed: int = 0
-    episodes: int | None = None  # of improvement, per run
-    steps: int | None = None  # the most that a run plays, all phases together
-    max_failures: int | None = None  # a run ends at this failure, in whatever phase
-    max_failure_rate: float | None = None  # of episodes; the trial must show the policy's is lower
-    # How far an action may be from the teacher's, and how much that may change in one step.
+    episodes: int | None = None
+    steps: int | None = None
+    max_failures: int | None = None
+    max_failure_rate: float | None = None
     max_correction: ForEachAction | None = None
     max_correction_rate: ForEachAction | None = None
-
     teacher_episodes: int | None = None
-    clone_episodes: int = 200  # at most; cloning ends once the teacher is rarely asked
+    clone_episodes: int = 200
     value_episodes: int = 20
-    evaluation_episodes: int | None = None  # of the final policy, each paired with the teacher's
-
+    evaluation_episodes: int | None = None
     engine: str = "auto"
     device: str = "cpu"
-    search: str = "auto"  # of the torch engine
-    compile: bool = False  # torch.compile, for the torch engine
-    threads: int | None = None  # None: every core that this process may use
-
-    label: str | None = None  # the job's name in tables and reports
+    search: str = "auto"
+    compile: bool = False
+    threads: int | None = None
+    label: str | None = None
     checkpoint_seconds: float = 30.0
-    progress: bool = True  # say what is going on, on standard error
-    pictures: bool = True  # draw the report's main pictures into TensorBoard at the end
+    progress: bool = True
+    pictures: bool = True
 
     def __post_init__(self) -> None:
-        if not isinstance(self.algorithm, Options):
-            raise PisrlError(
-                f"algorithm must be an options object such as PlusOptions(), "
-                f"not {self.algorithm!r}."
-            )
+        check_type("algorithm", self.algorithm, Options, "an options object such as PlusOptions()")
         check_options(type(self.algorithm))
         if self.sigma is not None:
             check_number("sigma", self.sigma, or_auto=True)
@@ -78,17 +102,8 @@ class Config:
             check_number("theta", self.theta, above=True, or_auto=True)
         if self.eta is not None:
             check_count("eta", self.eta, 1, or_auto=True)
-        for key, least in (("runs", 1), ("seed", 0), ("clone_episodes", 0), ("value_episodes", 1)):
-            check_count(key, getattr(self, key), least)
-        for key, least in (
-            ("episodes", 0),
-            ("steps", 1),
-            ("max_failures", 1),
-            ("teacher_episodes", 2),
-            ("evaluation_episodes", 1),
-            ("threads", 1),
-        ):
-            if getattr(self, key) is not None:
+        for key, least in LEAST_COUNTS.items():
+            if getattr(self, key) is not None or getattr(Config, key) is not None:
                 check_count(key, getattr(self, key), least)
         if self.max_failure_rate is not None:
             check_number("max_failure_rate", self.max_failure_rate, above=True, most=1)

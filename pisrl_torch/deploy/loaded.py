@@ -18,7 +18,8 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.plants.equations import EquationDomain
 from pisrl_torch.plants.gym.domain import GymDomain
-from pisrl_torch.plants.teachers.calling import Teacher, find_teacher
+from pisrl_torch.plants.teachers.calling import Teacher
+from pisrl_torch.plants.teachers.finding import find_teacher
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.policy.file import PolicyFile, read_policy
 from pisrl_torch.policy.kinds.table import KINDS, always_needs_teacher

@@ -23,7 +23,7 @@ from pisrl_torch.improve.upgrade import upgrade_learner
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.step_cost import StepCost
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.policy.definition import TEACHER, Policy
 from pisrl_torch.policy.network import DeepNetwork
 from pisrl_torch.policy.plan import Plan

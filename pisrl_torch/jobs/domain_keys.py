@@ -20,7 +20,7 @@ TARGET = "_target_"  # Hydra's key for what makes an object; such a domain may h
 
 def domain_from_keys(name: str, options: Mapping[str, Any]) -> "Domain":
     if TARGET in options:
-        return _instantiate(options)
+        return instantiate_domain(options)
     if name not in OWN_SYSTEMS:
         return make_domain(name, **options)
     from pisrl_torch.plants.fmu.domain import FmuDomain
@@ -57,18 +57,19 @@ def _maker(target: object) -> Any:
     return found if callable(found) else lambda: found
 
 
-def _instantiate(options: Mapping[str, Any]) -> "Domain":
-    from hydra.errors import InstantiationException
+def instantiate_domain(options: Mapping[str, Any]) -> "Domain":
     from hydra.utils import instantiate
 
     from pisrl_torch.plants.base import Domain
 
-    who = f"domain={options[TARGET]}"
+    who, maker = f"domain={options[TARGET]}", _maker(options[TARGET])
     try:
-        domain = instantiate({**options, TARGET: _maker(options[TARGET])}, _convert_="all")
-    except InstantiationException as error:
-        cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-        raise (cause if isinstance(cause, PisrlError) else blame(cause, who)) from error
+        keywords = {key: it for key, it in options.items() if key != TARGET}
+        domain = maker(**instantiate(keywords, _convert_="all"))  # each may have a _target_ too
+    except PisrlError:
+        raise
+    except Exception as error:
+        raise blame(error, who) from error
     if not isinstance(domain, Domain):
         raise PisrlError(
             f"{who} gave a {type(domain).__name__}. Name a Domain's class, or a function that "

@@ -13,7 +13,7 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.learning import equations, parameters
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.paper import figure_6_cloning, figure_7_values, risk
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.plan import Plan

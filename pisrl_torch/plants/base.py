@@ -1,4 +1,4 @@
-"""What a system must offer to be learned on."""
+"""The interface between a system and the learners."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pisrl_torch.core.state import saved_as
+from pisrl_torch.errors import PisrlError
 
 
 @saved_as(
@@ -22,19 +23,25 @@ from pisrl_torch.core.state import saved_as
 )
 @dataclass(frozen=True)
 class Spec:
-    """The sizes of a system. This is all that a learner is told about it."""
+    """The sizes and limits of a system. A learner is told nothing else about it.
+
+    Attributes:
+        observation_size: the number of observed values.
+        action_low, action_high: the bounds of each action.
+        horizon: the most steps in an episode.
+        limits: known limits, each as (position of an observed value, low, high), with None for an
+            open side. `pisrl_plus` hands over to the teacher before it reaches one.
+        observation_names, action_names: for messages, plots and exports. Empty, or one for each.
+        observation_units, action_units: likewise, with "" for a value without a unit.
+    """
 
     observation_size: int
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
-    horizon: int  # the most steps an episode can take
-    # Limits that are known beforehand, each as (observed value's position, low, high). None is no
-    # limit on that side. A learner that can, hands control to the teacher well before one.
+    horizon: int
     limits: tuple[tuple[int, float | None, float | None], ...] = ()
-    # For messages, plots and exports. Empty where the user gave none.
     observation_names: tuple[str, ...] = field(default=(), compare=False)
     action_names: tuple[str, ...] = field(default=(), compare=False)
-    # One for each value, "" where it has none. Empty where no unit is known.
     observation_units: tuple[str, ...] = field(default=(), compare=False)
     action_units: tuple[str, ...] = field(default=(), compare=False)
 
@@ -42,10 +49,22 @@ class Spec:
     def action_size(self) -> int:
         return len(self.action_low)
 
+    def check_same_order(self, given: "Spec", source: str) -> None:
+        """Refuse names that have moved since `source` stored this spec. Renaming is allowed."""
+        for key in ("observation_names", "action_names"):
+            then, now = getattr(self, key), getattr(given, key)
+            for old, new in zip(then, now, strict=False):
+                if new != old and new in then:
+                    raise PisrlError(
+                        f"{source} has {key} {list(then)}, but now they are {list(now)}, with "
+                        f"{new!r} in another place. Values go by position, so give them in the "
+                        "earlier order, or start a new job from the teacher."
+                    )
+
 
 @dataclass(frozen=True)
 class Defaults:
-    """The values a domain suggests for settings that the user leaves open."""
+    """A domain's values for the `Config` settings of the same names that the user leaves open."""
 
     sigma: float | Literal["auto"] = "auto"
     theta: float | Literal["auto"] = "auto"
@@ -71,7 +90,8 @@ class BatchedEnv(ABC):
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         """Start one episode for each of `runs` and return observations [batch, observation].
 
-        The batch may differ between episodes. Row i's randomness must come from `seeds[i]` alone.
+        Row i belongs to `runs[i]`, and must draw all its randomness from `seeds[i]`. The batch may
+        differ between episodes.
         """
 
     @abstractmethod
@@ -79,10 +99,10 @@ class BatchedEnv(ABC):
         """The teacher's actions [batch, action]. Called once before every step, whoever acts."""
 
     def teach_from(self, readings: Tensor, commanded: Tensor | None) -> Tensor:
-        """Stands in for `teach` in a stress test, where the teacher must not see the truth.
+        """Replaces `teach` in a stress test, where the teacher sees faulty readings.
 
-        `readings` [batch, observation] may be spoilt. `commanded` [batch, action] is the last
-        action before a fault changed it, or None at the first step.
+        `readings` are [batch, observation]. `commanded` [batch, action] is the last action before
+        a fault changed it, or None at the first step. Returns actions [batch, action].
         """
         return self.teach(readings)
 
@@ -95,7 +115,7 @@ class BatchedEnv(ABC):
 
 
 class Domain(ABC):
-    """A system with its teacher."""
+    """A system with its teacher. A subclass sets `name` and `spec`, and defines `make_env`."""
 
     name: str
     spec: Spec
@@ -120,14 +140,15 @@ class Domain(ABC):
         return longer
 
     def can_be_remade(self, asked: bool) -> bool:
-        """Whether a worker process would make the same system from `name` and `options`.
+        """Whether a worker process can make the same system from `name` and `options`.
 
-        `asked` says that the user set `threads`.
+        `asked` is true if the user set `threads`.
         """
         return False
 
 
 class Notes(list[str]):
+    """Remarks for the user, without duplicates."""
+
     def add(self, *notes: str | None) -> None:
-        """Each is said once."""
-        self.extend(note for note in notes if note is not None and note not in self)
+        self.extend(note for note in notes if note and note not in self)

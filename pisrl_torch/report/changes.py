@@ -16,8 +16,7 @@ from pisrl_torch.core.episode import Episode
 from pisrl_torch.report import style
 from pisrl_torch.report.animation import STAGES
 from pisrl_torch.report.jobs import Job, Signal, action_signals, observed_signals
-from pisrl_torch.report.pictures import Picture
-from pisrl_torch.report.style import number
+from pisrl_torch.report.style import Picture, number
 from pisrl_torch.verdict.set_points import set_points
 from pisrl_torch.verdict.statistics import Floats
 
@@ -45,7 +44,7 @@ class Pair(NamedTuple):
 
     @property
     def takeovers(self) -> list[tuple[int, int]]:
-        """The first step and the length of each stretch in which the teacher had more say."""
+        """The start and length of each stretch in which the teacher had most of the action."""
         edges = np.diff(self.learned.trust.numpy() < 0.5, prepend=False, append=False)
         return [(int(a), int(b - a)) for a, b in np.flatnonzero(edges).reshape(-1, 2)]
 
@@ -83,14 +82,14 @@ def action_traces(pair: Pair, signals: Mapping[int, Signal], title: str = "") ->
         style.set_title(right, f"correction of {signal.name}", 60)
         _set_unit(left, signal)
         _set_unit(right, signal)
-    earned, say = panels[-2:]
+    earned, share = panels[-2:]
     _draw_both(
         earned, pair, [np.append(0, it.rewards.numpy().cumsum()) for it in pair.episodes], "default"
     )
     style.set_title(earned, "return so far")
-    _draw_steps(say, 100 * (1 - trust), style.TEACHER)
-    say.set_ylim(-5, 105)
-    style.set_title(say, "the teacher's say in the policy's episode (%)")
+    _draw_steps(share, 100 * (1 - trust), style.TEACHER)
+    share.set_ylim(-5, 105)
+    style.set_title(share, "the teacher's share of the policy's action (%)")
     return _finish(figure, pair, "action's bound")
 
 
@@ -217,18 +216,18 @@ def what_changed(job: Job) -> Changes | None:
             raise damaged(job.folder.path / "replays" / f"{actor}.safetensors", "replay")
     teacher, learned = (episode.observations.double().numpy() for episode in replays)
     limited = [bool(signal.limits) for signal in observed]
-    interest = np.where(limited, math.inf, _difference(teacher, learned))
+    priority = np.where(limited, math.inf, _difference(teacher, learned))
     names = summary.spec.get("observation_names") or ()
     tracks = summary.runs[0].details.get("tracks")
     follows = set_points(list(map(str, names)), tracks, [(teacher, learned)])
     for value, target in follows.items():
         observed[value] = observed[value]._replace(set_point=target)
-        interest[value] = math.inf
+        priority[value] = math.inf
     # A set-point is drawn with its value, and needs no panel of its own.
     own_panel = [at for at in range(len(observed)) if limited[at] or at not in follows.values()]
     corrected = np.sqrt(np.square(pair.correction).mean(axis=0))
     view = OBSERVATIONS._replace(caption=_following(observed))
-    pictures = _pictures(view, pair, {at: observed[at] for at in own_panel}, interest, job.label)
+    pictures = _pictures(view, pair, {at: observed[at] for at in own_panel}, priority, job.label)
     pictures += _pictures(ACTIONS, pair, dict(enumerate(actions)), corrected, job.label)
     return Changes(_account(job, pair), pictures)
 
@@ -252,17 +251,17 @@ def _difference(teacher: Floats, learned: Floats) -> Floats:
 
 
 def _pictures(
-    view: View, pair: Pair, signals: Mapping[int, Signal], interest: Floats, title: str
+    view: View, pair: Pair, signals: Mapping[int, Signal], priority: Floats, title: str
 ) -> list[Picture]:
-    """The signals of most `interest`, both by position, in their own order. NaN leaves one out."""
-    varying = np.array([at for at in signals if not np.isnan(interest[at])], np.int64)
-    ranked = varying[np.argsort(-interest[varying], kind="stable")]
+    """The signals of most `priority`, both by position, in their own order. NaN leaves one out."""
+    varying = np.array([at for at in signals if not np.isnan(priority[at])], np.int64)
+    ranked = varying[np.argsort(-priority[varying], kind="stable")]
     shown = np.sort(ranked[: MOST_PICTURES * view.at_once])
     caption = [view.caption]
     if len(shown) < len(varying):
         caption.append(f"Of {len(signals):,}, these are the {len(shown)} that differ most.")
-        caption += ["Those with limits or set-points go first."] * bool(np.isinf(interest).any())
-    if constant := [signal.name for at, signal in signals.items() if np.isnan(interest[at])]:
+        caption += ["Those with limits or set-points go first."] * bool(np.isinf(priority).any())
+    if constant := [signal.name for at, signal in signals.items() if np.isnan(priority[at])]:
         more = f" and {len(constant) - 8:,} more" * (len(constant) > 8)
         caption.append(f"Left out, as they never change: {', '.join(constant[:8])}{more}.")
     count, pictures = math.ceil(len(shown) / view.at_once), []

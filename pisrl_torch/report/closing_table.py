@@ -1,4 +1,4 @@
-"""The tables that close a job and a sweep."""
+"""The tables and sentences that close a job or a sweep. The page shows the same."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -51,7 +51,18 @@ def job_table(summary: Summary) -> str:
         f"{summary.label} on {summary.domain}: {runs} run{'s' * (runs > 1)}, "
         f"{summary.steps:,} steps in {summary.wall_seconds:,.1f} s"
     )
-    return "\n".join([title, align(rows), *_verdicts(summary), *summary.notes, *_sheet(summary)])
+    lines = [title, align(rows)]
+    first = list(summary.verdicts)[:MOST_VERDICTS]
+    if verdicts := {k: it for k, it in summary.verdicts.items() if k in (*first, summary.deploy)}:
+        lines += ["", align(verdict_table(verdicts), left=2)]
+        if len(verdicts) < len(summary.verdicts):
+            lines.append(f"Of all {len(summary.verdicts)} runs: {_outcomes(summary)}.")
+        lines += reasons(verdicts)
+        if acting := [run for run, verdict in verdicts.items() if verdict.acted_share]:
+            run = acting[0] if summary.deploy is None else summary.deploy
+            lines += effects(run, verdicts[run], summary)
+        lines.append(advice(summary))
+    return "\n".join([*lines, *summary.notes, *_sheet(summary)])
 
 
 def sheet_text(sheet: dict[str, Any]) -> str:
@@ -74,44 +85,78 @@ def _sheet(summary: Summary) -> list[str]:
     if least > TRAVEL_TOLERANCE * sheet["travel_bound"]:
         lines.append(
             f"In the trial these gains travelled {least:.1f} times as far as the teacher or more, "
-            f"though the bound was {sheet['travel_bound']:.1f}. Learning met calmer episodes. Give "
-            "more steps, or a lower algorithm.max_travel."
+            f"though the bound was {sheet['travel_bound']:.1f}. The episodes of learning were "
+            "calmer. Give more steps, or a lower algorithm.max_travel."
         )
     return lines
 
 
-def _verdicts(summary: Summary) -> list[str]:
-    verdicts = {index: run.verdict for index, run in enumerate(summary.runs) if run.verdict}
-    if not verdicts:
-        return []
-    shown = dict(list(verdicts.items())[:MOST_VERDICTS])
-    if summary.deploy is not None:
-        shown[summary.deploy] = verdicts[summary.deploy]
-    titles = ["teacher", "learned", "gain", "95% interval", "pairs"]
-    titles += ["failed (rate below)", "the teacher's", "travel"]
-    rows = [["run", "verdict", *titles], *([str(run), *_cells(it)] for run, it in shown.items())]
-    lines = ["", align(rows, left=2)]
-    if len(shown) < len(verdicts):
-        lines.append(f"Of all {len(verdicts)} runs: {_outcomes(summary)}.")
+def verdict_table(verdicts: dict[int, Verdict]) -> list[list[str]]:
+    """The headings, and a row for each run."""
+    rows = [["run", "verdict", "teacher", "learned", "gain", "95% interval", "pairs"]]
+    rows[0] += ["failed (rate below)", "the teacher's", "travel"]
+    for run, it in verdicts.items():
+        returns = ("-" if x is None else figure(x) for x in (it.teacher_return, it.mean_return))
+        gain = "-" if it.gain is None else "+" * (it.gain > 0) + figure(it.gain)
+        failed = _failed(it.failures, it.episodes, it.failure_bound)
+        teacher = _failed(it.teacher_failures, it.teacher_episodes, it.teacher_failure_bound)
+        travel = [ratio for ratio in it.travel if ratio is not None]
+        most = f"{max(travel):,.1f}x" if travel else "-"
+        rows.append(
+            [
+                str(run),
+                it.outcome,
+                *returns,
+                gain,
+                interval(it),
+                str(it.pairs),
+                failed,
+                teacher,
+                most,
+            ]
+        )
+    return rows
+
+
+def reasons(verdicts: dict[int, Verdict]) -> list[str]:
+    """Each is given once, with the runs that it applies to."""
     runs_of: dict[str, list[str]] = {}
-    for run, verdict in shown.items():
+    for run, verdict in verdicts.items():
         for reason in verdict.reasons + ["The saved policy is the teacher."] * verdict.handed_back:
             runs_of.setdefault(reason, []).append(str(run))
-    lines += [f"Run{'s' * (len(it) > 1)} {', '.join(it)}: {text}" for text, it in runs_of.items()]
-    acting = [run for run, verdict in shown.items() if verdict.acted_share]
-    if acting:
-        run = acting[0] if summary.deploy is None else summary.deploy
-        names = summary.spec.get("action_names") or ()
-        lines += [_correction(run, verdicts[run], names), *_travel(verdicts[run], names)]
-        lines += control_sentences(verdicts[run], summary)
-    return [*lines, advice(summary)]
+    return [f"Run{'s' * (len(it) > 1)} {', '.join(it)}: {text}" for text, it in runs_of.items()]
+
+
+def effects(run: int, verdict: Verdict, summary: Summary) -> list[str]:
+    """What a run's policy does to the actions, and to the values that have a set-point."""
+    names = summary.spec.get("action_names") or [
+        f"action {at}" for at in range(len(verdict.correction_rms))
+    ]
+    sizes = verdict.acted_share, names, verdict.correction_rms, verdict.correction_largest
+    lines = [f"What run {run} learned {correction_sentence(*sizes)}"]
+    moves = zip(names, verdict.movement, verdict.teacher_movement, strict=False)
+    if travel := ["{} {:.2g} ({:.2g})".format(*it) for it in moves]:
+        lines.append(f"Its actuator travel in a step (the teacher's): {_listed(travel)}")
+    return lines + control_sentences(verdict, summary)
+
+
+def correction_sentence(
+    share: float, names: Sequence[str], rms: Sequence[float], largest: Sequence[float]
+) -> str:
+    sizes = ["{} by {:.2g} ({:.2g})".format(*it) for it in zip(names, rms, largest, strict=False)]
+    changes = f"changes the teacher's action on {share:.1%} of the steps"
+    return f"{changes}, as rms (largest): {_listed(sizes)}"
+
+
+def _failed(failures: int, episodes: int, bound: float) -> str:
+    return f"{failures} of {episodes} ({bound:.1%})" if episodes else "-"
 
 
 def advice(summary: Summary) -> str:
     """Which run to deploy, if any, and what its trial leaves open."""
     run = summary.deploy
     if run is None or (verdict := summary.runs[run].verdict) is None:
-        if any(it.verdict and it.verdict.outcome == "better" for it in summary.runs):
+        if any(it.outcome == "better" for it in summary.verdicts.values()):
             return "Keep the teacher: among so many runs, none is proven better beyond luck."
         return "Keep the teacher: no run is proven better."
     sentences = [
@@ -129,36 +174,6 @@ def advice(summary: Summary) -> str:
     if summary.config.get("max_failure_rate") is None:
         sentences.append("A job with max_failure_rate can demand a lower one.")
     return " ".join(sentences)
-
-
-def _cells(verdict: Verdict) -> list[str]:
-    def failed(failures: int, episodes: int, bound: float) -> str:
-        return f"{failures} of {episodes} ({bound:.1%})" if episodes else "-"
-
-    travel = [it for it in verdict.travel if it is not None]
-    return [
-        verdict.outcome,
-        *(
-            "-" if it is None else figure(it)
-            for it in (verdict.teacher_return, verdict.mean_return)
-        ),
-        "-" if verdict.gain is None else "+" * (verdict.gain > 0) + figure(verdict.gain),
-        interval(verdict),
-        str(verdict.pairs),
-        failed(verdict.failures, verdict.episodes, verdict.failure_bound),
-        failed(verdict.teacher_failures, verdict.teacher_episodes, verdict.teacher_failure_bound),
-        f"{max(travel):,.1f}x" if travel else "-",
-    ]
-
-
-def _travel(verdict: Verdict, names: Sequence[str]) -> list[str]:
-    sizes = [
-        f"{_name(action, names)} {own:.2g} ({teacher:.2g})"
-        for action, (own, teacher) in enumerate(
-            zip(verdict.movement, verdict.teacher_movement, strict=False)
-        )
-    ]
-    return [f"Its actuator travel in a step (the teacher's): {_listed(sizes)}"] if sizes else []
 
 
 def control_sentences(verdict: Verdict, summary: Summary) -> list[str]:
@@ -183,29 +198,12 @@ def control_sentences(verdict: Verdict, summary: Summary) -> list[str]:
     return [*lines, f"Valve reversals in an episode (the teacher's): {_listed(turns)}"]
 
 
-def _name(action: int, names: Sequence[str]) -> str:
-    return names[action] if names else f"action {action}"
-
-
 def _listed(sizes: Sequence[str]) -> str:
     return ", ".join(sizes[:MOST_ACTIONS]) + (", and so on." if len(sizes) > MOST_ACTIONS else ".")
 
 
-def _correction(run: int, verdict: Verdict, names: Sequence[str]) -> str:
-    sizes = [
-        f"{_name(action, names)} by {rms:.2g} ({largest:.2g})"
-        for action, (rms, largest) in enumerate(
-            zip(verdict.correction_rms, verdict.correction_largest, strict=True)
-        )
-    ]
-    return (
-        f"What run {run} learned changes the teacher's action on {verdict.acted_share:.1%} of the "
-        f"steps, as rms (largest): {_listed(sizes)}"
-    )
-
-
 def _outcomes(summary: Summary) -> str:
-    counts = Counter(run.verdict.outcome for run in summary.runs if run.verdict)
+    counts = Counter(verdict.outcome for verdict in summary.verdicts.values())
     return ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items())) or "-"
 
 

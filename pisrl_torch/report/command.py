@@ -52,12 +52,12 @@ def _report(paths: Sequence[Path], output: Path) -> list[str]:
 
     from tqdm import tqdm
 
-    from pisrl_torch.report.page import write_report
+    from pisrl_torch.report.page import PAGE, write_report
 
     with tqdm(total=len(folders), unit="job", leave=False, disable=None) as progress:
-        report = write_report(folders, output, progress.update)
-    print(f"Wrote {report.page.resolve().as_uri()}, with its pictures beside it.")
-    return report.problems
+        problems = write_report(folders, output, progress.update)
+    print(f"Wrote {(output / PAGE).resolve().as_uri()}, with its pictures beside it.")
+    return problems
 
 
 if __name__ == "__main__":

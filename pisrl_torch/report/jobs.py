@@ -113,10 +113,10 @@ def sort_into_systems(folders: Iterable[RunFolder]) -> list[System]:
         filled = [{k: it for k, it in part.items() if it not in (None, [], {})} for part in parts]
         by_domain.setdefault(json.dumps(filled, sort_keys=True), []).append(folder)
     firsts = [group[0] for group in by_domain.values()]
-    titles = _tell_apart(firsts, _system_name, lambda key: key.startswith("domain."))
+    titles = _unique_labels(firsts, _system_name, lambda key: key.startswith("domain."))
     systems = []
     for title, group in zip(titles, by_domain.values(), strict=True):
-        labels = _tell_apart(group, lambda it: str(it.label), lambda key: key not in INCIDENTAL)
+        labels = _unique_labels(group, lambda it: str(it.label), lambda key: key not in INCIDENTAL)
         systems.append(System(title, list(map(Job, group, labels))))
     return systems
 
@@ -131,15 +131,15 @@ def _system_name(summary: Summary) -> str:
     return str(settings.get("id") or Path(settings.get("entry_point") or "").name or summary.domain)
 
 
-def _tell_apart(
+def _unique_labels(
     folders: Sequence[RunFolder], name: Callable[[Summary], str], counts: Callable[[str], bool]
 ) -> list[str]:
     """Adds to equal names the settings in which they differ and, failing that, their folders."""
     summaries, paths = [it.summary for it in folders], [it.path.resolve() for it in folders]
-    namesakes: dict[str, list[dict[str, Any]]] = {}
+    same_name: dict[str, list[dict[str, Any]]] = {}
     for summary in summaries:
-        namesakes.setdefault(name(summary), []).append(summary.config)
-    differing = {shared: differing_keys(configs) for shared, configs in namesakes.items()}
+        same_name.setdefault(name(summary), []).append(summary.config)
+    differing = {shared: differing_keys(configs) for shared, configs in same_name.items()}
     labels = []
     for summary in summaries:
         own = given_settings(summary)
@@ -147,11 +147,11 @@ def _tell_apart(
         labels.append(" ".join([name(summary), *(f"{k.split('.')[-1]}={own[k]}" for k in keys)]))
     distinct = []
     for label, path in zip(labels, paths, strict=True):
-        twins = [at.parts for it, at in zip(labels, paths, strict=True) if it == label]
-        levels = zip(*twins, strict=False)
+        equals = [at.parts for it, at in zip(labels, paths, strict=True) if it == label]
+        levels = zip(*equals, strict=False)
         shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
         place = Path(*path.parts[shared:])
-        distinct.append(label if len(twins) == 1 else f"{label} ({place})")
+        distinct.append(label if len(equals) == 1 else f"{label} ({place})")
     return distinct
 
 

@@ -8,13 +8,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 
-from pisrl_torch.core.disk import reading, write_atomically
+from pisrl_torch.core.disk import damaged, reading, write_atomically
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.report import animation, pictures, stress, style, verdicts
+from pisrl_torch.report import animation, closing_table, pictures, stress_table, style
 from pisrl_torch.report.changes import what_changed
-from pisrl_torch.report.jobs import Job, System, given_settings, observed_signals, sort_into_systems
+from pisrl_torch.report.jobs import (
+    Job,
+    System,
+    given_settings,
+    observed_signals,
+    sort_into_systems,
+)
+from pisrl_torch.report.style import number
+from pisrl_torch.retune.wording import sentences_of, tables_of
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
+from pisrl_torch.storage.stress_file import fingerprint, read_stress, stress_path
+from pisrl_torch.storage.summary import Summary
+from pisrl_torch.verdict.statistics import student_interval
 
 PAGE = "report.html"
 TEMPLATES = jinja2.Environment(
@@ -27,15 +39,13 @@ TEMPLATES = jinja2.Environment(
 TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 
 
-class Report(NamedTuple):
-    page: Path
-    problems: list[str]  # why a job or a picture was left out
-
-
 def write_report(
     folders: Sequence[RunFolder], output: Path, on_job: Callable[[], object] = lambda: None
-) -> Report:
-    """A file that cannot be read costs only what needs it. `on_job` is called after each job."""
+) -> list[str]:
+    """Write `PAGE` into `output`, and return why any job or picture was left out.
+
+    `on_job` is called after each job.
+    """
     writer = _Writer(output, on_job)
     readable = []
     for folder in folders:
@@ -43,30 +53,25 @@ def write_report(
             with reading(folder.path / SUMMARY, "summary"):
                 given_settings(folder.summary)
                 observed_signals(folder.summary)
-                verdicts.verdicts(folder.summary)
+                verdicts(folder.summary)
             len(folder.episodes)
             readable.append(folder)
     if not readable:
         raise PisrlError("\n".join(writer.problems))
     systems = sort_into_systems(readable)
     sections = [writer.section(number, system) for number, system in enumerate(systems, 1)]
-    html = TEMPLATES.get_template("page.html").render(
-        sections=sections,
-        problems=writer.problems,
-        headings=verdicts.RETURN_HEADINGS,
-        verdict_headings=verdicts.HEADINGS,
-    )
+    template = TEMPLATES.get_template("page.html")
+    html = template.render(sections=sections, problems=writer.problems, headings=HEADINGS)
     # A folder's name need not be valid Unicode.
     write_atomically(output / PAGE, html.encode(errors="replace"))
-    return Report(output / PAGE, writer.problems)
+    return writer.problems
 
 
 class _Writer:
     """Saves the pictures, and gathers what page.html shows."""
 
     def __init__(self, output: Path, on_job: Callable[[], object]) -> None:
-        self._output = output
-        self._on_job = on_job
+        self._output, self._on_job = output, on_job
         self.problems: list[str] = []
 
     @contextmanager
@@ -102,11 +107,10 @@ class _Writer:
                 traces = [self._save(stem, picture) for picture in changes.pictures]
                 changed = {"account": changes.account, "pictures": traces}
         stresses = []
-        for policy in stress.stressed_policies(job):
-            with self.tolerating():
-                found = stress.stressed(policy, job.label)
-                picture = found.picture and self._save(stem, found.picture)
-                stresses.append(found._asdict() | {"picture": picture})
+        for run in sorted(range(len(summary.runs)), key=lambda run: run != summary.deploy):
+            for policy in (job.folder.policy_path(run), job.folder.candidate_path(run)):
+                with self.tolerating():
+                    stresses += [stress_test(policy)] if stress_path(policy).exists() else []
         self._on_job()
         return {
             "anchor": stem,
@@ -116,10 +120,10 @@ class _Writer:
             "summary": summary,
             "stopped": sum(run.gave_up for run in summary.runs),
             "settings": given_settings(summary),
-            "verdicts": verdicts.verdicts(summary),
+            "verdicts": verdicts(summary),
             "stresses": stresses,
             "changed": changed,
-            "cells": verdicts.return_cells(job),
+            "cells": return_cells(job),
             "pictures": saved,
         }
 
@@ -139,8 +143,94 @@ class _Writer:
         data = {"scene": scene, "sizes": stage.sizes, "stride": stage.stride, "rate": rate}
         return {"labels": labels, "speed": stage.speed, "data": data | {"films": films}}
 
-    def _save(self, stem: str, picture: pictures.Picture) -> dict[str, str]:
+    def _save(self, stem: str, picture: style.Picture) -> dict[str, str]:
         content = style.png(picture.figure)
         write_atomically(self._output / f"{stem}-{picture.name}.png", content)
         encoded = base64.b64encode(content).decode()
         return {"heading": picture.heading, "caption": picture.caption, "png": encoded}
+
+
+class Cell(NamedTuple):
+    value: str
+    detail: str = ""
+
+
+HEADINGS = (
+    Cell("final policy", "return"),
+    Cell("teacher", "return"),
+    Cell("clone", "return"),
+    Cell("failures", "in training"),
+    Cell("failures", "of the final policy"),
+    Cell("teacher's share", "of final steps"),
+    Cell("runs", "episodes"),
+)
+NOT_PLAYED = Cell("\N{EN DASH}")
+
+
+def verdicts(summary: Summary) -> dict[str, Any]:
+    """What the closing table says about the verdicts, for the page."""
+    judged, sheet = summary.verdicts, closing_table.deployed_sheet(summary)
+    outcome, headline = "", "No policy to deploy yet: the job has not finished."
+    if summary.status == "finished" and not judged:
+        headline = "No verdict: an earlier version ran this job. pisrl-eval gives a comparison."
+    elif summary.status == "finished":
+        kept = "worse" if all(it.outcome == "worse" for it in judged.values()) else "no proven gain"
+        outcome, headline = (
+            kept if summary.deploy is None else "better",
+            closing_table.advice(summary),
+        )
+    acting = [(run, verdict) for run, verdict in judged.items() if verdict.acted_share]
+    return {
+        "outcome": outcome,
+        "headline": headline,
+        "table": closing_table.verdict_table(judged),
+        "effects": [closing_table.effects(*it, summary) for it in acting],
+        "reasons": closing_table.reasons(judged),
+        "sheet": tables_of(sheet) if sheet else [],
+        "sheet_notes": sentences_of(sheet) if sheet else [],
+    }
+
+
+def stress_test(policy: Path) -> dict[str, Any]:
+    """The stored stress test of a policy file, for the page."""
+    stress = read_stress(stress_path(policy))
+    if not (stress.rows and stress.episodes > 0):
+        raise damaged(stress_path(policy), "stress")
+    if not policy.exists() or fingerprint(policy) != stress.policy_sha256:
+        stale = "This policy has changed since its stress test. Run pisrl-eval --stress again."
+        return {"policy": policy.name, "headline": stale, "worse": False, "tables": []}
+    played = f"Played on {'; '.join([stress.domain, *stress.changes])}."
+    return {
+        "policy": policy.name,
+        "headline": stress_table.headline(stress),
+        "worse": any(row.worse for row in stress_table.judged_rows(stress)),
+        "tables": stress_table.tables(stress),
+        "caption": " ".join([stress_table.method(stress), played, *stress.notes]),
+    }
+
+
+def return_cells(job: Job) -> list[Cell]:
+    """One for each heading. They come from episodes.csv: a killed job's summary lags behind it."""
+    table, final = job.folder.episodes, job.final_episodes
+    tried = final.where(final.phase == "evaluate")  # a policy that was not kept counts as training
+    runs, episodes = job.grid("improve", "steps").shape
+    share = final.teacher_steps.sum() / max(final.steps.sum(), 1)
+    corrected = "elsewhere it is corrected" * (len(tried) > 0 and job.corrects)
+    return [
+        *(_mean_return(job, phase) for phase in ("evaluate", "teacher", "value")),
+        _count(table.failed.sum() - tried.failed.sum(), len(table) - len(tried)),
+        _count(final.failed.sum(), len(final)),
+        Cell(f"{share:.1%}", corrected) if len(final) else NOT_PLAYED,
+        Cell(f"{runs:,}", f"{episodes:,}"),
+    ]
+
+
+def _count(failures: int, episodes: int) -> Cell:
+    return Cell(f"{failures:,}", f"of {episodes:,}") if episodes else NOT_PLAYED
+
+
+def _mean_return(job: Job, phase: str) -> Cell:
+    mean, low, high = map(float, student_interval(job.run_means(phase)))
+    if np.isnan(mean):
+        return NOT_PLAYED
+    return Cell(number(mean), "" if np.isnan(low) else f"{number(low)} to {number(high)}")

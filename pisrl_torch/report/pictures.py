@@ -1,16 +1,17 @@
 """Which pictures a system or a job gets, the data that goes into each, and its caption."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from statistics import multimode
-from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.kinds.table import KINDS
 from pisrl_torch.report import style
+from pisrl_torch.report.changes import what_changed
 from pisrl_torch.report.curves import (
     Curve,
     Phase,
@@ -19,8 +20,10 @@ from pisrl_torch.report.curves import (
     learning_curves,
     who_acted,
 )
-from pisrl_torch.report.jobs import Job, System, observed_signals
+from pisrl_torch.report.jobs import Job, System, observed_signals, sort_into_systems
 from pisrl_torch.report.known_space import known_space
+from pisrl_torch.report.style import Picture
+from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict.statistics import Floats
 
 LEARNING_PHASES = {"clone": "cloning", "value": "value", "improve": "improvement"}
@@ -36,13 +39,6 @@ COMPONENTS_VIEW = (
     "The observed values are standardised and shown on their two principal components, with the "
     "share of the variance that each holds."
 )
-
-
-class Picture(NamedTuple):
-    name: str  # for its file and its TensorBoard tag
-    heading: str
-    caption: str
-    figure: Figure
 
 
 def curve_pictures(system: System) -> list[Picture]:
@@ -127,7 +123,7 @@ def step_pictures(job: Job) -> list[Picture]:
     if not any(np.nanmax(phase.teacher_steps + phase.cases) for phase in played):
         return []  # with no cases and no teacher, the policy always acts
     caption = (
-        "Steps on which the teacher had the greater say, against those left to what was learned. "
+        "Steps on which the teacher had most of the action, against those of the learned policy. "
         "Means over runs, with 95% Student bands."
     )
     return [Picture("who_acted", "Who acted", caption, who_acted(played, job.label, job.corrects))]
@@ -143,13 +139,13 @@ def known_space_pictures(job: Job) -> list[Picture]:
     view = LIMITS_VIEW if limited else COMPONENTS_VIEW * (len(signals) > 2)
     caption = f"The cases of run 0 during improvement. {KNOWN_SPACE_VIEWS.get(scene, view)}"
     if job.corrects:
-        caption += " The correction acts near them. Cases where it is barred are left out."
+        caption += " The correction acts near them. Cases where it may not act are left out."
     figure = known_space(scene, states, job.label, signals)
     return [Picture("known_space", "The known space", caption, figure)]
 
 
 def _known_states(policy: Policy) -> Floats:
-    """[cases, observation]: those at which the policy has some say."""
+    """[cases, observation]: those in which the policy may act."""
     if not policy.cases:
         return np.empty((0, 0))
     states = policy.cases.states.double().numpy()
@@ -160,3 +156,17 @@ def _known_states(policy: Policy) -> Floats:
         fences = policy.fences.double().numpy()
         trusted &= (states @ fences[:-1] + fences[-1] > 0).all(axis=1)
     return states[trusted]
+
+
+def add_pictures(folder: Path, add_image: Callable[[str, NDArray[np.uint8]], object]) -> None:
+    """Calls `add_image` with a tag and pixels [height, width, 3] for each picture."""
+    (system,) = sort_into_systems([RunFolder(folder)])
+    (job,) = system.jobs
+    changes = what_changed(job)
+    for picture in (
+        *(changes.pictures if changes else ()),
+        *curve_pictures(system),
+        *step_pictures(job),
+        *known_space_pictures(job),
+    ):
+        add_image(f"pictures/{picture.name}", style.pixels(picture.figure))

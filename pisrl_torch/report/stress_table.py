@@ -1,4 +1,4 @@
-"""A stress test in words, for the terminal and for the page."""
+"""A stress test as tables and sentences, for the terminal and for the page."""
 
 from pisrl_torch.storage.stress_file import Held, Margin, Margins, Row, Stress
 
@@ -46,14 +46,16 @@ def finding(row: Row) -> str:
     return "better" if row.low > 0 else "not clearly different"
 
 
-def margin_tables(stress: Stress) -> list[Table]:
+def tables(stress: Stress) -> list[Table]:
+    """The conditions and, if they were measured, the margins and the offsets."""
+    conditions = HEADINGS, [(bool(row.worse), cells(row)) for row in stress.rows]
     if (margins := stress.margins) is None:
-        return []
+        return [conditions]
     sides = zip(*(_margin(it, margins) for it in (margins.teacher, margins.policy)), strict=True)
     titles = "process gain", "added delay"
     limits = [(False, (title, *it)) for title, it in zip(titles, sides, strict=True)]
     held = [(bool(row.worse), _held_cells(row)) for row in margins.held]
-    return [(("stops settling at", "teacher", "policy"), limits), (HELD_HEADINGS, held)]
+    return [conditions, (("stops settling at", "teacher", "policy"), limits), (HELD_HEADINGS, held)]
 
 
 def _held_cells(row: Held) -> tuple[str, ...]:

@@ -1,10 +1,11 @@
-"""What all pictures share: colours, scales, and text that is never read as mathematics."""
+"""What all pictures share: colours, scales, and text that is never parsed as TeX."""
 
 import io
 import math
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -25,6 +26,13 @@ DPI = 130
 LABEL_WIDTH = 34  # letters in a line of a legend
 LIMIT_REACH = 0.5  # times the data's range
 LOG_SPAN = 20  # values whose sizes differ by this factor get a logarithmic axis
+
+
+class Picture(NamedTuple):
+    name: str  # for its file and its TensorBoard tag
+    heading: str
+    caption: str
+    figure: Figure
 
 
 def colour(index: int) -> str:

@@ -15,7 +15,7 @@ from pisrl_torch.control.pid import Loop
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.logs.columns import Columns, Wanted
-from pisrl_torch.plants.logs.files import read_log
+from pisrl_torch.plants.logs.reading import read_log
 from pisrl_torch.plants.logs.sampling import period_of
 from pisrl_torch.plants.logs.steps import as_steps
 from pisrl_torch.retune.identification import (

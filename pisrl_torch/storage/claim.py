@@ -71,7 +71,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def claimed(path: Path, settings: Settings, resume: bool) -> Iterator[RunFolder]:
-    """Holds the folder for a job. If that is refused before it starts, no trace of it is left."""
+    """Lock the folder for a job. If the job is refused before it starts, nothing is left."""
     had_job, had_folder = (path / JOB).exists(), path.exists()
     with locked(path):
         check_claim(path, settings, resume)
@@ -100,9 +100,14 @@ def check_claim(path: Path, settings: Settings, resume: bool) -> None:
         algorithm = settings["algorithm"] | kept_options(path)
         check_unchanged(before, settings | {"algorithm": algorithm})
         if settings["episodes"] not in (None, before["episodes"]) and (path / SUMMARY).exists():
-            _check_not_shortened(folder, settings["episodes"])
+            played = max(run.played["improve"] for run in folder.summary.runs)
+            _check_not_lowered(path, "episodes", settings["episodes"], played)
         if settings.get("steps") not in (None, before.get("steps")) and has_results:
-            _check_budget_not_cut(folder, before.get("steps"), settings["steps"])
+            least = before.get("steps") or 0
+            if (path / SUMMARY).exists():
+                mean = folder.summary.steps // len(folder.summary.runs)  # for version 1
+                least = max(least, *(run.steps or mean for run in folder.summary.runs))
+            _check_not_lowered(path, "steps", settings["steps"], least)
     elif has_results:
         raise PisrlError(
             f"{path} already holds a job. Choose another folder, or go on with that job: "
@@ -110,25 +115,11 @@ def check_claim(path: Path, settings: Settings, resume: bool) -> None:
         )
 
 
-def _check_budget_not_cut(folder: RunFolder, before: int | None, steps: int) -> None:
-    least = before or 0
-    if (folder.path / SUMMARY).exists():
-        summary = folder.summary
-        mean = summary.steps // len(summary.runs)  # version 1 does not count them by run
-        least = max(least, *(run.steps or mean for run in summary.runs))
-    if steps < least:
+def _check_not_lowered(path: Path, key: str, given: int, least: int) -> None:
+    if given < least:
         raise PisrlError(
-            f"steps={steps} is fewer than the {least} that each run of the job in {folder.path} "
-            "already has. Give the new total, not the number to add."
-        )
-
-
-def _check_not_shortened(folder: RunFolder, episodes: int) -> None:
-    played = max(run.played["improve"] for run in folder.summary.runs)
-    if episodes < played:
-        raise PisrlError(
-            f"episodes={episodes} is fewer than the {played} that the job in {folder.path} has "
-            "played. Give the new total, not the number to add."
+            f"{key}={given} is fewer than the {least} that each run of the job in {path} already "
+            "has. Give the new total, not the number to add."
         )
 
 

@@ -95,10 +95,10 @@ class RunFolder:
 
     def replay(self, actor: Actor) -> "Episode | None":
         """The first pair of run 0's last trial. Without one, both are the teacher's episode."""
-        from pisrl_torch.storage.replay_file import read_replay
+        from pisrl_torch.storage.replay_file import read_episode
 
         path = self.replay_path(actor)
-        return read_replay(path) if path.exists() else None
+        return read_episode(path)[0] if path.exists() else None
 
 
 def _read_policy(path: Path) -> "PolicyFile":

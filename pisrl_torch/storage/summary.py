@@ -15,7 +15,7 @@ Outcome = Literal["better", "no proven gain", "worse"]
 
 @dataclass(frozen=True)
 class PhaseResult:
-    """One phase of all runs. Failed episodes count like any other."""
+    """The results of one phase over all runs. Failed episodes count like any other."""
 
     mean_return: float  # the mean over runs of each run's mean
     low: float | None  # the 95% Student interval over runs; None for a single run
@@ -69,7 +69,7 @@ class Verdict:
 class RunResult:
     played: dict[str, int]  # episodes by phase
     gave_up: bool  # it reached `max_failures`
-    details: dict[str, Any]  # the learner's own account, such as the theta in use
+    details: dict[str, Any]  # from the learner, such as the theta in use
     # Version 1 has neither.
     steps: int | None = None  # of all phases
     verdict: Verdict | None = None  # None until the run is over
@@ -97,6 +97,11 @@ class Summary:
     notes: list[str]  # for the user, from the teacher check and the learners
     deploy: int | None = None  # the run to deploy; None if no run is proven better
     sample_time: float | None = None  # from version 4, where the system states one
+
+    @property
+    def verdicts(self) -> dict[int, Verdict]:
+        """By run, for the runs that are over."""
+        return {index: run.verdict for index, run in enumerate(self.runs) if run.verdict}
 
     @property
     def time_unit(self) -> str:

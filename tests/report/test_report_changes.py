@@ -1,5 +1,6 @@
 """The verdict on the page, and the teacher beside the learned policy."""
 
+import html
 import json
 import shutil
 from dataclasses import replace
@@ -14,7 +15,7 @@ from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.policy.network import DeepNetwork
-from pisrl_torch.report import changes, pictures, style, verdicts
+from pisrl_torch.report import changes, page, pictures, style
 from pisrl_torch.report.command import main
 from pisrl_torch.report.jobs import Job, sort_into_systems
 from pisrl_torch.storage.replay_file import write_replay
@@ -64,18 +65,18 @@ def test_the_page_opens_with_the_verdict_and_then_shows_what_changed(folder):
     gain = {"outcome": "better", "gain": 2.5, "low": 1.5, "high": 3.5, "failure_bound": 0.527}
     rewritten(folder, spec, deploy=0, reasons=["<i>why"], **gain, **SIZED, **MOVED)
     main([str(folder.path)])
-    page = (folder.path / "report" / "report.html").read_text(encoding="utf-8")
-    order = ("Deploy run 0", "+2.5 (1.5 to 3.5)", "up to 52.7% cannot be ruled out")
-    order += ("rate up to 52.7%", "bad{$: 3.0x (0.06 vs 0.02)", "bad{$: 0.25 (0.5)")
-    order += ("Run 0: &lt;i&gt;why", "from the same start", "Observed values", "Learning curves")
-    places = [page.index(words) for words in order]
+    text = html.unescape((folder.path / "report" / "report.html").read_text(encoding="utf-8"))
+    order = ("Deploy run 0", "up to 52.7% cannot be ruled out", "+2.5", "1.5 to 3.5", "(52.7%)")
+    order += ("bad{$ by 0.25 (0.5)", "bad{$ 0.06 (0.02)", "Run 0: <i>why", "from the same start")
+    places = [text.index(words) for words in (*order, "Observed values", "Learning curves")]
     assert places == sorted(places)
-    assert "<b>" not in page and "Pareto" not in page and "Failures against" not in page
+    raw = (folder.path / "report" / "report.html").read_text(encoding="utf-8")
+    assert "<b>" not in raw and "<i>" not in raw and "Failures against" not in raw
 
 
 def test_only_near_failures_are_laid_to_the_policy(folder):
     job = rewritten(folder, deploy=0, outcome="better", learning_failures=3, near_failures=1)
-    assert "learned: 3, of which 1 came late" in verdicts.verdicts(job.folder.summary).headline
+    assert "learned: 3, of which 1 came late" in page.verdicts(job.folder.summary)["headline"]
 
 
 def test_values_corrections_and_takeovers_are_drawn_under_their_names(folder):
@@ -129,13 +130,13 @@ def test_a_handed_back_run_has_the_teachers_figures_and_hides_no_failure(folder)
         row[5] = str(int(row[1] == "evaluate" or row[1:3] == ["teacher", "7"]))
     path.write_text("".join(f"{','.join(row)}\n" for row in rows))
     job = rewritten(folder, handed_back=True, outcome="worse")
-    final, teacher, _, in_training, final_failures, share, _ = verdicts.return_cells(job)
+    final, teacher, _, in_training, final_failures, share, _ = page.return_cells(job)
     assert (final, final_failures, share.value) == (teacher, ("1", "of 8"), "100.0%")
     assert in_training == ("5", f"of {len(rows) - 1}")
     assert pictures.totals(job, 12).failures.tolist() == [0]
-    outcome, headline, (row,), *_ = verdicts.verdicts(job.folder.summary)
-    assert (outcome, row.outcome.detail) == ("worse", "the teacher is saved")
-    assert headline.startswith("Keep the teacher")
+    shown = page.verdicts(job.folder.summary)
+    assert shown["outcome"] == "worse" and shown["headline"].startswith("Keep the teacher")
+    assert "Run 0: The saved policy is the teacher." in shown["reasons"]
 
 
 def test_the_known_space_of_a_correction_ends_at_its_fences(folder):
@@ -162,6 +163,6 @@ def test_a_released_job_is_reported_beside_a_new_one_without_a_verdict(tmp_path)
     (system,) = sort_into_systems(
         find_run_folders([SAMPLES / "finished", SAMPLES / "verdict/finished"])
     )
-    assert [len(verdicts.verdicts(job.folder.summary).rows) for job in system.jobs] == [0, 1]
+    assert [len(page.verdicts(job.folder.summary)["table"]) - 1 for job in system.jobs] == [0, 1]
     main([str(SAMPLES / "finished"), "-o", str(tmp_path)])
     assert "No verdict: an earlier version" in (tmp_path / "report.html").read_text("utf-8")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pisrl_torch import make_domain
-from pisrl_torch.report import animation, pictures, verdicts
+from pisrl_torch.report import animation, page, pictures
 from pisrl_torch.report.jobs import System, sort_into_systems
 from pisrl_torch.report.style import number
 from pisrl_torch.storage.run_folder import find_run_folders
@@ -55,7 +55,7 @@ def test_equal_jobs_are_named_by_their_folders(sweep):
 def test_the_table_agrees_with_the_summary(trained):
     job = only_job(trained / "car" / "wild")
     summary, final = job.folder.summary, job.folder.summary.phases["evaluate"]
-    cells = dict(zip(verdicts.RETURN_HEADINGS, verdicts.return_cells(job), strict=True))
+    cells = dict(zip(page.HEADINGS, page.return_cells(job), strict=True))
     interval = f"{number(final.low)} to {number(final.high)}"
     assert cells["final policy", "return"] == (number(final.mean_return), interval)
     assert summary.failures > final.failures
@@ -94,7 +94,7 @@ def test_a_job_cut_off_before_improving_shows_what_it_has(sweep):
     (job,) = system.jobs
     assert pictures.curve_pictures(system) == pictures.tradeoff_pictures(system) == []
     assert animation.film(job, animation.STAGES["car_parking"]) is None
-    assert verdicts.return_cells(job)[0] == verdicts.NOT_PLAYED
+    assert page.return_cells(job)[0] == page.NOT_PLAYED
     (picture,) = pictures.step_pictures(job)
     labels = {axes.get_xlabel() for axes in picture.figure.axes}
     assert labels == {"", "cloning episode", "value episode"}

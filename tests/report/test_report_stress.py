@@ -8,7 +8,7 @@ import pytest
 from test_report_changes import ODD_NAME, ONE_ACTION, SAMPLES, ramps, rewritten, write_pair
 
 from pisrl_torch import PisrlError
-from pisrl_torch.report import changes, stress, style
+from pisrl_torch.report import changes, page, style
 from pisrl_torch.report.command import main
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.stress_file import fingerprint, read_stress
@@ -31,31 +31,23 @@ def put_sample(folder, **first_row):
 def test_the_page_shows_where_the_policy_is_worse(folder):
     put_sample(folder, title=ODD_NAME)
     main([str(folder.path)])
-    page = (folder.path / "report" / "report.html").read_text("utf-8")
+    text = (folder.path / "report" / "report.html").read_text("utf-8")
     for words in "worse under stress", "1 of 2 conditions: forced hand-over (return)", "not tested":
-        assert words in page
-    assert "<b>" not in page and list(folder.path.glob("report/*stress_policy_0.png"))
-
-
-def test_a_loss_is_drawn_in_red_with_its_interval():
-    rows = read_stress(SAMPLE).rows
-    _, _, interval, _, _ = stress.stress_figure(rows, 2).axes[0].lines
-    lost = rows[1]
-    assert interval.get_color() == style.LIMIT
-    assert interval.get_xdata() * lost.counted_steps == pytest.approx([lost.low, lost.high])
+        assert words in text
+    assert "<b>" not in text and text.count('<tr class="worse">') == 1
 
 
 def test_the_result_of_an_earlier_policy_is_not_shown(folder):
     shutil.copy(SAMPLE, folder.path / "policy_0.stress.json")
-    found = stress.stressed(folder.policy_path(0), "job")
-    assert "has changed since" in found.headline and not (found.picture or found.tables)
+    found = page.stress_test(folder.policy_path(0))
+    assert "has changed since" in found["headline"] and not found["tables"]
 
 
 @pytest.mark.parametrize("wrong", [{"gain": np.nan}, {"policy": None}, {"worse": "return"}])
 def test_a_damaged_result_is_named(folder, wrong):
     put_sample(folder, **wrong)
     with pytest.raises(PisrlError, match=r"policy_0.stress.json is damaged"):
-        stress.stressed(folder.policy_path(0), "job")
+        page.stress_test(folder.policy_path(0))
 
 
 def test_a_constant_set_point_is_drawn_with_its_value_and_units_are_on_the_axes(folder):
@@ -90,6 +82,6 @@ def test_the_page_shows_the_margins_of_version_2_and_version_1_has_none(folder):
     content = json.loads((SAMPLES / "stress_version_2.json").read_text())
     content["policy_sha256"] = fingerprint(folder.policy_path(0))
     (folder.path / "policy_0.stress.json").write_text(json.dumps(content))
-    found = stress.stressed(folder.policy_path(0), "job")
-    assert "gain margin is x4.56" in found.headline and read_stress(SAMPLE).margins is None
-    assert found.tables[1][1][1] == (False, ("added delay", "21 steps", "9 steps"))
+    found = page.stress_test(folder.policy_path(0))
+    assert "gain margin is x4.56" in found["headline"] and read_stress(SAMPLE).margins is None
+    assert found["tables"][1][1][1] == (False, ("added delay", "21 steps", "9 steps"))

@@ -49,9 +49,8 @@ def test_a_pid_gets_feedforward_a_true_model_and_margins_within_the_bounds(pid_j
 
 
 def test_the_closing_table_and_the_report_speak_an_engineers_language(pid_job, tmp_path):
-    page = write_report([RunFolder(pid_job.folder)], tmp_path)
-    assert not page.problems
-    for text in (str(pid_job), page.page.read_text()):
+    assert not write_report([RunFolder(pid_job.folder)], tmp_path)
+    for text in (str(pid_job), (tmp_path / "report.html").read_text()):
         for words in ("integrated error -9", "peak deviation", "settling time", "Valve reversals"):
             assert words in text
         assert all(it in text for it in ("ISA Ti", "delay margin", "Feedforward from inlet"))

@@ -22,7 +22,7 @@ from pisrl_torch.learning.batch import Batch
 from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.learning.critic import Critic
 from pisrl_torch.learning.natural_gradient import NaturalGradient, zero_network
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.policy.plan import Plan

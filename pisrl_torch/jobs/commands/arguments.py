@@ -1,4 +1,4 @@
-"""The command line, tidied up for Hydra's grammar."""
+"""Rewrites the command line so that Hydra's grammar accepts names with brackets and the like."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,7 @@ OPEN_KEYS = (
     *("domain.actions", "domain.track", "domain.parameters", "domain.disturbances"),
     *("domain.teacher_variables", "algorithm.track"),
 )
-ODD_SIGN = re.compile(r"[][(){},: ]")
+SPECIAL = re.compile(r"[][(){},: ]")
 DEPTHS = {"[": 1, "(": 1, "{": 1, "]": -1, ")": -1, "}": -1}
 
 
@@ -108,7 +108,7 @@ def _tidy(word: str, multirun: bool) -> str:
         left, name = f"++{key}", key.removeprefix(f"{group}.")
         if key == "domain.actions" and _is_enclosed(value, "["):  # Hydra keeps it a dictionary
             value = f"{{{','.join(_entry(it, 'null') for it in _split(value[1:-1]) if it)}}}"
-        if ODD_SIGN.search(name):  # as in x[1] or der(x), which Hydra takes only in a dictionary
+        if SPECIAL.search(name):  # as in x[1] or der(x), which Hydra takes only in a dictionary
             choices = _split(value) if multirun else [value]
             left, value = f"++{group}", ",".join(f"{{{_entry(name, it)}}}" for it in choices)
     spellings = [value]
@@ -127,8 +127,8 @@ def _tidy(word: str, multirun: bool) -> str:
         if multirun or not several or spelling is spellings[-1]:
             return override
     raise PisrlError(
-        f"{word} cannot be read. Write a setting as key=value with no spaces around the sign, a "
-        "list as key=[1,2], and text with unusual signs as \"key='text'\"."
+        f"{word} cannot be read. Write a setting as key=value with no spaces around the =, a "
+        "list as key=[1,2], and text with special characters as \"key='text'\"."
     )
 
 
@@ -138,12 +138,12 @@ def _with_names_quoted(value: str) -> str:
         return f"[{','.join(map(_with_names_quoted, _split(value[1:-1])))}]"
     if _is_enclosed(value, "{") and all(":" in it for it in _split(value[1:-1])):
         return f"{{{','.join(_entry(*it.split(':', 1)) for it in _split(value[1:-1]))}}}"
-    whole = sum(DEPTHS.get(sign, 0) for sign in value) == 0
+    whole = sum(DEPTHS.get(character, 0) for character in value) == 0
     return _text(value) if whole and re.match(r"[^$].*[\[(]|.*[^\0-~]", value) else value
 
 
 def _entry(name: str, value: str) -> str:
-    escaped = ODD_SIGN.sub(r"\\\g<0>", name.strip())
+    escaped = SPECIAL.sub(r"\\\g<0>", name.strip())
     return f"{escaped}:{_with_names_quoted(value.strip())}"
 
 
@@ -151,8 +151,8 @@ def _text(name: str) -> str:
     return name if re.fullmatch(r"(['\"]).*\1", name) else quoted(name)
 
 
-def _outer_signs(text: str) -> Iterator[tuple[int, str]]:
-    """Each sign outside of quotes after which no bracket is open, with its position."""
+def _top_level(text: str) -> Iterator[tuple[int, str]]:
+    """The position and text of each character after which no quote or bracket is open."""
     depth = 0
     for found in re.finditer(r"""(?<!\w)(['"]).*?\1|\\.|.""", text):
         if (depth := depth + DEPTHS.get(found[0], 0)) == 0:
@@ -161,10 +161,10 @@ def _outer_signs(text: str) -> Iterator[tuple[int, str]]:
 
 def _is_enclosed(text: str, bracket: str) -> bool:
     """True for [a,b], and not for [PLC]level[1]."""
-    return text.startswith(bracket) and next(_outer_signs(text), (0, ""))[0] == len(text) - 1
+    return text.startswith(bracket) and next(_top_level(text), (0, ""))[0] == len(text) - 1
 
 
 def _split(text: str) -> list[str]:
     """At the commas outside of brackets and quotes."""
-    edges = [-1, *(at for at, sign in _outer_signs(text) if sign == ","), len(text)]
+    edges = [-1, *(at for at, character in _top_level(text) if character == ","), len(text)]
     return [text[start + 1 : end].strip() for start, end in pairwise(edges)]

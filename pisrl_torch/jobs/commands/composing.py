@@ -24,10 +24,7 @@ from pisrl_torch.config.recipe import (
     GROUPS,
     Recipe,
     Settings,
-    absolute,
     algorithm_settings,
-    column_name,
-    column_names,
     flatten,
 )
 from pisrl_torch.core.user_code.references import anchored
@@ -49,14 +46,14 @@ CONFIG = "config"
 VERSION_BASE = "1.3"
 CHOICES = (*GROUPS, "experiment", "launcher")
 # `ladder` steers a sweep, and `paper` is a table that experiments take their values from.
-NOT_OF_THE_JOB = ("hydra", "ladder", "paper")
+NOT_SETTINGS = ("hydra", "ladder", "paper")
 BATCHED = "batched"  # the choice of domain that takes a _target_
 _TARGETS: dict[str, str] = {}  # by the choice of domain that stands for each
 EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
 def register_nodes() -> None:
-    """Gives Hydra the keys and defaults of `Config`, so that those exist once."""
+    """Give Hydra the keys and defaults of `Config`, so that they are defined only there."""
     store, folder = ConfigStore.instance(), {"dir": str(new_folder())}
     settings = {key: it for key, it in Recipe({}).settings().items() if key not in GROUPS}
     store.store("settings", settings | {"ladder": False, "hydra": {"run": folder, "sweep": folder}})
@@ -79,7 +76,7 @@ def _register_domain(target: str) -> str:
 
 
 def by_name(overrides: Sequence[str]) -> list[str]:
-    """Makes each file.py:name that is given for a group one of Hydra's choices, and names that."""
+    """Register each file.py:name given for a group with Hydra, and put its name in its place."""
     named, keys = list(overrides), set(map(key_of, overrides))
     for place, word in enumerate(overrides):
         group = word.partition("=")[0]
@@ -123,7 +120,7 @@ def compose(
 
 @contextmanager
 def explained() -> Iterator[None]:
-    """Turns Hydra's complaints into messages of ours."""
+    """Turn Hydra's errors into `PisrlError`."""
     try:
         yield
     except MissingConfigException as error:
@@ -156,7 +153,7 @@ def help_text(loader: ConfigLoader, overrides: Sequence[str]) -> str:
 
 def _plain(config: DictConfig) -> Settings:
     with explained():
-        settings = {str(key): _resolved(config, key) for key in config if key not in NOT_OF_THE_JOB}
+        settings = {str(key): _resolved(config, key) for key in config if key not in NOT_SETTINGS}
     if isinstance(domain := settings.get("domain"), dict) and TARGET in domain:
         domain.setdefault("name", re.split(r"[.:]", str(domain[TARGET]))[-1])
     for group in GROUPS:
@@ -181,7 +178,7 @@ def _resolved(config: DictConfig, key: Any) -> Any:
 
 
 def settings_of(config: DictConfig) -> Settings:
-    """With paths that hold in any folder, and not yet checked."""
+    """With absolute references to code. The values are not checked yet."""
     settings = _plain(config)
     if missing := [key for key, value in flatten(settings).items() if value == "???"]:
         key = f"domain.{TARGET}" if f"domain.{TARGET}" in missing else missing[0]
@@ -190,12 +187,6 @@ def settings_of(config: DictConfig) -> Settings:
         settings["domain"][TARGET] = target_reference(settings["domain"][TARGET])
     elif settings["domain"]["name"] in OWN_SYSTEMS:
         settings["domain"] = anchored(settings["domain"])
-    for key in ("demos", "start_from"):
-        settings[key] = absolute(settings.get(key))
-    for key in ("demo_observations", "demo_actions"):
-        settings[key] = column_names(settings.get(key))
-    for key in ("demo_rewards", "demo_episodes"):
-        settings[key] = column_name(key, settings.get(key))
     if settings.get("label") is not None:
         settings["label"] = str(settings["label"])
     return settings
@@ -210,7 +201,7 @@ def recipe_of(config: DictConfig, check_files: bool = True) -> Recipe:
 
 
 def resumed_recipe(loader: ConfigLoader, stored: Settings, overrides: Sequence[str]) -> Recipe:
-    """`stored`, with what `overrides` say on top. Whether they may is for the claim to judge."""
+    """`stored` with `overrides` applied. `check_claim` refuses those that may not change."""
     settings = {key: dict(it) if key in GROUPS else it for key, it in stored.items()}
     if overrides:
         if SOURCE in stored["algorithm"]:

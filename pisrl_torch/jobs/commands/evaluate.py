@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import yaml
 from omegaconf import OmegaConf
@@ -16,10 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from pisrl_torch.config.checks import check_count
 from pisrl_torch.errors import PisrlError
-
-if TYPE_CHECKING:
-    from pisrl_torch.plants.base import Domain
-    from pisrl_torch.policy.file import PolicyFile
+from pisrl_torch.jobs.domain_keys import TARGET, instantiate_domain
+from pisrl_torch.storage.stress_file import stress_path, write_stress
 
 EXAMPLES = """examples:
   pisrl-eval outputs/heli                          every run against the teacher
@@ -148,22 +146,6 @@ def _export(path: Path, arguments: argparse.Namespace) -> None:
         print(f"pisrl-eval: {warning}", file=sys.stderr)
 
 
-def _stress(
-    path: Path, file: "PolicyFile", domain: "Domain", arguments: argparse.Namespace
-) -> None:
-    from pisrl_torch.jobs.commands.scoring import stress_policy, stress_text
-    from pisrl_torch.storage.stress_file import stress_path, write_stress
-
-    print(f"Stressing {path}", flush=True)
-    setting = arguments.changes, arguments.episodes, arguments.seed
-    result = stress_policy(path, file, domain, *setting)
-    print(stress_text(result), flush=True)
-    if arguments.json:
-        write_stress(arguments.json.expanduser(), result)
-    write_stress(stress_path(path), result)
-    print(f"Wrote {stress_path(path)}, which pisrl-report draws.")
-
-
 def _run(arguments: argparse.Namespace) -> None:
     from pisrl_torch.policy.file import read_policy
     from pisrl_torch.storage.run_folder import policy_paths
@@ -174,18 +156,23 @@ def _run(arguments: argparse.Namespace) -> None:
         return
     from pisrl_torch.jobs.commands import scoring
 
-    by_run = (
-        paths[:1] if arguments.stress else sorted(paths, key=lambda it: (len(it.stem), it.stem))
-    )
+    by_run = paths[:1] if arguments.stress else sorted(paths, key=lambda it: it.stem.zfill(40))
     files = {path.stem: read_policy(path) for path in by_run}
     if arguments.domain:
-        domain = scoring.named_domain(arguments.domain)
+        domain = instantiate_domain({TARGET: arguments.domain})
     else:
         recorded = files[paths[0].stem].origin.get("domain")
         domain = scoring.recorded_domain(recorded, arguments.keys, arguments.trust_code)
     print(domain.describe(), *arguments.changes, sep="; ", flush=True)
     if arguments.stress:
-        _stress(paths[0], files[paths[0].stem], domain, arguments)
+        print(f"Stressing {paths[0]}", flush=True)
+        conditions = arguments.changes, arguments.episodes, arguments.seed
+        result = scoring.stress_policy(paths[0], files[paths[0].stem], domain, *conditions)
+        print(scoring.stress_text(result), flush=True)
+        if arguments.json:
+            write_stress(arguments.json.expanduser(), result)
+        write_stress(stress_path(paths[0]), result)
+        print(f"Wrote {stress_path(paths[0])}, which pisrl-report shows.")
         return
     rows = scoring.score(files, domain, arguments.episodes, arguments.seed)
     print(scoring.table(rows))

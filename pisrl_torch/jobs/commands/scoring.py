@@ -10,12 +10,12 @@ from tqdm import tqdm
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.core.disk import write_json
 from pisrl_torch.core.user_code import references
-from pisrl_torch.core.user_code.blame import blame
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.domain_keys import NAMES, OWN_SYSTEMS, TARGET, domain_from_keys
 from pisrl_torch.plants.base import Domain, Spec
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.report import stress_table
+from pisrl_torch.report.closing_table import align, correction_sentence, figure
 from pisrl_torch.storage.stress_file import Stress, fingerprint
 from pisrl_torch.verdict.evaluation import CONFIDENCE, Estimate, Score, compare
 from pisrl_torch.verdict.stress.margins import NotMeasured, find_margins
@@ -29,25 +29,6 @@ NAMED_KEYS = (
 )
 VERSION = 1  # of the JSON
 HEADINGS = ("", "return", "gain over teacher", "failures", "teacher's steps", "verdict")
-MOST_ACTIONS = 8  # named under the table
-LINE = 100  # letters
-
-
-def named_domain(reference: str) -> Domain:
-    """The domain that `file.py:name` is, or makes when it is called."""
-    found = references.load(reference, "--domain")
-    try:
-        domain = found() if callable(found) else found
-    except PisrlError:
-        raise
-    except Exception as error:
-        raise blame(error, f"--domain {reference}") from error
-    if not isinstance(domain, Domain):
-        raise PisrlError(
-            f"--domain {reference} gave a {type(domain).__name__}. Name a Domain, or a class or "
-            "function that makes one."
-        )
-    return domain
 
 
 def recorded_domain(recorded: Any, changes: Mapping[str, Any], trust_code: bool) -> Domain:
@@ -122,46 +103,39 @@ def score(
 
 
 def check_fit(name: str, file: PolicyFile, domain: Domain) -> None:
-    if _sizes(file.spec) != _sizes(domain.spec):
+    trained, given = (
+        f"{it.observation_size} observed values and actions from "
+        f"{list(map(float, it.action_low))} to {list(map(float, it.action_high))}"
+        for it in (file.spec, domain.spec)
+    )
+    if trained != given:
         raise PisrlError(
-            f"{name} is for {_sizes(file.spec)}, but this domain has {_sizes(domain.spec)}. "
+            f"{name} is for {trained}, but this domain has {given}. "
             "Change only conditions that leave those as they were."
         )
 
 
-def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
-    """A line for each row."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-
-
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
-    cells = [HEADINGS] + [
-        (
-            row["name"],
-            _show(row["return"], _number),
-            _show(row["gain"], _number) if "gain" in row else "",
-            f"{row['failures']}: {_show(row['failure_rate'], '{:.1%}'.format)}",
-            f"{row['teacher_share']:.1%}",
-            row.get("verdict", ""),
-        )
-        for row in rows
-    ]
-    method = (
-        f"Means of {len(rows[0]['returns'])} episodes each, on the same seeds, with "
-        f"{CONFIDENCE:.0%} intervals."
-    )
-    sizes = [_correction_line(row) for row in rows if row.get("acted_share")]
-    return "\n".join([*aligned(cells), *sizes, method])
+    def show(estimate: Mapping[str, float], text: Callable[[float], str] = figure) -> str:
+        return f"{text(estimate['mean'])} [{text(estimate['low'])}, {text(estimate['high'])}]"
+
+    cells: list[Sequence[str]] = [HEADINGS]
+    lines = []
+    for row in rows:
+        gain = show(row["gain"]) if "gain" in row else ""
+        failures = f"{row['failures']}: {show(row['failure_rate'], '{:.1%}'.format)}"
+        share, verdict = f"{row['teacher_share']:.1%}", row.get("verdict", "")
+        cells.append((row["name"], show(row["return"]), gain, failures, share, verdict))
+        if row.get("acted_share"):
+            keys = ("acted_share", "action_names", "correction_rms", "correction_largest")
+            lines.append(f"{row['name']} {correction_sentence(*(row[key] for key in keys))}")
+    episodes = f"Means of {len(rows[0]['returns'])} episodes each, on the same seeds"
+    method = f"{episodes}, with {CONFIDENCE:.0%} intervals."
+    return "\n".join([align(cells, len(HEADINGS)), *lines, method])
 
 
 def write_scores(path: Path, rows: Sequence[Mapping[str, Any]], **setting: Any) -> None:
     write_json(path.expanduser(), "evaluation", VERSION, {**setting, "scores": rows})
-
-
-def _sizes(spec: Spec) -> str:
-    low, high = list(map(float, spec.action_low)), list(map(float, spec.action_high))
-    return f"{spec.observation_size} observed values and actions from {low} to {high}"
 
 
 def _row(name: str, score: Score) -> dict[str, Any]:
@@ -185,27 +159,9 @@ def _correction(score: Score, spec: Spec) -> dict[str, Any]:
     }
 
 
-def _correction_line(row: Mapping[str, Any]) -> str:
-    columns = (row[key] for key in ("action_names", "correction_rms", "correction_largest"))
-    sizes = ["{} by {:.2g} ({:.2g})".format(*it) for it in zip(*columns, strict=True)]
-    more = f", and {len(sizes) - MOST_ACTIONS} more" * (len(sizes) > MOST_ACTIONS)
-    return (
-        f"{row['name']} changes the teacher's action on {row['acted_share']:.1%} of the steps, as "
-        f"rms (largest): {', '.join(sizes[:MOST_ACTIONS])}{more}."
-    )
-
-
 def _verdict(gain: Estimate, extra_failures: int) -> str:
     verdict = "better" if gain.low > 0 else "worse" if gain.high < 0 else "no clear difference"
     return f"{verdict}; fails more often" if extra_failures > 0 else verdict
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def _show(estimate: Mapping[str, float], text: Callable[[float], str]) -> str:
-    return f"{text(estimate['mean'])} [{text(estimate['low'])}, {text(estimate['high'])}]"
 
 
 def stress_policy(
@@ -224,17 +180,10 @@ def stress_policy(
 
 
 def stress_text(result: Stress) -> str:
-    lines = aligned([stress_table.HEADINGS, *map(stress_table.cells, result.rows)])
-    for headings, rows in stress_table.margin_tables(result):
-        lines += ["", *aligned([headings, *(texts for _, texts in rows)])]
-    texts = [stress_table.method(result), *result.notes, stress_table.headline(result)]
-    return "\n".join(
-        [
-            *lines,
-            "",
-            *(
-                textwrap.fill(text, LINE, break_long_words=False, break_on_hyphens=False)
-                for text in texts
-            ),
-        ]
+    tables = (
+        align([heads, *(it for _, it in rows)], len(heads))
+        for heads, rows in stress_table.tables(result)
     )
+    texts = [stress_table.method(result), *result.notes, stress_table.headline(result)]
+    wrapper = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
+    return "\n\n".join([*tables, "\n".join(map(wrapper.fill, texts))])

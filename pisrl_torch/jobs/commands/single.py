@@ -1,4 +1,4 @@
-"""One job from the command line."""
+"""One job from the command line, and the commands that are printed after it."""
 
 import re
 import shutil
@@ -24,7 +24,7 @@ RUNS_NOTE = re.compile(r"\n\d+ of \d+ runs: (?:In the log, )?(.+)")
 def train_in(path: Path, recipe: Recipe, resume: bool, stop: Stop) -> "Result":
     # Claimed before the slow imports, so that a job killed even that early can be resumed.
     with claimed(path, recipe.settings(), resume) as folder:
-        from pisrl_torch.jobs.training.job import run_job
+        from pisrl_torch.jobs.training.api import run_job
 
         options = dict(recipe.domain)
         domain = domain_from_keys(options.pop("name"), options)

@@ -5,10 +5,10 @@ import traceback
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, chdir, nullcontext, suppress
 from dataclasses import dataclass, replace
-from itertools import product
 from pathlib import Path
 from typing import cast
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -107,7 +107,7 @@ def _plan(
     if not sweeper._target_.endswith("BasicSweeper"):
         raise PisrlError("Only Hydra's basic sweeper works here. Leave hydra/sweeper out.")
     if config.ladder and not serial:
-        raise PisrlError("ladder=true climbs one job at a time. Leave the launcher out.")
+        raise PisrlError("ladder=true runs one job at a time. Leave the launcher out.")
     words = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
     words += [it for it in overrides if not key_of(it).startswith(("hydra.", "hydra/"))]
     own = [it for it in overrides if key_of(it).startswith(("hydra.", "hydra/"))]
@@ -128,19 +128,11 @@ def _plan(
     return jobs
 
 
-def _grid(loader: ConfigLoader, words: list[str]) -> list[tuple[str, ...]]:
+def _grid(loader: ConfigLoader, words: list[str]) -> list[list[str]]:
     """The overrides of each job, in the order in which Hydra's sweeper numbers them."""
-    values: dict[str, list[str]] = {}
     with explained():
-        for override in OverridesParser.create(loader).parse_overrides(words):
-            key = override.get_key_element()
-            if not override.is_sweep_override():
-                values[key] = [f"{key}={override.get_value_element_as_str()}"]
-            elif override.is_discrete_sweep():
-                values[key] = [f"{key}={value}" for value in override.sweep_string_iterator()]
-            else:
-                raise PisrlError(f"A sweep needs a list of values for {key}, as in {key}=1,2,3.")
-    return list(product(*values.values()))
+        overrides = OverridesParser.create(loader).parse_overrides(words)
+        return BasicSweeper.split_arguments(overrides, max_batch_size=None)[0]
 
 
 def _launch(overrides: Sequence[str], launcher: DictConfig, folder: Path) -> None:
@@ -173,7 +165,7 @@ def _rows(folder: Path, jobs: Sequence[PlannedJob], ladder: bool) -> list[SweepR
             elif done := (run_folder := RunFolder(path)).has_finished(job.settings):
                 status, summary = "finished", run_folder.summary
             elif done := ladder and ladder_has_ended(paths[:number]):
-                status = "skipped: a lower rung reached max_failures"
+                status = "skipped: an earlier job reached max_failures"
             else:
                 status = "unfinished" if (path / SUMMARY).exists() else "not started"
         except PisrlError as error:
@@ -183,7 +175,7 @@ def _rows(folder: Path, jobs: Sequence[PlannedJob], ladder: bool) -> list[SweepR
 
 
 def run_sweep_job(config: DictConfig) -> None:
-    """It always resumes, as a scheduler may start it again, and it keeps its failure to itself."""
+    """Run one job in a launcher's worker. It resumes if it can, and writes an error to a file."""
     hydra = HydraConfig.get()
     sweep, number = Path(hydra.sweep.dir), hydra.job.num
     paths = [sweep / name for name in read_sweep(sweep).jobs]
@@ -199,7 +191,7 @@ def run_sweep_job(config: DictConfig) -> None:
                 train_in(path, Recipe.from_settings(settings), resume=True, stop=stop)
         except Interrupted:
             pass
-        # An exit here is the user's code's. That of a requeue comes later, as `stop` closes.
+        # SystemExit here comes from the user's code. A requeue exits later, as `stop` closes.
         except (Exception, SystemExit) as error:
             text = error_text(error)
             if not isinstance(error, PisrlError):
@@ -209,7 +201,7 @@ def run_sweep_job(config: DictConfig) -> None:
                 (path / ERROR).write_text(f"{text}\n", encoding="utf-8")
 
 
-def ladder_has_ended(lower_rungs: list[Path]) -> bool:
+def ladder_has_ended(earlier_jobs: list[Path]) -> bool:
     """Section 3.3: no higher sigma is tried once a run has reached `max_failures`."""
-    folders = map(RunFolder, lower_rungs)
+    folders = map(RunFolder, earlier_jobs)
     return any(it.finished and any(run.gave_up for run in it.summary.runs) for it in folders)

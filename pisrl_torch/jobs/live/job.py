@@ -1,54 +1,52 @@
 """The calls that a control loop makes."""
 
 import math
-import os
 import time
 import warnings
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median, median_low
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pisrl_torch.config.recipe import absolute, column_name, column_names, plain
+from pisrl_torch.config.recipe import plain
 from pisrl_torch.config.training import Config
-from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.retuning import RetuningStepper
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.jobs.live.journal import Entry
-from pisrl_torch.jobs.live.pauses import Pauses
-from pisrl_torch.jobs.live.rewards import LARGEST
-from pisrl_torch.jobs.live.settings import checked_spec, choose_recipe
-from pisrl_torch.jobs.live.teacher import LiveTeacher, teacher_keys
-from pisrl_torch.jobs.live.trainer import ARRAYS, LiveTrainer, say
-from pisrl_torch.jobs.training.inputs import Arrays
+from pisrl_torch.jobs.live.journal import LARGEST, Entry
+from pisrl_torch.jobs.live.settings import LiveTeacher, checked_spec, choose_recipe, domain_keys
+from pisrl_torch.jobs.live.trainer import LiveTrainer
+from pisrl_torch.jobs.training.api import Arrays
+from pisrl_torch.jobs.training.job import print_to_stderr
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.watch import ALARMS, Reason
 from pisrl_torch.storage.claim import claimed, with_kept_options
 
 ROUNDING = 1e-6  # of an action's range: an applied action this near is the proposed one
+REMEMBERED = 5  # pauses; the median ignores one that included compiling
 
 
 class LiveJob:
     """Improves on a teacher inside your own control loop. Use it in a `with` block.
 
-    Call `act` and `record` for each step, and then `end_episode`, until `finished`.
-
-    folder: a new one, or that of a job to go on with.
-    config: unless it names an algorithm, `pisrl_plus`, by default with 50,000 steps. A job that
-        goes on keeps the settings that are left at their defaults, and a larger `steps` extends it.
-    continuous: the plant runs on between episodes, so the guard and `max_correction_rate` go on
-        across them.
-    teacher, gains: a PID's gains, or a class or object with the names of its gains, as `GymDomain`
-        takes them. `RetuneOptions` needs either. `act` can then do without `teacher_action`.
-    dt: the sample time in seconds. Without it, a PID's gains are per step.
-    start_from: a policy file to start from.
-    demos, trust_demos and the demo_* columns: a log of the plant, as `train` takes one.
-
+    Call `act` and `record` for each step and `end_episode` after each episode, until `finished`.
     A call that is out of order or has bad input raises `PisrlError` and changes nothing.
+
+    Args:
+        folder: a new one, or that of a job to go on with.
+        spec: the sizes and bounds of the plant.
+        config: the settings. The default algorithm is `pisrl_plus`, with 50,000 steps. A job that
+            goes on keeps the settings that are left at their defaults. More `steps` extend it.
+        continuous: the plant is not reset between episodes, so the guard keeps its state.
+        teacher, gains: a PID's gains, or a class or object with the names of its gains, as for
+            `GymDomain`. `retune` needs them. With them, `act` needs no `teacher_action`.
+        dt: the sample time in seconds. Without it, a PID's gains are per step.
+        start_from, demos, demo_*, trust_demos: a policy and a log to start from, as for `train`.
     """
 
     def __init__(
@@ -71,19 +69,17 @@ class LiveJob:
     ) -> None:
         self._spec = spec = checked_spec(spec)
         self._path = path = Path(folder).expanduser().absolute()
-        arrays = None if isinstance(demos, str | os.PathLike) else demos
         inputs = {
-            "start_from": absolute(start_from),
-            "demos": absolute(demos) if arrays is None else ARRAYS,
-            "demo_observations": column_names(demo_observations),
-            "demo_actions": column_names(demo_actions),
-            "demo_rewards": column_name("demo_rewards", demo_rewards),
-            "demo_episodes": column_name("demo_episodes", demo_episodes),
+            "start_from": start_from,
+            "demos": demos,
+            "demo_observations": demo_observations,
+            "demo_actions": demo_actions,
+            "demo_rewards": demo_rewards,
+            "demo_episodes": demo_episodes,
             "trust_demos": trust_demos,
         }
-        recipe = choose_recipe(
-            path, spec, config, continuous, inputs, teacher_keys(teacher, gains, dt)
-        )
+        domain = domain_keys(continuous, teacher, gains, dt)
+        recipe = choose_recipe(path, spec, config, domain, inputs)
         self._teacher = LiveTeacher(recipe.domain, teacher, spec)
         self._continuous: bool = recipe.domain["continuous"]
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
@@ -91,13 +87,13 @@ class LiveJob:
         self._reward_due: bool
         self._pauses = Pauses()
         self._warned: set[Reason] = set()
-        self._unwritten: Entry | None = None  # an episode of which some file is still to be written
+        self._unsaved_entry: Entry | None = None  # while some of its files are not written
         self._in_journal = False  # whether its own file is written
-        self._refusal: str | None = None  # why no call can be served
+        self._unusable: str | None = None  # why no call can be served
         with ExitStack() as stack:
             stack.enter_context(claimed(path, recipe.settings(), resume=True))
             recipe = with_kept_options(recipe, path)
-            self._trainer = LiveTrainer(path, spec, recipe, arrays, self._teacher.tunable)
+            self._trainer = LiveTrainer(path, spec, recipe, demos, self._teacher.tunable)
             self._prepare(seamless=False)
             self._claim = stack.pop_all()
 
@@ -119,7 +115,7 @@ class LiveJob:
 
     @property
     def reason(self) -> str:
-        """Why the teacher had the say in the last `act`, as in docs/guard.md; else empty."""
+        """Why the teacher acted in the last step, as docs/guard.md lists it, or else empty."""
         return self._stepper.reason.word
 
     @property
@@ -147,9 +143,15 @@ class LiveJob:
         *,
         hand_over: bool = False,
     ) -> NDArray[np.float32]:
-        """The action to apply. `hand_over`, or a value that is not finite, is the teacher's step.
+        """Choose the action for one step. Each of the guard's alarms gives a warning once.
 
-        The first time that the guard raises each of its alarms, it warns.
+        Args:
+            observation: [observation]. If a value is not finite, the teacher acts.
+            teacher_action: [action]. It is needed unless the job was given `teacher`.
+            hand_over: let the teacher act in this step.
+
+        Returns:
+            The action [action] to apply.
         """
         stepper = self._stepper
         self._check_usable()
@@ -160,17 +162,17 @@ class LiveJob:
                 f"The episode has reached spec.horizon={stepper.steps} steps. Call end_episode."
             )
         seen = _vector("observation", observation, self._spec.observation_size)
-        taught = None if teacher_action is None else self._action("teacher_action", teacher_action)
+        teacher = None if teacher_action is None else self._action("teacher_action", teacher_action)
         self._teacher.see(seen)
-        if taught is None and not stepper.runs_blocks:
-            taught = self._teacher.act(stepper.applied)
-        elif taught is not None and self._continuous and stepper.applied is None:
-            stepper.take_over(taught)
+        if teacher is None and not stepper.runs_blocks:
+            teacher = self._teacher.act(stepper.applied)
+        elif teacher is not None and self._continuous and stepper.applied is None:
+            stepper.take_over(teacher)
         if stepper.steps == self._spec.horizon:
             stepper.rewind()
         if not stepper.steps:
             self._began = time.perf_counter()
-        action = stepper.act(seen, taught, hand_over)
+        action = stepper.act(seen, teacher, hand_over)
         stepper.reward(math.nan)  # until it is recorded
         self._reward_due = True
         if (reason := stepper.reason) in ALARMS and reason not in self._warned:
@@ -179,7 +181,10 @@ class LiveJob:
         return action
 
     def record(self, reward: float, applied: ArrayLike | None = None) -> None:
-        """The reward of the last step, and the action that was `applied` if someone overrode it."""
+        """Record the last step's `reward`, or NaN if it was not measured.
+
+        Give the `applied` action [action] only if someone overrode the proposed one.
+        """
         self._check_usable()
         if not self._reward_due:
             raise PisrlError("No step is waiting for a reward. Call act before each record.")
@@ -198,23 +203,27 @@ class LiveJob:
     def end_episode(
         self, observation: ArrayLike, failed: bool = False, finished: bool = False
     ) -> None:
-        """Write the episode to disk, learn from it, and get the next one ready.
+        """Write the episode to disk, learn from it, and prepare the next one.
 
-        failed: the plant reached a state that must be avoided.
-        finished: it reached an end that is no failure, after which no reward could have followed.
+        Args:
+            observation: [observation], after the last step.
+            failed: the plant reached a state that must be avoided.
+            finished: it reached a terminal state that is no failure, such as a goal.
         """
-        if self._unwritten is None:
+        if self._unsaved_entry is None:
             self._check_under_way("end_episode")
             if self._learning and self._reward_due:
                 raise PisrlError("The last step has no reward. Call record before end_episode.")
         self._end(observation, bool(failed), bool(finished), aborted=False)
 
     def abort_episode(self, observation: ArrayLike | None = None, failed: bool = False) -> None:
-        """Give up the episode. It is logged and its steps are spent, but it is otherwise set aside.
+        """Give up the episode. It is logged and uses up its steps, but is not learned from.
 
-        failed: it was stopped because it was going wrong. It then counts as any failure does.
+        Args:
+            observation: [observation], after the last step, if it is known.
+            failed: it was stopped because it was going wrong. It then counts as any failure does.
         """
-        if self._unwritten is None:
+        if self._unsaved_entry is None:
             self._check_under_way("abort_episode")
         unknown = np.full(self._spec.observation_size, math.nan)
         self._end(unknown if observation is None else observation, bool(failed), False, True)
@@ -223,21 +232,21 @@ class LiveJob:
         """Abort an episode that is under way, save, and free the folder."""
         try:
             with self._claim:
-                if self._refusal is None:
-                    if self._learning and (self._stepper.steps or self._unwritten):
+                if self._unusable is None:
+                    if self._learning and (self._stepper.steps or self._unsaved_entry):
                         self.abort_episode()
                     self._trainer.close()
         finally:
-            self._refusal = f"The job is closed. {self._reopen}"
+            self._unusable = f"The job is closed. {self._reopen}"
 
     @property
     def _reopen(self) -> str:
         return f"To go on, open it again with LiveJob({str(self._path)!r}, spec)."
 
     def _check_usable(self) -> None:
-        if self._refusal is not None:
-            raise PisrlError(self._refusal)
-        if self._unwritten is not None:
+        if self._unusable is not None:
+            raise PisrlError(self._unusable)
+        if self._unsaved_entry is not None:
             raise PisrlError("The last episode could not be saved. Call end_episode again.")
 
     def _check_under_way(self, call: str) -> None:
@@ -261,56 +270,48 @@ class LiveJob:
         self._reward_due, self._replaced, self._began = False, 0, 0.0
 
     def _end(self, observation: ArrayLike, failed: bool, finished: bool, aborted: bool) -> None:
-        if self._refusal is not None:
-            raise PisrlError(self._refusal)
+        if self._unusable is not None:
+            raise PisrlError(self._unusable)
         if not self._learning:
             self._prepare(seamless=self._continuous and not (failed or aborted))
             return
         began = time.perf_counter()
-        if self._unwritten is None:
+        if self._unsaved_entry is None:
             seen = _vector("observation", observation, self._spec.observation_size)
             episode = self._stepper.end(seen, failed, failed or finished)
-            self._unwritten = self._entry(episode, aborted)
-        entry, line = self._unwritten, None
+            assert self.phase is not None
+            config, seconds = self._trainer.task.config, time.perf_counter() - self._began
+            lost, lacks = self._trainer.gaps.fill_in(episode.rewards.numpy())
+            steps, episodes = plain([config.steps, config.episodes])
+            facts = steps, episodes, seconds, aborted, self._replaced, lost, lacks
+            self._unsaved_entry = Entry(episode, self.phase, *facts)
+        entry, line = self._unsaved_entry, None
         if not self._in_journal:
-            work, had_learner = self._trainer.work_ahead(len(entry.episode)), self._has_learner
+            work, learner = self._trainer.work_ahead(len(entry.episode)), self._trainer.run.learner
             self._trainer.write(entry)
-        self._refusal = f"Learning was cut short, but every episode is on disk. {self._reopen}"
+        self._unusable = f"Learning was cut short, but every episode is on disk. {self._reopen}"
         try:
             if self._in_journal:
-                self._trainer.recover()
+                self._trainer.load()
             else:
                 self._in_journal = True
                 line = self._trainer.learn(entry)
         except PisrlError as error:
             if not isinstance(error.__cause__, OSError):
                 raise
-            self._refusal = None
+            self._unusable = None
             raise PisrlError(f"{error} The episode is on disk. Call end_episode again.") from error
         self._prepare(seamless=self._continuous and not (entry.episode.failed or entry.aborted))
-        self._unwritten, self._in_journal, self._refusal = None, False, None
-        if line is not None:
-            if had_learner == self._has_learner:  # making the learner happens only once
-                self._pauses.add(entry.phase, work, time.perf_counter() - began)
-            self._report(line)
-
-    @property
-    def _has_learner(self) -> bool:
-        return self._trainer.run.learner is not None
-
-    def _report(self, line: str) -> None:
+        self._unsaved_entry, self._in_journal, self._unusable = None, False, None
+        if line is None:
+            return
+        if learner is self._trainer.run.learner:  # making the learner takes time only once
+            self._pauses.add(entry.phase, work, time.perf_counter() - began)
         if self._trainer.task.config.progress:
-            say(line if self.finished else f"{line}; next pause about {self.expected_pause:.2f} s")
+            pause = f"; next pause about {self.expected_pause:.2f} s"
+            print_to_stderr(line if self.finished else line + pause)
         if warning := self._trainer.warning():
-            warnings.warn(warning, stacklevel=4)
-
-    def _entry(self, episode: Episode, aborted: bool) -> Entry:
-        config, phase = self._trainer.task.config, self.phase
-        assert phase is not None
-        seconds = time.perf_counter() - self._began
-        lost, lacks = self._trainer.gaps.fill_in(episode.rewards.numpy())
-        steps, episodes = plain([config.steps, config.episodes])
-        return Entry(episode, phase, steps, episodes, seconds, aborted, self._replaced, lost, lacks)
+            warnings.warn(warning, stacklevel=3)
 
 
 def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
@@ -323,3 +324,29 @@ def _vector(name: str, given: Any, size: int) -> NDArray[np.float64]:
     if len(values) != size:
         raise PisrlError(f"{name} has {len(values)} values, but this job takes {size}.")
     return values
+
+
+class Pauses:
+    """Predicts the time of `end_episode`: its phase's usual time plus the learner's estimate.
+
+    That estimate is scaled by how the last ones compared with the measured times.
+    """
+
+    def __init__(self) -> None:
+        self._idle: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=REMEMBERED))
+        self._latest_idle: deque[float] = deque(maxlen=REMEMBERED)  # of any phase
+        self._speed_ratios: deque[float] = deque(maxlen=REMEMBERED)
+
+    def expected(self, phase: str, work: float) -> float:
+        """`work` is from `Learner.work_ahead`."""
+        return self._usual(phase) + work * median(self._speed_ratios or [1.0])
+
+    def add(self, phase: str, work: float, seconds: float) -> None:
+        if work > 0:
+            self._speed_ratios.append(max(seconds - self._usual(phase), 0.0) / work)
+        else:
+            self._idle[phase].append(seconds)
+            self._latest_idle.append(seconds)
+
+    def _usual(self, phase: str) -> float:
+        return median_low(self._idle[phase] or self._latest_idle or [0.0])

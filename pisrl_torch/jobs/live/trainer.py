@@ -1,6 +1,6 @@
-"""What a live job does between episodes: write down, learn, and choose what to play next."""
+"""What a live job does between episodes: log, learn, and plan the next episode."""
 
-import sys
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,32 +11,39 @@ from typing import Any, cast
 import torch
 
 from pisrl_torch.config.algorithms import PlusOptions
-from pisrl_torch.config.recipe import Recipe
+from pisrl_torch.config.recipe import ARRAYS, Recipe
 from pisrl_torch.config.retune import RetuneOptions
 from pisrl_torch.control.tuning import Controller
 from pisrl_torch.core.episode import Episode
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.live import LIVE
-from pisrl_torch.jobs.live.journal import Entry, entry_path, read_entries, read_entry, write_entry
-from pisrl_torch.jobs.live.rewards import REMEMBERED_EPISODES, RewardGaps
-from pisrl_torch.jobs.live.run import LiveRun
-from pisrl_torch.jobs.training.inputs import Arrays, check_same_order, load_demos, load_start
-from pisrl_torch.jobs.training.job import Job, JobState, check_same_system, explain_idle_extension
+from pisrl_torch.jobs.live.journal import (
+    REMEMBERED_EPISODES,
+    Entry,
+    RewardGaps,
+    entry_path,
+    read_entries,
+    read_entry,
+    write_entry,
+)
+from pisrl_torch.jobs.training.api import load_demos, load_start
+from pisrl_torch.jobs.training.job import Job, JobState, print_to_stderr
 from pisrl_torch.jobs.training.memory import check_memory
 from pisrl_torch.jobs.training.result import Result
 from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.jobs.training.tensorboard_result import write_overview
 from pisrl_torch.plants.base import Defaults, Spec
-from pisrl_torch.policy.definition import TEACHER
-from pisrl_torch.policy.plan import Plan
+from pisrl_torch.policy.definition import TEACHER, Policy
+from pisrl_torch.policy.plan import Plan, Request
 from pisrl_torch.report.closing_table import figure
-from pisrl_torch.storage.checkpoint import read_checkpoint
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
+from pisrl_torch.storage.summary import Verdict
 
-ARRAYS = "<arrays>"  # in a recipe, for a log that is no file
-ASIDE_IN_A_ROW = 3  # episodes, after which the user is warned
+LISTED = 10  # episodes that a remark names
+MAX_SET_ASIDE_IN_A_ROW = 3  # episodes, after which the user is warned
 CURES = {
     "rewards missing": "Record a finite reward wherever one is measured, and 0 for a step that "
     "earns nothing.",
@@ -46,8 +53,96 @@ CURES = {
 }
 
 
-def say(text: str) -> None:
-    print(text, file=sys.stderr)
+@saved_as("live_run", "aside aside_in_trial replaced_actions lost_rewards")
+class LiveRun(Run):
+    """An episode that is set aside is logged and uses up steps, but is not learned from."""
+
+    def __init__(self, start: Policy | None = None) -> None:
+        super().__init__(0, start)
+        self.aside: list[tuple[str, int, str]] = []  # phase, episode and cause
+        self.aside_in_trial = {"teacher": 0, "evaluate": 0}
+        self.replaced_actions = self.lost_rewards = 0
+
+    def take(self, task: Task, request: Request, entry: Entry) -> tuple[Row, str | None]:
+        """Its row, and why the episode was set aside, if it was."""
+        self.replaced_actions += entry.replaced_actions
+        self.lost_rewards += entry.lost_rewards
+        if entry.phase not in self.aside_in_trial:
+            self.aside_in_trial = dict.fromkeys(self.aside_in_trial, 0)
+        if (cause := self._cause_to_set_aside(entry)) is None:
+            return self.record(task, _as_applied(request, entry), entry.episode), None
+        return self._set_aside(task, request, entry, cause), cause
+
+    def is_on_trial(self, phase: str | None) -> bool:
+        return self.learner is not None and phase in self.aside_in_trial
+
+    def verdict(self, task: Task) -> Verdict | None:
+        """No gain is proven if clearly more of the policy's episodes were set aside."""
+        verdict = super().verdict(task)
+        own, teacher = self.aside_in_trial["evaluate"], self.aside_in_trial["teacher"]
+        if verdict is None or self.learner is None or own - teacher <= math.sqrt(own + teacher):
+            return verdict
+        reason = (
+            f"In the trial, {own} of the learned policy's episodes were set aside and {teacher} of "
+            "the teacher's, so the rest may flatter it. Give more steps for a new trial."
+        )
+        needs_proof = self.learner.hands_back or task.config.max_failure_rate is not None
+        return replace(
+            verdict,
+            outcome="no proven gain" if verdict.outcome == "better" else verdict.outcome,
+            handed_back=verdict.handed_back or needs_proof,
+            reasons=[reason, *verdict.reasons],
+        )
+
+    def remarks(self) -> list[str]:
+        found = []
+        if self.aside:
+            named = ", ".join(f"{phase} {n} ({cause})" for phase, n, cause in self.aside[:LISTED])
+            found.append(
+                f"Episodes set aside: {named}{', ...' * (len(self.aside) > LISTED)}; "
+                f"{len(self.aside)} in all. They count in the log, its means and the budget, but "
+                "not in learning or the verdict."
+            )
+        if self.replaced_actions:
+            found.append(f"Steps on which another action was applied: {self.replaced_actions}.")
+        if self.lost_rewards:
+            found.append(f"Rewards that were missing and filled in: {self.lost_rewards}.")
+        return found
+
+    def _cause_to_set_aside(self, entry: Entry) -> str | None:
+        if entry.episode.failed:
+            # Every failure counts against the policy. One after an override is not the teacher's.
+            return "overridden" if entry.replaced_actions and entry.phase == "teacher" else None
+        if entry.aborted:
+            return "aborted"
+        if entry.lacks_rewards:
+            return "rewards missing"
+        return "overridden" if entry.replaced_actions and self.is_on_trial(entry.phase) else None
+
+    def _set_aside(self, task: Task, request: Request, entry: Entry, cause: str) -> Row:
+        episode, phase, number = entry.episode, entry.phase, self.played[entry.phase]
+        self.steps += len(episode)
+        self.failures += episode.failed
+        self._count(task, phase, request, episode)
+        self.aside.append((phase, number, cause))
+        if not self.is_on_trial(phase):
+            self.trial, self.evaluated = None, 0  # as after any episode of an extended job
+        else:
+            self.aside_in_trial[phase] += 1
+            if self.trial and not task.budget.fits(self.steps, self.trial.episodes_to_start):
+                self.trial.ended = "as planned"  # by the budget, not by what it has shown
+        cases = request.plan.policy.cases
+        outcome = episode.total_reward, len(episode), episode.failed, episode.teacher_steps
+        return Row(self.index, phase, number, *outcome, 0 if cases is None else len(cases), 0)
+
+
+def _as_applied(request: Request, entry: Entry) -> Request:
+    """Zero the exploration noise of overridden steps, as it never reached the plant."""
+    if request.plan.noise is None or not entry.replaced_actions:
+        return request
+    noise = request.plan.noise.clone()
+    noise[: len(entry.episode)][entry.episode.trust == 0] = 0
+    return replace(request, plan=replace(request.plan, noise=noise))
 
 
 @contextmanager
@@ -61,10 +156,14 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-class UsersLoop:
-    """Stands where an engine does in a job's files."""
+class ControlLoop:
+    """Stands in for the domain and the engine in a live job's files."""
 
-    name = LIVE
+    name, notes = LIVE, ()
+
+    def __init__(self, spec: Spec, dt: float | None) -> None:
+        layout = {"observation": [[[], [spec.observation_size]]], "action": [spec.action_size]}
+        self.layout = None if dt is None else layout | {"dt": dt}
 
     def describe(self) -> str:
         return "your own control loop"
@@ -79,33 +178,18 @@ class UsersLoop:
 class LiveTrainer:
     """The `RunSet` of a live job. Its state is the checkpoint and the journal's later episodes."""
 
-    engine = UsersLoop()
-
     def __init__(
-        self,
-        folder: Path,
-        spec: Spec,
-        recipe: Recipe,
-        demos: Arrays | None,
-        tunable: Controller | None,
+        self, folder: Path, spec: Spec, recipe: Recipe, demos: Any, tunable: Controller | None
     ) -> None:
-        self._tunable = tunable
-        self._path, self._spec, self._recipe, self._demos = folder, spec, recipe, demos
-        self._load(announce=True)
+        self._path, self._recipe, self._demos = folder, recipe, demos
+        self.engine = ControlLoop(spec, recipe.domain.get("dt"))
+        continuous = recipe.domain["continuous"]
+        self.task = Task(spec, Defaults(), recipe.config, continuous=continuous, tunable=tunable)
+        self.load(announce=True)
 
-    def recover(self) -> None:
-        """After a write that failed: go on from what is on disk, as after a kill."""
-        self._load(announce=False)
-
-    def _load(self, announce: bool) -> None:
-        continuous = self._recipe.domain["continuous"]
-        self.task = Task(
-            self._spec,
-            Defaults(),
-            self._recipe.config,
-            continuous=continuous,
-            tunable=self._tunable,
-        )
+    def load(self, announce: bool = False) -> None:
+        """Go on from what is on disk. It is also the way to recover from a failed write."""
+        self.task = replace(self.task, demos=None, start=None, config=self._recipe.config)
         self.runs: list[Run] = [LiveRun()]
         self.latest: Episode | None = None
         self.result: Result | None = None
@@ -115,7 +199,7 @@ class LiveTrainer:
         self._unsaved = 0.0  # seconds of learning that a kill would make it repeat
         self._causes: list[str] = []  # of the episodes that were set aside since one was used
         with one_thread():
-            self._open(self._recipe, announce)
+            self._open(announce)
             self._choose_next()
 
     @property
@@ -131,24 +215,24 @@ class LiveTrainer:
         write_entry(self._folder.path, self._played, entry)
 
     def work_ahead(self, steps: int) -> float:
-        """The learner's nominal seconds for the next episode, if that has `steps`."""
+        """The learner's estimate of its seconds after an episode of `steps` steps."""
         if self.run.learner is None or self.run.is_on_trial(self.phase):
             return 0.0
         return self.run.learner.work_ahead(steps)
 
     def warning(self) -> str | None:
         """Once for each streak of episodes that are set aside."""
-        if len(self._causes) != ASIDE_IN_A_ROW:
+        if len(self._causes) != MAX_SET_ASIDE_IN_A_ROW:
             return None
         causes = list(dict.fromkeys(self._causes))
         return (
-            f"The last {ASIDE_IN_A_ROW} episodes were all set aside ({', '.join(causes)}). They "
+            f"The last {len(self._causes)} episodes were all set aside ({', '.join(causes)}). They "
             "spend the budget, and nothing is learned from them. "
             + " ".join(CURES.get(cause, "") for cause in causes)
         )
 
     def learn(self, entry: Entry) -> str:
-        """Gives a line on the episode.
+        """Learn from `entry`, and return a line about it for the user.
 
         If this fails, the learner may be halfway through an update and must not be saved.
         """
@@ -158,12 +242,15 @@ class LiveTrainer:
             row, cause = self._take(entry)
             self.gaps.add(entry)
             self._causes = [*self._causes, cause] if cause else []
-            line = self._describe(row, cause)
+            budget = f" of {self.task.config.steps:,}" if self.task.config.steps else ""
+            flags = ", failed" * row.failed + f", set aside ({cause})" * bool(cause)
+            line = f"{row.phase} {row.episode}: return {figure(row.total_reward)}{flags}"
+            line += f"; {self.run.steps:,}{budget} steps used"
             self._choose_next()
             if self.result is not None:
                 return line
             self._unsaved += time.perf_counter() - began
-            # A trial must go on with the very policy that began it, on whatever machine.
+            # Save before a trial: learning again on another machine could give another policy.
             frozen = self.run.is_on_trial(self.phase) and entry.phase not in ("teacher", "evaluate")
             if frozen or self._unsaved >= self.task.config.checkpoint_seconds:
                 self._job.save()
@@ -187,13 +274,11 @@ class LiveTrainer:
     def _played(self) -> int:
         return sum(self.run.played.values())
 
-    def _open(self, recipe: Recipe, announce: bool) -> None:
-        folder, spec, settings = self._folder, self.task.spec, recipe.settings()
-        self.task.learner_class()  # its import registers the classes that the checkpoint names
-        state: JobState | None = read_checkpoint(folder, settings)
-        if state is not None:
-            check_same_system(state, spec)
-        if folder.has_finished(settings):
+    def _open(self, announce: bool) -> None:
+        folder, spec, recipe = self._folder, self.task.spec, self._recipe
+        if (state := JobState.read(folder, self.task, recipe)) is not None:
+            state.check_same_system(spec)
+        if folder.has_finished(recipe.settings()):
             self.result = Result(folder.path, folder.summary)
             return
         check_memory(self.task)
@@ -207,26 +292,27 @@ class LiveTrainer:
             self.task = replace(self.task, demos=demos, start=load_start(recipe, spec))
             self.runs = [LiveRun(self.task.start)]
         killed = (folder.path / SUMMARY).exists() and folder.summary.status == "running"
-        self._job = Job(self, None, recipe, folder, state)
+        self._job = Job(self, self.engine, recipe, folder, state)
         self._job.remarks = self.run.remarks()
-        self._catch_up()
+        self._replay_journal()
         for number in range(max(self._played - REMEMBERED_EPISODES, 0), self._played):
             with suppress(PisrlError):  # files from before the checkpoint may be gone
                 self.gaps.add(read_entry(entry_path(folder.path, number)))
-        self._job.begin(say)
+        self._job.begin(print_to_stderr)
         self._job.save()
         if not announce:
             return
-        if recipe.config.progress:
-            say(self._announcement())
+        self._job.announce("in a live job")
+        is_best = isinstance(recipe.config.algorithm, PlusOptions | RetuneOptions)
+        if recipe.config.progress and not (is_best or self._played):
+            print_to_stderr("For a real plant, pisrl_plus is the better choice: name no algorithm.")
         if killed:
-            say(
+            print_to_stderr(
                 f"The job in {folder.path} was not closed. It has all {self._played:,} episodes "
                 "that had ended; one that was under way is not logged."
             )
-        explain_idle_extension(self)
 
-    def _catch_up(self) -> None:
+    def _replay_journal(self) -> None:
         """Learn again from the episodes since the checkpoint."""
         task = self.task
         for entry in read_entries(self._folder.path, self._played):
@@ -249,7 +335,7 @@ class LiveTrainer:
         row, cause = self.run.take(self.task, self._request, entry)
         self.latest = None if cause else entry.episode
         self._job.remarks = self.run.remarks()
-        self._job.add_round([row], entry.seconds, say)
+        self._job.add_round([row], entry.seconds, print_to_stderr)
         return row, cause
 
     def _choose_next(self) -> None:
@@ -265,26 +351,7 @@ class LiveTrainer:
         folder = RunFolder(self._folder.path)
         self.result = Result(folder.path, folder.summary)
         saved, verdict = folder.policy(0), folder.summary.runs[0].verdict
-        check_same_order(saved.spec, self.task.spec, f"The job in {folder.path}")
+        saved.spec.check_same_order(self.task.spec, f"The job in {folder.path}")
         if saved.spec != self.task.spec:
             raise PisrlError(f"The job in {folder.path} was made for {saved.spec}. Give that spec.")
         self.plan = Plan(TEACHER if verdict and verdict.outcome == "worse" else saved.policy)
-
-    def _announcement(self) -> str:
-        config = self.task.config
-        length = f"steps={config.steps}" if config.steps else f"episodes={self.task.episodes}"
-        resumed = f", going on after {self._played:,} episodes" if self._played else ""
-        text = (
-            f"{config.algorithm.name} in {self.engine.describe()}, one run, {length}\n"
-            f"Writing to {self._folder.path}{resumed}"
-        )
-        if self._played or isinstance(config.algorithm, PlusOptions | RetuneOptions):
-            return text
-        return f"{text}\nFor a real plant, pisrl_plus is the better choice: name no algorithm."
-
-    def _describe(self, row: Row, cause: str | None) -> str:
-        budget = f" of {self.task.config.steps:,}" if self.task.config.steps else ""
-        return (
-            f"{row.phase} {row.episode}: return {figure(row.total_reward)}{', failed' * row.failed}"
-            f"{f', set aside ({cause})' if cause else ''}; {self.run.steps:,}{budget} steps used"
-        )

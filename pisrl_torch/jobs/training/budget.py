@@ -1,4 +1,4 @@
-"""How a run's steps are shared between watching the teacher, learning and the verdict."""
+"""Divides a run's steps between the teacher's first episodes, learning and the trial."""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.verdict.evidence import BOUND_MISS, LEAST_PAIRS, episodes_to_show
 from pisrl_torch.verdict.watched import Watched, all_identical
 
-LEAST_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
-FEW_WATCHED, FEW_TRIAL_SHARE = 3, 0.55  # episodes, and what four pairs may take, with `few`
-MOST_EPISODES = 100  # of watching, and pairs of a trial
+MIN_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
+FEW_TEACHER_EPISODES, FEW_TRIAL_SHARE = 3, 0.55  # with `few`: episodes, and the share for 4 pairs
+MOST_EPISODES = 100  # the teacher's first ones, and the pairs of a trial
 # Shares of the whole budget.
 WATCHING_SHARE = 0.05
 THIRD_EPISODE_SHARE = 0.02  # the teacher plays a third episode if that costs less
 TRIAL_SHARE = 0.18
-# Among few pairs, one more adds much power. So many are played if they take at most this share.
+# With few pairs, each adds much statistical power. So many are played if they fit in this share.
 SMALL_TRIALS = {4: 0.4, 5: 0.3, 6: 0.25}
-CERTAIN_SHARE = 1 / 3  # the most that is held back in case episodes turn out long
+WORST_CASE_SHARE = 1 / 3  # the most that is held back in case episodes turn out long
 FAILURE_RATE_SHARE = 0.7  # the most that the trial takes to show max_failure_rate
 GOOD_HORIZONS = 20  # the least budget that usually proves a large gain
 # Shares of what is left for learning.
@@ -30,31 +30,31 @@ ENOUGH_EPISODES, ENOUGH_STEPS = 10, 1000  # to know the teacher's states and the
 
 @dataclass(frozen=True)
 class Budget:
-    """`length` is always the usual length of the learner's episodes."""
+    """In its methods, `length` is the mean length of the learner's episodes."""
 
     config: Config
     horizon: int
     cheap_steps: bool
     predates_small_trials: bool = False  # a stopped job keeps the shares that it began with
-    few: bool = False  # the learner takes a few episodes, so watching and the trial should too
+    few: bool = False  # the learner needs few episodes, so the other phases are short too
 
     def check(self) -> None:
         steps, horizon = self.config.steps, self.horizon
-        if steps is not None and steps < LEAST_HORIZONS * horizon:
+        if steps is not None and steps < MIN_HORIZONS * horizon:
             raise PisrlError(
                 f"steps={steps} is too few for episodes of up to {horizon} steps. Give at least "
-                f"steps={LEAST_HORIZONS * horizon}, or shorten the episodes. Proving a gain can "
-                f"take steps={self._least_to_prove} or more."
+                f"steps={MIN_HORIZONS * horizon}, or shorten the episodes. Proving a gain can "
+                f"take steps={self._steps_to_prove} or more."
             )
 
     def shortcomings(self) -> list[str]:
-        """What the budget cannot show, and what would do. It is known before the first step."""
+        """Warnings, before the first step, about what this budget is too small to prove."""
         config, horizon, found = self.config, self.horizon, []
         steps, rate, asked = config.steps, config.max_failure_rate, config.evaluation_episodes
-        if steps is not None and steps < self._least_to_prove:
+        if steps is not None and steps < self._steps_to_prove:
             found.append(
                 f"steps={steps} is too few to prove any gain if episodes last their {horizon} "
-                f"steps, so no run could be deployed. A verdict takes steps={self._least_to_prove},"
+                f"steps, so no run could be deployed. A verdict takes steps={self._steps_to_prove},"
                 f" and steps={GOOD_HORIZONS * horizon} gives it a fair chance. Shorter episodes "
                 "would also do, and the job can be extended."
             )
@@ -67,7 +67,7 @@ class Budget:
         if asked is not None and asked < needed:
             cure = f"evaluation_episodes={needed}, or leave it out"
         else:
-            cure = f"steps={self._least_to_show(needed)}"
+            cure = f"steps={self._steps_to_show(needed)}"
         return [
             *found,
             f"This budget cannot show max_failure_rate={rate:g} if episodes last their {horizon} "
@@ -81,22 +81,22 @@ class Budget:
 
     @property
     def most_teacher_episodes(self) -> int:
-        usual = MOST_EPISODES if self.config.steps else self._episodes_for_a_mean
-        return self.config.teacher_episodes or (FEW_WATCHED if self.few else usual)
+        usual = MOST_EPISODES if self.config.steps else self._default_episodes
+        return self.config.teacher_episodes or (FEW_TEACHER_EPISODES if self.few else usual)
 
     @property
     def plays_every_pair(self) -> bool:
-        return self.config.evaluation_episodes is not None or self._spares_nothing
+        return self.config.evaluation_episodes is not None or self._plays_full_numbers
 
     def has_watched_enough(self, episodes: Sequence[Episode]) -> bool:
         count, played, steps = len(episodes), sum(map(len, episodes)), self.config.steps
         if count < 2:
             return False
         length = played / count
-        crowded = not self.fits(played + self._steps_for(LEAST_PAIRS, 2 * length), episodes=2)
-        if crowded or count >= self.most_teacher_episodes:
+        out_of_steps = not self.fits(played + self._steps_for(LEAST_PAIRS, 2 * length), episodes=2)
+        if out_of_steps or count >= self.most_teacher_episodes:
             return True
-        if self.config.teacher_episodes or self._spares_nothing:
+        if self.config.teacher_episodes or self._plays_full_numbers:
             return False
         if count == 2 and all_identical(episodes):
             return True
@@ -111,10 +111,10 @@ class Budget:
         """The most pairs that a trial plays."""
         steps, wanted = self.config.steps, self.config.evaluation_episodes
         if steps is None:
-            return wanted or self._episodes_for_a_mean
+            return wanted or self._default_episodes
         pair = watched.length + length
         if wanted is None:
-            least = self._least_pairs(pair / steps)
+            least = self._min_pairs(pair / steps)
             wanted = min(max(round(TRIAL_SHARE * steps / pair), least), MOST_EPISODES)
         spare = steps - watched.steps - 3 * self.horizon  # after an episode of learning and a pair
         return min(wanted, 1 + max(int(spare / pair), 0))
@@ -146,13 +146,13 @@ class Budget:
         """The steps that learning must leave for the trial."""
         if self.config.steps is None:
             return 0.0
-        length = max(length, watched.length) if self.few else length  # its candidate should live
+        length = max(length, watched.length) if self.few else length  # if it stops failing
         pairs = self.pairs(watched, length)
-        # The pairs without which there is no verdict should fit however long they turn out.
-        certain = 2 * min(pairs, LEAST_PAIRS) * self.horizon
-        affordable = certain <= CERTAIN_SHARE * self.config.steps
+        # The fewest pairs that give a verdict should fit even if each lasts the whole horizon.
+        worst_case = 2 * min(pairs, LEAST_PAIRS) * self.horizon
+        affordable = worst_case <= WORST_CASE_SHARE * self.config.steps
         alone = (self.policy_episodes(watched, length) - pairs) * length
-        return max(self._steps_for(pairs, watched.length + length) + alone, certain * affordable)
+        return max(self._steps_for(pairs, watched.length + length) + alone, worst_case * affordable)
 
     def learner_config(self, watched: Watched) -> Config:
         """With cloning and values cut down, so that most of the steps go to improvement."""
@@ -167,7 +167,7 @@ class Budget:
             value_episodes=min(config.value_episodes, max(int(VALUE_SHARE * episodes), 1)),
         )
 
-    def _least_pairs(self, share: float) -> int:
+    def _min_pairs(self, share: float) -> int:
         """`share` is what one pair takes of the budget."""
         if self.predates_small_trials:
             return LEAST_PAIRS + ((LEAST_PAIRS + 1) * share < 1 / 3)
@@ -176,10 +176,10 @@ class Budget:
         return max(fitting, default=LEAST_PAIRS)
 
     @property
-    def _least_to_prove(self) -> int:
-        return (LEAST_HORIZONS - 2 + 2 * LEAST_PAIRS) * self.horizon
+    def _steps_to_prove(self) -> int:
+        return (MIN_HORIZONS - 2 + 2 * LEAST_PAIRS) * self.horizon
 
-    def _least_to_show(self, episodes: int) -> int:
+    def _steps_to_show(self, episodes: int) -> int:
         """About the least budget whose trial has so many `episodes` of the policy."""
         horizons, watched = max(episodes, GOOD_HORIZONS), Watched(2, 2 * self.horizon, 0)
         while True:
@@ -193,11 +193,11 @@ class Budget:
         return (pairs - 1) * pair_length + 2 * self.horizon
 
     @property
-    def _spares_nothing(self) -> bool:
+    def _plays_full_numbers(self) -> bool:
         return self.cheap_steps and self.config.steps is None
 
     @property
-    def _episodes_for_a_mean(self) -> int:
+    def _default_episodes(self) -> int:
         """Short episodes vary more and cost less, so more of them are played."""
         if self.few:
             return ENOUGH_EPISODES

@@ -1,29 +1,23 @@
-"""A job from start or checkpoint to its end: the loop, and when which file is written."""
+"""A job's training loop, its checkpoint, and when each of its files is written."""
 
 import sys
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.recipe import Recipe
-from pisrl_torch.control.tuning import tunable_of
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.training.curves import Curves, in_stages
 from pisrl_torch.jobs.training.episode_log import EpisodeLog
-from pisrl_torch.jobs.training.inputs import Arrays, check_same_order, load_demos, load_start
-from pisrl_torch.jobs.training.memory import check_memory
-from pisrl_torch.jobs.training.pool import WorkerPool
 from pisrl_torch.jobs.training.progress import Progress
 from pisrl_torch.jobs.training.result import (
     RETUNE_FIRST,
     RETUNED_TEACHER,
     Notes,
-    Result,
     Say,
     summarise,
     versions,
@@ -32,14 +26,12 @@ from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.jobs.training.run_set import RunSet
 from pisrl_torch.jobs.training.stopping import RESUMABLE, Interrupted, Stop
 from pisrl_torch.jobs.training.task import Task
-from pisrl_torch.jobs.training.tensorboard_result import write_overview
 from pisrl_torch.jobs.training.totals import Tally
 from pisrl_torch.jobs.training.trainer import Trainer
-from pisrl_torch.plants.base import Domain, Spec
+from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import write_policy
 from pisrl_torch.storage.checkpoint import read_checkpoint, write_checkpoint
-from pisrl_torch.storage.claim import with_kept_options
 from pisrl_torch.storage.episode_table import Row
 from pisrl_torch.storage.journal import Mark
 from pisrl_torch.storage.replay_file import write_replay
@@ -49,7 +41,7 @@ from pisrl_torch.verdict.watched import Watched
 
 SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop flag
 SECONDS_BETWEEN_CURVES = 5.0
-# They do not depend on the job's length, so an extended job has those of a longer one.
+# Independent of the job's length, so that an extended job has the snapshots of a longer one.
 SNAPSHOT_EPISODES = {0, *(first * 10**power for first in (1, 3) for power in range(1, 9))}
 
 
@@ -58,6 +50,8 @@ SNAPSHOT_EPISODES = {0, *(first * 10**power for first in (1, 3) for power in ran
 )
 @dataclass(frozen=True)
 class JobState:
+    """The content of a checkpoint."""
+
     spec: Spec
     versions: dict[str, str]
     runs: list[Run]
@@ -68,8 +62,26 @@ class JobState:
     notes: tuple[str, ...] = ()
     curves: Curves | None = None
 
+    @staticmethod
+    def read(folder: RunFolder, task: Task, recipe: Recipe) -> "JobState | None":
+        """None if there is no checkpoint."""
+        task.learner_class()  # its import registers the classes that the checkpoint names
+        if (state := read_checkpoint(folder, recipe.settings())) is not None:
+            state.spec.check_same_order(task.spec, "The checkpoint")
+        return state
+
+    def check_same_system(self, spec: Spec) -> None:
+        if self.spec != spec:
+            raise PisrlError(
+                f"The system has changed since the checkpoint, from {self.spec} to {spec}. "
+                "Put it back as it was, or start a new job."
+            )
+        if self.versions != versions():
+            then = ", ".join(map(" ".join, sorted(self.versions.items() - versions().items())))
+            print_to_stderr(f"The checkpoint was made with {then}; rounding may now differ.")
+
     def restored_runs(self, task: Task) -> list[Run]:
-        """Runs that were saved without an account of their own steps get one from the tally."""
+        """The runs. Those of version 1 did not count their steps, and get them from the tally."""
         tally = self.tally
         counted = [sum(it.steps for it in phases.values()) for phases in tally.totals]
         replaced = -(-(tally.steps - sum(counted)) // len(counted))  # earlier evaluations, a run
@@ -83,81 +95,8 @@ class JobState:
         return self.runs
 
 
-def run_job(
-    domain: Domain, recipe: Recipe, folder: RunFolder, stop: Stop, demos: Arrays | None = None
-) -> Result:
-    """Take the job in a claimed `folder` to its end, from its checkpoint if it has one."""
-    recipe = with_kept_options(recipe, folder.path)
-    task = Task(domain.spec, domain.defaults, recipe.config, tunable=tunable_of(domain))
-    settings = recipe.settings()
-    task.learner_class()  # its import registers the classes that the checkpoint names
-    state: JobState | None = read_checkpoint(folder, settings)
-    if state is not None:
-        check_same_order(state.spec, domain.spec, "The checkpoint")
-    if folder.has_finished(settings):
-        return Result(folder.path, folder.summary)
-    if state is not None:
-        check_same_system(state, domain.spec)
-    elif folder.policy_path(0).exists():
-        raise PisrlError(
-            f"{folder.path} has no checkpoint, so its job cannot go on. "
-            f"A new job can take start_from={folder.policy_path(0)}."
-        )
-    check_memory(task)
-    inputs: tuple[Any, ...] = ()
-    # Once every learner is made, these files may be gone.
-    if state is None or any(run.learner is None and not run.gave_up(task) for run in state.runs):
-        log = load_demos(recipe, domain.spec, demos, getattr(domain, "dt", None))
-        inputs = log, load_start(recipe, domain.spec)
-    with WorkerPool(domain, recipe.config, *inputs) as trainer:
-        job = Job(trainer, domain, recipe, folder, state)
-        if recipe.config.progress:
-            print(_announcement(domain, trainer, folder, state), file=sys.stderr)
-        explain_idle_extension(trainer)
-        job.run(trainer, stop)
-    folder = RunFolder(folder.path)
-    write_overview(folder, domain.defaults, recipe.config.pictures)
-    return Result(folder.path, folder.summary)
-
-
-def check_same_system(state: JobState, spec: Spec) -> None:
-    check_same_order(state.spec, spec, "The checkpoint")
-    if state.spec != spec:
-        raise PisrlError(
-            f"The system has changed since the checkpoint, from {state.spec} to {spec}. "
-            "Put it back as it was, or start a new job."
-        )
-    if state.versions != versions():
-        then = ", ".join(map(" ".join, sorted(state.versions.items() - versions().items())))
-        print(f"The checkpoint was made with {then}; rounding may now differ.", file=sys.stderr)
-
-
-def _announcement(
-    domain: Domain, trainer: Trainer, folder: RunFolder, state: JobState | None
-) -> str:
-    config = trainer.task.config
-    resumed = f", going on after {state.tally.episodes:,} episodes" if state else ""
-    length = [] if config.steps is None else [f"steps={config.steps}"]
-    if config.steps is None or config.episodes is not None:
-        length.append(f"episodes={trainer.task.episodes}")
-    return (
-        f"{config.algorithm.name} on {domain.describe()}\n"
-        f"runs={config.runs} {' '.join(length)}, {trainer.engine.describe()}\n"
-        f"Writing to {folder.path}{resumed}"
-    )
-
-
-def explain_idle_extension(trainer: RunSet) -> None:
-    task = trainer.task
-    willing = [run for run in trainer.runs if run.wants_to_learn(task)]
-    if trainer.finished and willing:
-        # The trial's share grows with the budget, so leave room for that too.
-        enough = round(max(run.steps_to_learn_on(task) for run in willing) * 1.1)
-        print(
-            f"steps={task.config.steps} leaves no room for more learning and a new verdict. "
-            f"Give about steps={enough} or more.",
-            file=sys.stderr,
-        )
+def print_to_stderr(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 class Timer:
@@ -168,7 +107,7 @@ class Timer:
     def restart(self) -> None:
         self._due = time.perf_counter() + self._period
 
-    def rings(self, now: float) -> bool:
+    def is_due(self, now: float) -> bool:
         if now < self._due:
             return False
         self.restart()
@@ -176,25 +115,21 @@ class Timer:
 
 
 class Job:
-    """A job's files. `run` plays the job out. A caller that plays the episodes itself calls
-    `begin`, then `add_round`, `flush` and `save` as they come, and `finish` at the end."""
+    """Writes a job's files, and `run` plays it to its end.
+
+    A live job plays its own episodes. It calls `begin`, then `add_round`, `flush` and `save` as
+    needed, and `finish` at the end.
+    """
 
     def __init__(
         self,
         trainer: RunSet,
-        domain: Domain | None,
+        domain: Any,
         recipe: Recipe,
         folder: RunFolder,
         state: JobState | None,
     ) -> None:
-        self._layout: Any = getattr(domain, "layout", None)  # of a Gymnasium observation
-        if domain is None and "dt" in recipe.domain:  # a live job that was told its sample time
-            spec = trainer.task.spec
-            self._layout = {
-                "observation": [[[], [spec.observation_size]]],
-                "action": [spec.action_size],
-            }
-            self._layout["dt"] = recipe.domain["dt"]
+        """`domain` is a `Domain`, or for a live job an object with its `notes` and `layout`."""
         self._trainer, self._folder, self._settings = trainer, folder, recipe.settings()
         self._tally = state.tally if state else Tally(recipe.config.runs)
         marks, curves = (state.marks, state.curves) if state else (None, None)
@@ -207,9 +142,33 @@ class Job:
         self._watching = self._is_watching()
         self.remarks: Sequence[str] = ()  # for the summary; unlike notes, they may change
 
+    def announce(self, system: str) -> None:
+        """Say what the job is about to do, or why an extension leaves it nothing to do."""
+        trainer, task, config = self._trainer, self._trainer.task, self._trainer.task.config
+        length = f"steps={config.steps} " * bool(config.steps)
+        if config.steps is None or config.episodes is not None:
+            length += f"episodes={task.episodes}"
+        played = self._tally.episodes
+        if config.progress:
+            print_to_stderr(
+                f"{config.algorithm.name} {system}\n"
+                f"runs={config.runs} {length.strip()}, {trainer.engine.describe()}\n"
+                f"Writing to {self._folder.path}"
+                + f", going on after {played:,} episodes"
+                * bool(played)
+            )
+        willing = [run for run in trainer.runs if run.wants_to_learn(task)]
+        if trainer.finished and willing:
+            # The trial's share grows with the budget, so leave room for that too.
+            enough = round(max(run.steps_to_learn_on(task) for run in willing) * 1.1)
+            print_to_stderr(
+                f"steps={config.steps} leaves no room for more learning and a new verdict. "
+                f"Give about steps={enough} or more."
+            )
+
     def run(self, trainer: Trainer, stop: Stop) -> None:
         try:
-            self.begin(partial(print, file=sys.stderr))
+            self.begin(print_to_stderr)
             with closing(Progress(trainer, self._tally)) as progress:
                 self._play(trainer, stop, progress)
                 self._catch_up(trainer, progress.say)
@@ -227,7 +186,7 @@ class Job:
 
     def begin(self, say: Say) -> None:
         self._log.flush_table()
-        self._notes.keep(self._domain.notes if self._domain else (), say)
+        self._notes.keep(self._domain.notes, say)
         if self._trainer.runs[0].base is not None:
             self._notes.keep([RETUNED_TEACHER], say)
         elif self._trainer.task.should_retune_first:
@@ -239,11 +198,13 @@ class Job:
     def add_round(self, rows: Sequence[Row], seconds: float, say: Say) -> None:
         """Log the episodes that the runs have just recorded, and tell the user what is new."""
         self._tally.add_round(rows)
-        self._log.add_round(rows, list(map(self._staged, rows)), self._tally, seconds)
+        runs = [self._trainer.runs[row.run] for row in rows]
+        watched = [None if self._watching and not it.trial else it.watched.episodes for it in runs]
+        self._log.add_round(rows, list(map(in_stages, rows, watched)), self._tally, seconds)
         self._keep_examples(rows)
-        self._notes.keep(self._domain.notes if self._domain else (), say)
-        for row in rows:
-            self._notes.after_episode(self._trainer.runs[row.run], row.phase, say)
+        self._notes.keep(self._domain.notes, say)
+        for run, row in zip(runs, rows, strict=True):
+            self._notes.after_episode(run, row.phase, say)
         if self._watching and not self._is_watching():
             self._watching = False
             self._notes.tell(self._tally.teacher_verdict(), say)
@@ -260,8 +221,8 @@ class Job:
         self._log.finish()
         for run in self._trainer.runs:
             self._write_final_policy(run)
-        if not self._trainer.runs[0].evaluated and (taught := self._folder.replay("teacher")):
-            write_replay(self._folder.replay_path("final"), taught)  # the teacher is final
+        if not self._trainer.runs[0].evaluated and (replay := self._folder.replay("teacher")):
+            write_replay(self._folder.replay_path("final"), replay)  # the teacher is final
         self._write_summary("finished")
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 
@@ -276,13 +237,13 @@ class Job:
                 break
             now, latest = time.perf_counter(), rows
             self.add_round(rows, now - before, progress.say)
-            if rows_due.rings(now):
+            if rows_due.is_due(now):
                 log.flush_table()
                 progress.show(rows)
                 stop.look()
-            if curves_due.rings(now):
+            if curves_due.is_due(now):
                 log.flush_boards()
-            if checkpoint_due.rings(now):
+            if checkpoint_due.is_due(now):
                 self._catch_up(trainer, progress.say)
                 self.save()
                 checkpoint_due.restart()
@@ -294,10 +255,6 @@ class Job:
         for rows in trainer.catch_up():
             self.add_round(rows, time.perf_counter() - before, say)
             before = time.perf_counter()
-
-    def _staged(self, row: Row) -> Row:
-        run = self._trainer.runs[row.run]
-        return in_stages(row, None if self._watching and not run.trial else run.watched.episodes)
 
     def _is_watching(self) -> bool:
         task = self._trainer.task
@@ -355,7 +312,7 @@ class Job:
             "run": run.index,
             "seed": self._settings["seed"],
             "episodes": run.played["improve"],
-            "layout": self._layout,
+            "layout": getattr(self._domain, "layout", None),
         }
         if policy.kind == Kind.TEACHER and run.base is not None:
             policy = Policy(Kind.RETUNED, tuning=run.base)

@@ -1,4 +1,4 @@
-"""Ends a worker, and what it started, once its job is gone.
+"""A watchdog that kills a worker and its children once their job has ended.
 
 It is a small process of its own, run as a script, as a worker that is blocked in native code runs
 no Python. It imports nothing of this package.

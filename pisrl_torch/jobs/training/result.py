@@ -20,7 +20,7 @@ from pisrl_torch.storage.summary import PhaseResult, RunResult, Status, Summary
 from pisrl_torch.verdict.deployment import choose_run
 
 Say = Callable[[str], None]
-MOST_SCREENED_RUNS = 4  # whose wild values are named one by one
+MOST_SCREENED_RUNS = 4  # whose outliers are named one by one
 RETUNE_FIRST = (
     "The teacher is a PID that was never retuned. Run algorithm=retune first: it takes a few "
     "episodes, and its result fits a DCS. Then give its policy to pisrl_plus as start_from."
@@ -34,18 +34,24 @@ LIBRARIES = ("torch", "numpy", "numba", "gymnasium", "faiss-cpu")
 
 @dataclass(frozen=True)
 class Result:
-    """A finished job. Printing it gives the closing table."""
+    """A finished job. Printing it gives the closing table.
+
+    Attributes:
+        folder: the output folder, for `load_policy`, `pisrl-eval` and `pisrl-report`.
+        summary: the content of summary.json, with each run's verdict in `summary.runs`.
+    """
 
     folder: Path
-    summary: Summary = field(repr=False)  # the content of summary.json
+    summary: Summary = field(repr=False)
 
     @property
     def teacher(self) -> PhaseResult:
+        """The mean return, its interval and the failures of the teacher's episodes."""
         return self.summary.phases["teacher"]
 
     @property
     def final(self) -> PhaseResult:
-        """The saved policies, without exploration. A run handed back has the teacher's figures."""
+        """The same for the saved policies. A run that was handed back has the teacher's."""
         return self.summary.phases["evaluate"]
 
     @property
@@ -63,7 +69,7 @@ class Result:
 
 
 class Notes:
-    """Says nothing twice."""
+    """Tells the user each note once, and keeps those that belong in the summary."""
 
     def __init__(self, kept: Sequence[str]) -> None:
         self.kept = list(kept)  # on the system and the teacher's episodes, for the summary
@@ -88,7 +94,7 @@ class Notes:
         if phase == "teacher":
             self.keep(run.notes, say)
             remark = run.learner.details().get("note") if run.learner else None
-            if run.learner and remark != run.learner.log_note:  # which has come as warnings
+            if run.learner and remark != run.learner.log_note:  # that one was given as warnings
                 self.tell(remark, say)
         if run.learner is not None and run.learner.stopped:
             self.tell(f"Run {run.index}: {run.learner.stopped}", say)
@@ -149,13 +155,15 @@ def summarise(
 
 
 def _run_notes(trainer: RunSet, runs: list[RunResult]) -> list[str]:
-    """What several runs have to say alike is said once."""
+    """Notes that several runs share are given once, with their count."""
     limit = trainer.task.config.max_failures
     notes = Counter(line for run in runs for line in (run.details.get("note") or "").splitlines())
     notes += Counter(it.learner.stopped for it in trainer.runs if it.learner and it.learner.stopped)
     notes += Counter(f"Stopped learning at max_failures={limit}." for run in runs if run.gave_up)
-    wild = {it.index: it.screen.notes for it in trainer.runs if it.screen and it.screen.notes}
-    if unnamed := max(len(wild) - MOST_SCREENED_RUNS, 0):
-        notes["Wild values came there too, and were replaced."] = unnamed
-    named = [f"Run {run}: {it}" for run in list(wild)[:MOST_SCREENED_RUNS] for it in wild[run]]
+    outliers = {it.index: it.screen.notes for it in trainer.runs if it.screen and it.screen.notes}
+    if unnamed := max(len(outliers) - MOST_SCREENED_RUNS, 0):
+        notes["Outliers came there too, and were replaced."] = unnamed
+    named = [
+        f"Run {run}: {it}" for run in list(outliers)[:MOST_SCREENED_RUNS] for it in outliers[run]
+    ]
     return named + [f"{count} of {len(runs)} runs: {note}" for note, count in notes.items()]

@@ -1,4 +1,4 @@
-"""Turns Ctrl-C, SIGTERM and pre-emption into a request that a job meets between episodes."""
+"""Turns Ctrl-C, SIGTERM and pre-emption into a request to stop after the current episode."""
 
 import os
 import signal
@@ -11,7 +11,7 @@ from typing import Any, Self
 from pisrl_torch.jobs.training.keeper import JOB_SIGNALS
 
 # `timeout`, `make` and job schedulers may deliver one signal twice.
-ECHO_SECONDS = 1.0
+DUPLICATE_SECONDS = 1.0
 # How long a job may take to save before it is queued again. Slurm kills 30 seconds after it warns.
 REQUEUE_SECONDS = 20
 # The note on an error that came once training had begun.
@@ -32,11 +32,11 @@ class Stop:
     """
 
     def __init__(self, flag: Path | None = None, spread: bool = False) -> None:
-        """With `spread`, a signal to this process also raises the flag."""
+        """With `spread`, a signal to this process also creates the flag file."""
         self.signal: int | None = None
         self.requested = False
         self._flag, self._spread = flag, spread
-        self._before: dict[int, Any] = {}
+        self._old_handlers: dict[int, Any] = {}
         self._requeue: int | None = None  # the signal to pass on
 
     def __enter__(self) -> Self:
@@ -46,22 +46,22 @@ class Stop:
                 owner = getattr(handler, "__self__", None)
                 if type(owner).__module__.startswith("submitit."):
                     if "requeue" in getattr(handler, "__name__", ""):
-                        self._before[number] = signal.signal(number, self._put_off_requeue)
+                        self._old_handlers[number] = signal.signal(number, self._defer_requeue)
                 # A job in its sweep's own process leaves signals to the sweep.
                 elif number in (signal.SIGINT, signal.SIGTERM) and not isinstance(owner, Stop):
-                    self._before[number] = signal.signal(number, self._take)
+                    self._old_handlers[number] = signal.signal(number, self._on_signal)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._requeue is not None:
             signal.alarm(0)
-        for number, handler in self._before.items():
+        for number, handler in self._old_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
         if self._requeue is not None:
-            self._before[self._requeue](self._requeue, None)
+            self._old_handlers[self._requeue](self._requeue, None)
 
     def look(self) -> bool:
-        """`requested`, after a look at the flag."""
+        """Check the flag file, and return `requested`."""
         self.requested = self.requested or (self._flag is not None and self._flag.exists())
         return self.requested
 
@@ -69,13 +69,13 @@ class Stop:
     def exit_status(self) -> int:
         return 128 + (self.signal or signal.SIGINT)
 
-    def _put_off_requeue(self, number: int, _: object) -> None:
+    def _defer_requeue(self, number: int, _: object) -> None:
         if self._requeue is None:
             self._requeue, self.requested = number, True
-            self._before[signal.SIGALRM] = signal.signal(signal.SIGALRM, _stop_at_once)
+            self._old_handlers[signal.SIGALRM] = signal.signal(signal.SIGALRM, _stop_at_once)
             signal.alarm(REQUEUE_SECONDS)
 
-    def _take(self, number: int, _: object) -> None:
+    def _on_signal(self, number: int, _: object) -> None:
         if self.signal is None:
             self.signal, self.requested, self._since = number, True, time.monotonic()
             with suppress(OSError):
@@ -83,7 +83,7 @@ class Stop:
                     self._flag.touch()
                 if self._spread or self._flag is None:  # once for a sweep, not once a job
                     os.write(2, b"\nSaving after this episode. Ctrl-C again stops at once.\n")
-        elif time.monotonic() - self._since > ECHO_SECONDS:
+        elif time.monotonic() - self._since > DUPLICATE_SECONDS:
             _stop_at_once()
 
 
@@ -102,7 +102,7 @@ def _do_nothing(*_: object) -> None:
 class _Forks(threading.local):
     """A child that a simulator forks must not keep our handlers, or it could not be terminated.
 
-    The signals wait during the fork, as one that came before they are put back would be lost.
+    The signals are blocked during the fork, so that none is lost before the handlers are reset.
     """
 
     def before(self) -> None:
@@ -121,7 +121,7 @@ class _Forks(threading.local):
             if stop is None:
                 signal.signal(number, signal.SIG_DFL)
             elif number != signal.SIGINT:
-                signal.signal(number, stop._before.get(number) or signal.SIG_DFL)
+                signal.signal(number, stop._old_handlers.get(number) or signal.SIG_DFL)
         self.in_parent()
 
     def in_parent(self) -> None:

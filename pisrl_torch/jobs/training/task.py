@@ -24,7 +24,7 @@ from pisrl_torch.policy.definition import Bounds, Kind, Policy
 
 @dataclass(frozen=True)
 class Task:
-    """It is made anew on a resume, not stored."""
+    """The system, settings and inputs of a job. It is rebuilt on a resume, and never stored."""
 
     spec: Spec
     defaults: Defaults

@@ -30,7 +30,7 @@ def write_overview(folder: RunFolder, defaults: Defaults, pictures: bool) -> Non
     path = folder.path / TENSORBOARD / "result" / events.FILE_NAME
     write_atomically(path, b"".join(records))
     if pictures:
-        from pisrl_torch.report.tensorboard import add_pictures
+        from pisrl_torch.report.pictures import add_pictures
 
         def add_image(tag: str, pixels: Any) -> None:
             records.append(events.summary_record(image(tag, pixels, dataformats="HWC"), step))

@@ -16,7 +16,7 @@ from pisrl_torch.learning import parameters
 from pisrl_torch.learning.base import Demonstrations, Learner, Setup
 from pisrl_torch.learning.step_cost import UNFILTERED, StepCost
 from pisrl_torch.paper.rivals.imitation import imitate
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.policy.plan import Plan

@@ -9,7 +9,7 @@ from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning import parameters
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.paper.case_learner import cases_to_start_from
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.plan import Plan

@@ -1,6 +1,5 @@
-"""An FMU's file: checked, described and unpacked. None of its code runs here."""
+"""An FMU's file and its variables: checked, described and unpacked. None of its code runs here."""
 
-import difflib
 import math
 import os
 import shutil
@@ -13,20 +12,23 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 from weakref import finalize
-from xml.etree.ElementTree import iterparse
+from xml.etree import ElementTree
 
+from pisrl_torch.config.checks import did_you_mean
 from pisrl_torch.core.shell import command_line
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu import require_fmpy
 
 REAL_TYPES = ("Real", "Float32", "Float64")
-MOST_LISTED = 12
+MAX_LISTED = 12
 DESCRIPTION = "modelDescription.xml"
 EXPORT_AGAIN = "Export it again as a co-simulation FMU of FMI 2 or 3"
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """An element of an array is a variable of its own, named as in x[1] or A[2,1]."""
+
     name: str
     type: str  # as in the name of the function that gets it
     reference: int
@@ -40,23 +42,16 @@ class Variable:
     position: int
 
     @property
+    def address(self) -> tuple[str, int, int, int]:
+        return self.type, self.reference, self.size, self.position
+
+    @property
     def is_real(self) -> bool:
         return self.type in REAL_TYPES
 
     @property
     def is_number(self) -> bool:
         return self.type not in ("String", "Binary", "Clock")
-
-    @property
-    def is_set_at_start(self) -> bool:
-        given = self.initial in ("exact", "approx") and self.variability != "constant"
-        usable = self.type not in ("Binary", "Clock") and self.causality != "structuralParameter"
-        return usable and (given or self.causality == "input")
-
-    @property
-    def is_set_in_steps(self) -> bool:
-        tunable = self.causality == "parameter" and self.variability == "tunable"
-        return self.is_number and (tunable or self.causality == "input")
 
     def typed(self, value: Any) -> Any:
         if self.type == "String":
@@ -77,12 +72,9 @@ class Variables:
         """`description` is FMPy's."""
         self._file_name = file_name
         self._arrays: dict[str, list[Variable]] = {}
-        for saved in description.modelVariables:
-            self._arrays[saved.name] = list(_elements(saved, version))
+        for declared in description.modelVariables:
+            self._arrays[declared.name] = list(_elements(declared, version))
         self._named = {it.name: it for array in self._arrays.values() for it in array}
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._named or name in self._arrays
 
     def of_causality(self, causality: str) -> list[Variable]:
         """Those that are numbers, without a second name for any."""
@@ -100,19 +92,26 @@ class Variables:
         return self._find(name, key, lambda it: it.is_number, "is no number", "output")
 
     def settable(self, name: str, key: str) -> Variable:
-        lack = "takes no start value"
-        return self._find(name, key, lambda it: it.is_set_at_start, lack, "parameter")
+        def fits(it: Variable) -> bool:
+            given = it.initial in ("exact", "approx") and it.variability != "constant"
+            usable = it.type not in ("Binary", "Clock") and it.causality != "structuralParameter"
+            return usable and (given or it.causality == "input")
+
+        return self._find(name, key, fits, "takes no start value", "parameter")
 
     def input(self, name: str, key: str) -> Variable:
-        lack = "cannot be set while the FMU runs"
-        return self._find(name, key, lambda it: it.is_set_in_steps, lack, "input")
+        def fits(it: Variable) -> bool:
+            tunable = it.causality == "parameter" and it.variability == "tunable"
+            return it.is_number and (tunable or it.causality == "input")
+
+        return self._find(name, key, fits, "cannot be set while the FMU runs", "input")
 
     def listed(self, causality: str) -> str:
         names = [it.name for it in self.of_causality(causality)]
-        more = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+        more = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
         if not names:
             return f"It has no {causality}s."
-        return f"Its {causality}s are {', '.join(names[:MOST_LISTED])}{more}."
+        return f"Its {causality}s are {', '.join(names[:MAX_LISTED])}{more}."
 
     def _find(
         self, name: str, key: str, fits: Callable[[Variable], bool], lack: str, usual: str
@@ -124,36 +123,35 @@ class Variables:
                 f"{key}: {name} of {self._file_name} {lack}. Its causality is {found.causality}, "
                 f"and its type {found.type}. {self.listed(usual)}"
             )
-        near = near_names(name, [it.name for it in self._named.values() if fits(it)])
-        hint = f" Did you mean {' or '.join(near)}?" if near else ""
+        hint = did_you_mean(name, [it.name for it in self._named.values() if fits(it)])
+        raise PisrlError(
+            f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
+        )
+        # MARK
         raise PisrlError(
             f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
         )
 
 
-def near_names(name: str, names: list[str]) -> list[str]:
-    """Whatever their case, and whatever component they are in, as in tank.level."""
-    by_word: dict[str, list[str]] = {}
-    for whole in names:
-        for word in {whole.lower(), whole.lower().rpartition(".")[2].partition("[")[0]}:
-            by_word.setdefault(word, []).append(whole)
-    close = difflib.get_close_matches(name.lower(), by_word, n=5)
-    return list(dict.fromkeys(whole for word in close for whole in by_word[word]))[:5]
-
-
-def _elements(saved: Any, version: int) -> Iterator[Variable]:
+def _elements(declared: Any, version: int) -> Iterator[Variable]:
     def stated(attribute: str) -> Any:
-        return getattr(saved, attribute) or getattr(saved.declaredType, attribute, None)
+        return getattr(declared, attribute) or getattr(declared.declaredType, attribute, None)
 
-    kind = saved.type
+    kind = declared.type
     if kind == "Enumeration":
         kind = "Integer" if version == 2 else "Int64"
     bounds = float(stated("min") or -math.inf), float(stated("max") or math.inf)
-    facts = kind, saved.valueReference, saved.causality, saved.variability, saved.initial
-    unit, size = stated("unit") or "", math.prod(saved.shape)
-    for position, index in enumerate(product(*(range(1, n + 1) for n in saved.shape))):
-        name = f"{saved.name}[{','.join(map(str, index))}]" if index else saved.name
-        yield Variable(name, *facts, unit, bounds, saved.start, size, position)
+    facts = (
+        kind,
+        declared.valueReference,
+        declared.causality,
+        declared.variability,
+        declared.initial,
+    )
+    unit, size = stated("unit") or "", math.prod(declared.shape)
+    for position, index in enumerate(product(*(range(1, n + 1) for n in declared.shape))):
+        name = f"{declared.name}[{','.join(map(str, index))}]" if index else declared.name
+        yield Variable(name, *facts, unit, bounds, declared.start, size, position)
 
 
 class Archive:
@@ -163,9 +161,9 @@ class Archive:
         if not isinstance(file, str | os.PathLike):
             raise PisrlError(f"No FMU is given. Add {key}=plant.fmu.")
         self.path = Path(file).expanduser().resolve()
-        self.name, self._said = self.path.name, f"{key}={file}"
+        self.name, self._setting = self.path.name, f"{key}={file}"
         if not self.path.is_file():
-            raise PisrlError(f"{self._said}: there is no file {self.path}. Check the path.")
+            raise PisrlError(f"{self._setting}: there is no file {self.path}. Check the path.")
         self._folder = Path(tempfile.mkdtemp(prefix="pisrl-fmu-"))
         finalize(self, _remove, self._folder, os.getpid())
         self._unpack()
@@ -173,7 +171,7 @@ class Archive:
         identifier = description.coSimulation.modelIdentifier
         self._check_binary(identifier)
         # As FMPy's classes take it.
-        self.where = {
+        self.location = {
             "guid": description.guid or "",
             "modelIdentifier": identifier,
             "unzipDirectory": str(self._folder),
@@ -194,17 +192,17 @@ class Archive:
                         written.chmod(0o700)
         except (EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise PisrlError(
-                f"{self._said} is no FMU, or is damaged: it is not a sound zip archive. Check the "
+                f"{self._setting} is damaged or no FMU: it is not a valid zip archive. Check the "
                 "path, or copy it again."
             ) from error
         except OSError as error:
             raise PisrlError(
-                f"{self._said} could not be unpacked: {error}. Check that it may be read, and "
+                f"{self._setting} could not be unpacked: {error}. Check that it may be read, and "
                 f"that {self._folder.parent} has room."
             ) from error
         if not (self._folder / DESCRIPTION).is_file():
             raise PisrlError(
-                f"{self._said} has no {DESCRIPTION} at its top. If you zipped it yourself, zip "
+                f"{self._setting} has no {DESCRIPTION} at its top. If you zipped it yourself, zip "
                 "the folder's content and not the folder."
             )
 
@@ -216,25 +214,31 @@ class Archive:
             description = read_model_description(self._folder, validate=False)
             self.version = int(description.fmiVersion[0])
             self.variables = Variables(description, self.version, self.name)
-            self.start_time = _number(description, "startTime") or 0.0
-            stop = _number(description, "stopTime")
-            self.duration = _positive(None if stop is None else stop - self.start_time)
-            self.step_size = _positive(_number(description, "stepSize"))
-            self.tolerance = _number(description, "tolerance") or None
-            stated = _co_simulation_attributes(self._folder / DESCRIPTION)
+            keys = ("startTime", "stopTime", "stepSize", "tolerance")
+            texts = {key: getattr(description.defaultExperiment, key, None) for key in keys}
+            times = {key: float(it) for key, it in texts.items() if it is not None}
+            self.start_time, self.tolerance = (
+                times.get("startTime", 0.0),
+                times.get("tolerance") or None,
+            )
+            self.duration = _positive(times.get("stopTime", math.nan) - self.start_time)
+            self.step_size = _positive(times.get("stepSize", 0))
+            # FMPy does not tell an attribute that is false from one that is left out.
+            element = ElementTree.parse(self._folder / DESCRIPTION).find("CoSimulation")
+            stated = {} if element is None else element.attrib
             self.internal_step = _positive(float(stated.get("fixedInternalStepSize", 0)))
             varies = stated.get("canHandleVariableCommunicationStepSize")
             self.varies_step = None if varies is None else varies.strip() in ("true", "1")
         except Exception as error:
             raise PisrlError(
-                f"{self._said}: its {DESCRIPTION} cannot be read ({error}). {EXPORT_AGAIN}."
+                f"{self._setting}: its {DESCRIPTION} cannot be read ({error}). {EXPORT_AGAIN}."
             ) from error
         if self.version == 1:
-            raise PisrlError(f"{self._said} follows FMI 1.0, which is too old. {EXPORT_AGAIN}.")
+            raise PisrlError(f"{self._setting} follows FMI 1.0, which is too old. {EXPORT_AGAIN}.")
         if description.coSimulation is None:
             kind = "model exchange" if description.modelExchange else "scheduled execution"
             raise PisrlError(
-                f"{self._said} is for {kind} only, so it brings no solver to step it. "
+                f"{self._setting} is for {kind} only, so it brings no solver to step it. "
                 f"{EXPORT_AGAIN}."
             )
         return description
@@ -248,28 +252,16 @@ class Archive:
             return
         platforms = sorted({it.parent.name for it in self._folder.glob("binaries/*/*")})
         if ours in platforms:
-            raise PisrlError(f"{self._said} lacks binaries/{ours}/{library}. {EXPORT_AGAIN}.")
+            raise PisrlError(f"{self._setting} lacks binaries/{ours}/{library}. {EXPORT_AGAIN}.")
         has = f"binaries for {', '.join(platforms)} only" if platforms else "no binary"
         cure = f"Export it again for {ours}, or with its sources."
         if any(self._folder.glob("sources/**/*.c")):
             cure = f"It holds its sources, so run: {command_line(['fmpy', 'compile', self.path])}"
-        raise PisrlError(f"{self._said} has {has}, and this machine is {ours}. {cure}")
+        raise PisrlError(f"{self._setting} has {has}, and this machine is {ours}. {cure}")
 
 
-def _number(description: Any, name: str) -> float | None:
-    text = getattr(description.defaultExperiment, name, None)
-    return None if text is None else float(text)
-
-
-def _positive(value: float | None) -> float | None:
-    return value if value is not None and 0 < value < math.inf else None
-
-
-def _co_simulation_attributes(file: Path) -> dict[str, str]:
-    """As written: FMPy does not tell an attribute that is false from one that is left out."""
-    with file.open("rb") as stream:
-        elements = (element for _, element in iterparse(stream, ["start"]))
-        return next((dict(it.attrib) for it in elements if it.tag == "CoSimulation"), {})
+def _positive(value: float) -> float | None:
+    return value if 0 < value < math.inf else None
 
 
 def _remove(folder: Path, owner: int) -> None:

@@ -1,10 +1,11 @@
-"""A second FMU as the teacher."""
+"""Teachers for an FMU: a second FMU, or a simple_pid.PID on the tracked variable."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pisrl_torch.config.checks import check_choice
+from pisrl_torch.config.checks import check_choice, check_type
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive, Variable
@@ -14,7 +15,7 @@ from pisrl_torch.plants.fmu.timing import Stepping, choose_stepping
 
 APPLIED = "applied_{}"
 KEY = "domain.teacher_variables"
-ENDLESS = 10**9  # samples: a loaded policy's teacher has no horizon
+UNLIMITED_SAMPLES = 10**9  # samples: a loaded policy's teacher has no horizon
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,24 @@ class FmuController:
         if self._instance is None:
             start = wiring.parameters | inputs
             self._instance = Instance(
-                wiring.archive, start, wiring.stepping, ENDLESS, wiring.timeout
+                wiring.archive, start, wiring.stepping, UNLIMITED_SAMPLES, wiring.timeout
             )
         return self._instance.step(inputs, wiring.outputs)[0]
 
 
 def wire(file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> Wiring:
-    """Like names are joined. `renamed` gives the controller's name for any of ours."""
+    """Connect variables of the same name. `renamed` maps our names to the controller's."""
     archive = Archive(file, "domain.teacher")
     variables = archive.variables
     observed, actions = scenario.observation_names, scenario.action_names
     applied = [APPLIED.format(name) for name in actions]
-    if not isinstance(renamed, Mapping | None):
-        raise PisrlError(f"{KEY}={renamed} must give names by name, as in {KEY}.level=pv.")
+    check_type(KEY, renamed, Mapping | None, f"names by name, as in {KEY}.level=pv")
     theirs = {ours: str(name) for ours, name in dotted(renamed or {}).items()}
     for ours in theirs:
         check_choice(f"a key of {KEY}", ours, [*observed, *actions, *applied])
     inputs = {it.name: it for it in variables.of_causality("input")}
 
-    def joined(names: list[str]) -> dict[Variable, int]:
+    def connect(names: list[str]) -> dict[Variable, int]:
         return {
             variables.input(theirs[name], f"{KEY}.{name}") if name in theirs else inputs[name]: at
             for at, name in enumerate(names)
@@ -76,16 +76,28 @@ def wire(file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> Wiring
     fixed = start_values(archive, "domain.teacher_kwargs", parameters)
     if any(isinstance(value, tuple) for value in fixed.values()):
         raise PisrlError("domain.teacher_kwargs holds a range. Give the teacher fixed values.")
-    connections = joined(observed), joined(applied)
+    connections = connect(observed), connect(applied)
     set_by_us = fixed.keys() | connections[0].keys() | connections[1].keys()
-    if loose := [name for name, it in inputs.items() if it not in set_by_us]:
+    if unconnected := [name for name, it in inputs.items() if it not in set_by_us]:
         raise PisrlError(
-            f"Nothing is connected to {', '.join(loose)} of the teacher {archive.name}. Connect "
-            f"one of {', '.join([*observed, *applied])}, as in {KEY}.{observed[0]}={loose[0]}, "
-            f"or fix it, as in domain.teacher_kwargs.{loose[0]}=0."
+            f"Nothing is connected to {', '.join(unconnected)} of the teacher {archive.name}. "
+            f"Connect one of {', '.join([*observed, *applied])}, as in "
+            f"{KEY}.{observed[0]}={unconnected[0]}, or give it a value in domain.teacher_kwargs."
         )
     if len(actions) == len(only := variables.of_causality("output")) == 1:
         theirs.setdefault(actions[0], only[0].name)
     outputs = [variables.readable(theirs.get(it, it), f"{KEY}.{it}") for it in actions]
     stepping = choose_stepping(archive, scenario.dt)
     return Wiring(archive, fixed, *connections, outputs, stepping, scenario.timeout)
+
+
+class WiredLibraryPid:
+    """A `simple_pid.PID` on the tracked variable and its set-point. Each episode makes one."""
+
+    def __init__(self, pid: Any, keywords: Mapping[str, Any], measure: int) -> None:
+        self._pid = pid(**keywords) if isinstance(pid, type) else copy.deepcopy(pid)
+        self._measure = measure
+
+    def act(self, observation: Any) -> float:
+        self._pid.setpoint = float(observation[-1])
+        return self._pid(float(observation[self._measure]))

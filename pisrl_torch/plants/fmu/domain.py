@@ -1,48 +1,51 @@
 """A co-simulation FMU, and the controller that teaches on it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+from pisrl_torch.config.checks import check_type
 from pisrl_torch.config.recipe import plain
+from pisrl_torch.control.pid import Pid, read_pid
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.controller import FmuController, wire
+from pisrl_torch.plants.fmu.controller import FmuController, WiredLibraryPid, wire
 from pisrl_torch.plants.fmu.env import FAILED, FmuEnv, RewardFunction
-from pisrl_torch.plants.fmu.pid import Pid, WiredLibraryPid, read_loops
 from pisrl_torch.plants.fmu.scenario import read_scenario
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.plants.gym.endings import Failure, FailureFunction
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher
-from pisrl_torch.plants.teachers.pid_clock import is_called_as_shipped
+from pisrl_torch.plants.teachers.pid_clock import has_library_call
 
 Drawn = float | Sequence[float]  # a value, or [low, high] to draw it from
 
 
 class FmuDomain(GymDomain):
-    """An FMU of FMI 2 or 3 and its teacher. The arguments are the `domain.*` keys of `domain=fmu`.
+    """A co-simulation FMU of FMI 2 or 3 and its teacher. The arguments are `domain=fmu`'s keys.
 
-    file: the .fmu.
-    teacher: a PID's gains, as {"kp": 2, "ki": 0.1, "kd": 0} or as that by each action's name; a
-        second .fmu; or anything that `GymDomain` takes.
-    observations: the variables that teacher and policy see. By default, all outputs.
-    actions: [low, high] by the name of an input. Names alone take the FMU's own ranges.
-    dt, max_steps: the sample time and an episode's length. By default, the FMU's suggestion.
-    track: a set-point by a variable's name. It is observed as `<name>_setpoint`, and the reward
-        is minus the error, as a share of the set-point's range.
-    reward: in place of that, a function of a step's values by name.
-    parameters: parameters, start values and inputs that stay, by name.
-    disturbances: inputs by name, drawn again every `disturbance_steps` steps if that is given.
-    limits: [low, high] by name; None leaves a side open. Crossing one is a failure.
-    failure: as for `GymDomain`. An FMU terminates when it asks to end the simulation.
-    gains: as for `GymDomain`, where the teacher is code.
-    teacher_method, teacher_kwargs: as for `GymDomain`. A teacher FMU's keywords are parameters.
-    teacher_variables: a teacher FMU's name for each observation or action that it names otherwise.
-    timeout: the seconds after which a sample of an FMU has failed.
-    step_size: the FMU's communication step, which must divide `dt`. By default, its own.
+    In `track`, `parameters` and `disturbances`, a pair [low, high] is drawn from in each episode.
 
-    In `track`, `parameters` and `disturbances`, [low, high] is drawn from for each episode.
+    Args:
+        file: the path of the .fmu.
+        teacher: a PID's gains such as {"kp": 2, "ki": 0.1}, the path of a second .fmu, or any
+            teacher that `GymDomain` takes.
+        observations: the variables that teacher and policy see. By default, all outputs.
+        actions: [low, high] by the name of an input. Names alone take the FMU's own ranges.
+        dt, max_steps: the sample time and an episode's length. By default, the FMU's suggestion.
+        track: a set-point by a variable's name. It is observed as `<name>_setpoint`, and the
+            reward is minus the error, as a share of the set-point's range.
+        reward: in place of that reward, a function of a step's values by name.
+        parameters: parameters, start values and constant inputs, by name.
+        disturbances: inputs by name.
+        disturbance_steps: the disturbances are drawn again after every so many steps.
+        limits: [low, high] by name, with None for an open side. Crossing one is a failure.
+        failure: as for `GymDomain`. An FMU terminates when it asks to end the simulation.
+        teacher_method, teacher_kwargs, gains: as for `GymDomain`. For a teacher that is an FMU,
+            `teacher_kwargs` are its parameters.
+        teacher_variables: that FMU's own names for observations and actions.
+        timeout: the seconds after which a sample has failed.
+        step_size: the communication step, which must divide `dt`. By default, the FMU's own.
     """
 
     name = "fmu"
@@ -72,7 +75,17 @@ class FmuDomain(GymDomain):
     ) -> None:
         keys = {key: it for key, it in locals().items() if key not in ("self", "__class__")}
         self._scenario = scenario = read_scenario(keys)
-        self._reward = _find_reward(reward, bool(scenario.track))
+        if reward is None and not scenario.track:
+            raise PisrlError(
+                "No reward is defined. Give set-points, as in domain.track.level=[0.4,0.8], or a "
+                "function, as domain.reward=file.py:name."
+            )
+        self._reward = (
+            references.load(reward, "domain.reward") if isinstance(reward, str) else reward
+        )
+        check_type(
+            "domain.reward", self._reward, (Callable, type(None)), "a function of the values"
+        )
         self._users_failure = Failure(failure, None, None)
         self._teacher_title, configured = self._configure_teacher(keys)
         super().__init__(
@@ -91,7 +104,12 @@ class FmuDomain(GymDomain):
             observation_units=tuple(map(scenario.unit_of, self.spec.observation_names)),
             action_units=tuple(map(scenario.unit_of, self.spec.action_names)),
         )
-        named = {key: references.name_of(it) for key, it in _code(keys).items()}
+        code = {"teacher": teacher, "reward": reward, "failure": failure}
+        named = {
+            k: references.name_of(it)
+            for k, it in code.items()
+            if not isinstance(it, Mapping | None)
+        }
         timing = {"dt": scenario.dt, "max_steps": scenario.max_steps}
         self.options = plain(keys | named | timing | {"file": str(scenario.archive.path)})
         keywords = dict(teacher_kwargs or {})
@@ -104,7 +122,7 @@ class FmuDomain(GymDomain):
         return longer
 
     def describe(self) -> str:
-        spec, crossings = self.spec, self._plant.observed.crossings()
+        spec, crossings = self.spec, self.observed.crossings()
         return (
             f"{self._scenario.archive.name} with the teacher {self._teacher_title}: it observes "
             f"{', '.join(spec.observation_names)} and sets {', '.join(spec.action_names)}, for up "
@@ -112,16 +130,11 @@ class FmuDomain(GymDomain):
             f"{self._users_failure.describe([*crossings, 'the FMU fails a step'])}"
         )
 
-    def can_be_remade(self, asked: bool) -> bool:
-        named = all(map(references.is_importable, _code(self.options).values()))
-        same = type(self) is FmuDomain and self._plain_keywords and not self._longer
-        return named and same and (asked or self.from_keys)
-
     def _new_env(self) -> FmuEnv:
         return FmuEnv(self._scenario, self._reward, self._users_failure, self.notes)
 
     def _configure_teacher(self, keys: Mapping[str, Any]) -> tuple[str, Any]:
-        """With what to call it."""
+        """The teacher's title, and the teacher as `GymDomain` takes it."""
         teacher, scenario = keys["teacher"], self._scenario
         if teacher is None:
             raise PisrlError(
@@ -133,7 +146,8 @@ class FmuDomain(GymDomain):
             _refuse_unused(
                 keys, "a PID", "teacher_method", "teacher_kwargs", "teacher_variables", "gains"
             )
-            loops = read_loops(teacher, scenario)
+            actions = dict(zip(scenario.action_names, scenario.actions.values(), strict=True))
+            loops = read_pid(teacher, scenario.observation_names, actions, scenario.dt)
             gains = "; ".join(f"kp={it.kp:g}, ki={it.ki:g}, kd={it.kd:g}" for it in loops)
             return f"PID({gains})", Configured(Pid, None, {"loops": loops, "dt": scenario.dt})
         if isinstance(teacher, str | os.PathLike) and str(teacher).lower().endswith(".fmu"):
@@ -143,28 +157,11 @@ class FmuDomain(GymDomain):
         _refuse_unused(keys, "Python code", "teacher_variables")
         found = find_teacher(teacher, keys["teacher_method"], keys["teacher_kwargs"])
         source = found.source if isinstance(found, Configured) else found
-        if is_called_as_shipped(source) and len(scenario.track) == 1:
+        if has_library_call(source) and len(scenario.track) == 1:
             measure = scenario.observation_names.index(next(iter(scenario.track)))
             wired = {"pid": source, "keywords": keys["teacher_kwargs"] or {}, "measure": measure}
             found = Configured(WiredLibraryPid, None, wired)
         return references.name_of(teacher), found
-
-
-def _code(keys: Mapping[str, Any]) -> dict[str, Any]:
-    given = {key: keys[key] for key in ("teacher", "reward", "failure")}
-    return {key: it for key, it in given.items() if not isinstance(it, Mapping | None)}
-
-
-def _find_reward(reward: Any, tracks: bool) -> RewardFunction | None:
-    if reward is None and not tracks:
-        raise PisrlError(
-            "Nothing says what good control is. Give set-points, as in "
-            "domain.track.level=[0.4,0.8], or a function, as domain.reward=file.py:name."
-        )
-    function = references.load(reward, "domain.reward") if isinstance(reward, str) else reward
-    if function is not None and not callable(function):
-        raise PisrlError(f"domain.reward={reward} must be a function of a step's values by name.")
-    return function
 
 
 def _refuse_unused(keys: Mapping[str, Any], kind: str, *unused: str) -> None:

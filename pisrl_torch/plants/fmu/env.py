@@ -14,11 +14,11 @@ from pisrl_torch.plants.base import Notes
 from pisrl_torch.plants.fmu.instance import FmuFault, Instance
 from pisrl_torch.plants.fmu.scenario import SETPOINT, Scenario, drawn
 from pisrl_torch.plants.gym.endings import Failure
+from pisrl_torch.plants.gym.spaces import FLOAT32_MAX
 
 Array = NDArray[np.float32]
 RewardFunction = Callable[[Mapping[str, float]], float]
 FAILED = "step failed"  # the key of info
-LARGEST = float(np.finfo(np.float32).max)
 
 
 class _Values(dict[str, float]):
@@ -33,7 +33,7 @@ class _Values(dict[str, float]):
 
 
 class FmuEnv(gymnasium.Env[Array, Array]):
-    """It has no time limit of its own."""
+    """It has no time limit of its own: `FmuDomain` adds that."""
 
     def __init__(
         self, scenario: Scenario, reward: RewardFunction | None, failure: Failure, notes: Notes
@@ -47,8 +47,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         limited = [scenario.archive.variables.readable(it, "") for it in scenario.limits]
         self._read = list(dict.fromkeys([*scenario.observed, *limited]))
         self._instance: Instance | None = None
-        if scenario.stepping.note:
-            notes.add(scenario.stepping.note)
+        notes.add(scenario.stepping.note)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
         super().reset(seed=seed)
@@ -60,7 +59,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         timing = scenario.stepping, self.max_steps, scenario.timeout
         self._instance = Instance(scenario.archive, scenario.first_actions | given, *timing)
         try:
-            self._take(self._instance.read(self._read))
+            self._store(self._instance.read(self._read))
         except FmuFault as fault:
             raise PisrlError(
                 f"{scenario.archive.name} gave no first observation: {fault}. Check its start "
@@ -84,15 +83,22 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         self._steps += 1
         try:
             values, ended = self._instance.step(inputs, self._read)
-            self._take(values)
+            self._store(values)
             ended = ended and self._steps < self.max_steps
-            reward, failed = self._judge(ended)
+            reward, failed = self._reward_and_failure(ended)
         except FmuFault as fault:
-            self._note(fault)
-            ended, failed = False, True
-            reward = self._judge_fault()
+            opening = f"{scenario.archive.name} failed a step"
+            if not any(note.startswith(opening) for note in self._notes):
+                self._notes.add(
+                    f"{opening}, first at step {self._steps} of an episode: {fault}. Each such "
+                    "step is a failure. If the model is at fault and not the control, try a "
+                    "smaller domain.step_size, narrower ranges, or another solver."
+                )
+            # A reward function cannot read the FMU now, so the episode's worst reward is used.
+            worst = self._worst_reward if math.isfinite(self._worst_reward) else 0.0
+            reward, ended, failed = worst if self._reward else self._tracking_reward(), False, True
         if (failed or ended) and self._reward is None:
-            # Or ending early would pay, as every step costs.
+            # Every step costs, so the skipped ones are charged too. Otherwise failing would pay.
             reward = min(reward, -1.0 * failed) * max(self.max_steps - self._steps + 1, 1)
         return self._observation(), reward, ended, False, self._values | {FAILED: failed}
 
@@ -101,17 +107,17 @@ class FmuEnv(gymnasium.Env[Array, Array]):
             self._instance.close()
         self._instance = None
 
-    def _take(self, values: list[float]) -> None:
+    def _store(self, values: list[float]) -> None:
         named = {variable.name: it for variable, it in zip(self._read, values, strict=True)}
         for name, value in named.items():
-            if not abs(value) <= LARGEST:
+            if not abs(value) <= FLOAT32_MAX:
                 raise FmuFault(f"{name} is {value}")
         self._values |= named
 
     def _observation(self) -> Array:
         return np.array([self._values[name] for name in self._names], np.float32)
 
-    def _judge(self, ended: bool) -> tuple[float, bool]:
+    def _reward_and_failure(self, ended: bool) -> tuple[float, bool]:
         """The reward, and whether the step failed."""
         values = _Values(self._values, self._look_up)
         reward = self._tracking_reward() if self._reward is None else self._reward(values)
@@ -123,12 +129,6 @@ class FmuEnv(gymnasium.Env[Array, Array]):
             for name, (low, high) in self._scenario.limits.items()
         )
         return reward, crossed or self._failure(self._observation(), reward, ended, values)
-
-    def _judge_fault(self) -> float:
-        """The FMU can no longer be asked, so a function's reward is the episode's worst."""
-        if self._reward is None:
-            return self._tracking_reward()
-        return self._worst_reward if math.isfinite(self._worst_reward) else 0.0
 
     def _tracking_reward(self) -> float:
         """Minus the mean error, each as a share of its set-point's range."""
@@ -143,12 +143,3 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         assert self._instance is not None
         variable = self._scenario.archive.variables.readable(name, f"values[{name!r}]")
         return self._instance.read([variable])[0]
-
-    def _note(self, fault: FmuFault) -> None:
-        opening = f"{self._scenario.archive.name} failed a step"
-        if not any(note.startswith(opening) for note in self._notes):
-            self._notes.add(
-                f"{opening}, first at step {self._steps} of an episode: {fault}. Each such step "
-                "ends its episode as a failure. If the model is at fault and not the control, "
-                "try a smaller domain.step_size, narrower ranges, or an export with another solver."
-            )

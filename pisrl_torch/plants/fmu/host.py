@@ -1,7 +1,7 @@
-"""The program in which an FMU's native code runs, for one episode. It imports nothing of ours.
+"""The program in which an FMU's native code runs for one episode. It imports nothing of ours.
 
-Started with a descriptor, it forks for each connection that it is handed there, which spares the
-episodes FMPy's import. Without one, it serves a single episode on its standard streams.
+Given a socket's descriptor, it forks for each connection that arrives there, so that FMPy is
+imported only once. Without one, it serves a single episode on its standard streams.
 """
 
 import os
@@ -17,9 +17,9 @@ from typing import IO, Any
 from fmpy import fmi1, fmi2, fmi3
 
 Write = tuple[str, int, list[Any]]  # type, value reference, values
-Read = tuple[str, int, int]  # type, value reference, count
+Read = tuple[str, int, int, int]  # type, value reference, the array's size, position in it
 ROUNDING = 1e-4  # of a time, as a share of a step
-MOST_IDLE_CALLS = 100  # in a row that return early without advancing
+MAX_IDLE_CALLS = 100  # in a row that return early without advancing
 
 
 class _Library:
@@ -40,7 +40,7 @@ class _Library:
         return getattr(self._library, name, None) or getattr(self._library, prefixed, absent)
 
 
-class _Lenient:
+class _WithLibrary:
     modelIdentifier: str
 
     @property
@@ -53,14 +53,14 @@ class _Lenient:
 
 
 # FMPy tells the version from the class's name.
-class FMU2(_Lenient, fmi2.FMU2Slave): ...
+class FMU2(_WithLibrary, fmi2.FMU2Slave): ...
 
 
-class FMU3(_Lenient, fmi3.FMU3Slave): ...
+class FMU3(_WithLibrary, fmi3.FMU3Slave): ...
 
 
 class Simulation:
-    """Each public method is a question that `Instance` may ask."""
+    """`Instance` calls its public methods from the other process."""
 
     def load(self, version: int, where: dict[str, str], folder: str, environment: Any) -> None:
         os.chdir(folder)
@@ -90,7 +90,7 @@ class Simulation:
         self._set(inputs)
         self._fmu.exitInitializationMode()
 
-    def step(self, inputs: list[Write], reads: list[Read]) -> tuple[list[list[Any]], bool]:
+    def step(self, inputs: list[Write], reads: list[Read]) -> tuple[list[float], bool]:
         """What was read after one sample, and whether the FMU asks to end the simulation."""
         self._set(inputs)
         advance = self._advance_2 if self._version == 2 else self._advance_3
@@ -98,14 +98,14 @@ class Simulation:
         ended = any(advance(self._start + it * self._size) for it in range(first, self._steps))
         return self.read(reads), ended
 
-    def read(self, reads: list[Read]) -> list[list[Any]]:
+    def read(self, reads: list[Read]) -> list[float]:
         return [
-            getattr(self._fmu, f"get{kind}")([reference], *[count] * (self._version == 3))
-            for kind, reference, count in reads
+            float(getattr(self._fmu, f"get{kind}")([reference], *[size] * (self._version == 3))[at])
+            for kind, reference, size, at in reads
         ]
 
     def end(self) -> None:
-        """The FMU may hold a licence or a file. The library goes with the process."""
+        """Let the FMU release a licence or a file. Its library is unloaded with the process."""
         with suppress(Exception):
             self._fmu.terminate()
         getattr(self._fmu, f"fmi{self._version}FreeInstance")(self._fmu.component)
@@ -130,7 +130,7 @@ class Simulation:
         """The same, with further calls for an FMU that says it has not reached the step's end."""
         end, size, idle = now + self._size, self._size, 0
         slack = ROUNDING * size
-        while idle < MOST_IDLE_CALLS:
+        while idle < MAX_IDLE_CALLS:
             _, ended, early, reached = self._fmu.doStep(now, size)
             if ended or (not early and (reached == 0 or reached <= now)):  # some report no time
                 return bool(ended)
@@ -146,33 +146,33 @@ class Simulation:
         raise RuntimeError(f"it does not get past the time {now:g}")
 
 
-def serve(questions: IO[bytes], answers: IO[bytes]) -> None:
-    """A question is (method, arguments, seconds), and its answer (problem or None, result)."""
+def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
+    """A request is (method, arguments, timeout), and its reply (problem or None, result)."""
     simulation = Simulation()
     call: tuple[float, float] | None = None  # when the running one began, and how long it may take
 
-    def answer(problem: str | None, result: Any = None) -> None:
-        answers.write(pickle.dumps((problem, result)))
-        answers.flush()
+    def reply(problem: str | None, result: Any = None) -> None:
+        replies.write(pickle.dumps((problem, result)))
+        replies.flush()
 
     def watch() -> None:
         while (running := call) is None or time.monotonic() < sum(running):
             time.sleep(0.2)
         with suppress(OSError):
-            answer(f"it gave no answer within domain.timeout={running[1]:g} seconds")
+            reply(f"it gave no answer within domain.timeout={running[1]:g} seconds")
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
     try:
         while True:
-            method, arguments, seconds = pickle.load(questions)
+            method, arguments, seconds = pickle.load(requests)
             call = time.monotonic(), seconds
             try:
                 problem, result = None, getattr(simulation, method)(*arguments)
             except Exception as error:
                 problem, result = str(error).rstrip(".") or repr(error), None
             call = None
-            answer(problem, result)
+            reply(problem, result)
     finally:
         os._exit(0)  # some FMUs crash when their library is unloaded
 
@@ -199,10 +199,10 @@ def main() -> None:
     if len(sys.argv) > 1:
         fork_for_each(socket.socket(fileno=int(sys.argv[1])))
         os._exit(0)
-    questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    serve(questions, answers)
+    serve(requests, replies)
 
 
 if __name__ == "__main__":

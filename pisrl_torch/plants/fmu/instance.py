@@ -1,7 +1,6 @@
-"""One simulation of an FMU, from its start values on.
+"""One simulation of an FMU, in a process of its own that runs host.py.
 
-Each has a process of its own, and no FMU is ever reset. So nothing that an FMU keeps, leaks or
-breaks outlasts its episode, and no two instances meet.
+No FMU is ever reset, so its global state, leaks and crashes do not outlast an episode.
 """
 
 import os
@@ -24,6 +23,7 @@ from pisrl_torch.plants.fmu.timing import Stepping, stop_time
 HOST = (sys.executable, "-u", "-P", str(Path(__file__).with_name("host.py")))
 CAN_FORK = hasattr(os, "fork")
 LAST_LINES, LAST_BYTES = 3, 600  # of what an FMU printed, for a message
+
 Values = Mapping[Variable, Any]
 
 
@@ -32,7 +32,7 @@ class FmuFault(Exception):
 
 
 class _ForkServer:
-    """One for all FMUs. It ends when this process does, as its socket then closes."""
+    """Forks the hosts of all FMUs. It ends with this process, when its socket closes."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -41,22 +41,19 @@ class _ForkServer:
     def fork(self, connection: socket.socket, log: IO[bytes]) -> None:
         with self._lock:
             if self._process is None or self._process.poll() is not None:
-                self._start(log)
+                self._requests, theirs = socket.socketpair()
+                with theirs:
+                    self._process = subprocess.Popen(
+                        [*HOST, str(theirs.fileno())],
+                        stdin=subprocess.DEVNULL,
+                        stdout=log,
+                        stderr=log,
+                        pass_fds=[theirs.fileno()],
+                        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # a fork loses threads
+                        start_new_session=True,
+                    )
+                finalize(self, _stop, self._requests, self._process)
             socket.send_fds(self._requests, [b"."], [connection.fileno(), log.fileno()])
-
-    def _start(self, log: IO[bytes]) -> None:
-        self._requests, theirs = socket.socketpair()
-        with theirs:
-            self._process = subprocess.Popen(
-                [*HOST, str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[theirs.fileno()],
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # threads do not survive a fork
-                start_new_session=True,
-            )
-        finalize(self, _stop, self._requests, self._process)
 
 
 def _stop(requests: socket.socket, server: "subprocess.Popen[bytes]") -> None:
@@ -68,65 +65,22 @@ def _stop(requests: socket.socket, server: "subprocess.Popen[bytes]") -> None:
 _SERVER = _ForkServer()
 
 
-class HostProcess:
-    """It ends when its connection closes, or when a call outlasts `timeout` seconds."""
-
-    def __init__(self, timeout: float) -> None:
-        self._timeout = timeout
-        self.is_sound = True  # whether every question so far was answered without a fault
-        with ExitStack() as held:
-            self._log = held.enter_context(tempfile.TemporaryFile("a+b"))
-            self._questions, self._answers = self._connect(held)
-            self.close = finalize(self, _release, held.pop_all())
-
-    def ask(self, method: str, *arguments: Any) -> Any:
-        self.is_sound = False
-        try:
-            self._questions.write(pickle.dumps((method, arguments, self._timeout)))
-            self._questions.flush()
-            problem, result = pickle.load(self._answers)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            problem = "its code crashed"
-        if problem is not None:
-            raise FmuFault(f"{problem}{self._last_words()}")
-        self.is_sound = True
-        return result
-
-    def _connect(self, held: ExitStack) -> tuple[IO[bytes], IO[bytes]]:
-        if CAN_FORK:
-            ours, theirs = socket.socketpair()
-            with ours, theirs:
-                _SERVER.fork(theirs, self._log)
-                questions, answers = ours.makefile("wb"), ours.makefile("rb")
-            return held.enter_context(questions), held.enter_context(answers)
-        pipe = subprocess.PIPE
-        process = subprocess.Popen(HOST, stdin=pipe, stdout=pipe, stderr=self._log)
-        held.enter_context(process)
-        held.callback(process.kill)
-        assert process.stdin is not None and process.stdout is not None
-        return process.stdin, process.stdout
-
-    def _last_words(self) -> str:
-        self._log.seek(max(self._log.seek(0, os.SEEK_END) - LAST_BYTES, 0))
-        lines = [line.strip() for line in self._log.read().decode(errors="replace").splitlines()]
-        said = " ".join([line for line in lines if line][-LAST_LINES:])
-        return f", and it last said {said!r}" if said else ""
-
-
-def _release(held: ExitStack) -> None:
-    with suppress(OSError):  # from flushing to a process that is gone
-        held.close()
-
-
 class Instance:
+    """Its process ends when the connection closes, or when a call takes over `timeout` seconds."""
+
     def __init__(
         self, archive: Archive, start: Values, stepping: Stepping, samples: int, timeout: float
     ) -> None:
-        """`samples` is how many it may be asked for, and `timeout` the seconds for each."""
+        """`start` holds parameters and first inputs, and `samples` is the most that will follow."""
         self._arrays: dict[int, list[Any]] = {}  # by value reference, as an array is set whole
-        self._host = HostProcess(timeout)
+        self._timeout, self._is_healthy = timeout, True
+        with ExitStack() as held:
+            held.enter_context(suppress(OSError))  # from flushing to a process that is gone
+            self._log = held.enter_context(tempfile.TemporaryFile("a+b"))
+            self._requests, self._replies = self._connect(held)
+            self._release = finalize(self, held.pop_all().close)
         try:
-            self._host.ask("load", archive.version, archive.where, os.getcwd(), dict(os.environ))
+            self._call("load", archive.version, archive.location, os.getcwd(), dict(os.environ))
         except FmuFault as fault:
             self.close()
             raise PisrlError(
@@ -138,7 +92,7 @@ class Instance:
         experiment = archive.tolerance, archive.start_time, stop_time(archive, stepping, samples)
         steps = stepping.size, stepping.count, archive.internal_step
         try:
-            self._host.ask("initialize", experiment, steps, parameters, inputs)
+            self._call("initialize", experiment, steps, parameters, inputs)
         except FmuFault as fault:
             self.close()
             given = ", ".join(f"{it.name}={value!r}" for it, value in start.items())
@@ -148,19 +102,51 @@ class Instance:
             ) from fault
 
     def read(self, variables: Sequence[Variable]) -> list[float]:
-        return _picked(variables, self._host.ask("read", _reads(variables)))
+        return self._call("read", [it.address for it in variables])
 
     def step(self, inputs: Values, outputs: Sequence[Variable]) -> tuple[list[float], bool]:
         """The outputs after one sample, and whether the FMU asks to end the simulation."""
-        arrays, ended = self._host.ask("step", self._writes(inputs.items()), _reads(outputs))
-        return _picked(outputs, arrays), ended
+        return self._call("step", self._writes(inputs.items()), [it.address for it in outputs])
 
     def close(self) -> None:
-        if self._host.is_sound:
+        if self._is_healthy:
             with suppress(FmuFault):
-                self._host.ask("end")
-        self._host.is_sound = False
-        self._host.close()
+                self._call("end")
+        self._is_healthy = False
+        self._release()
+
+    def _connect(self, held: ExitStack) -> tuple[IO[bytes], IO[bytes]]:
+        if CAN_FORK:
+            ours, theirs = socket.socketpair()
+            with ours, theirs:
+                _SERVER.fork(theirs, self._log)
+                return held.enter_context(ours.makefile("wb")), held.enter_context(
+                    ours.makefile("rb")
+                )
+        pipe = subprocess.PIPE
+        process = held.enter_context(
+            subprocess.Popen(HOST, stdin=pipe, stdout=pipe, stderr=self._log)
+        )
+        held.callback(process.kill)
+        assert process.stdin is not None and process.stdout is not None
+        return process.stdin, process.stdout
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the host's `Simulation`."""
+        self._is_healthy = False
+        try:
+            self._requests.write(pickle.dumps((method, arguments, self._timeout)))
+            self._requests.flush()
+            problem, result = pickle.load(self._replies)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            problem = "its code crashed"
+        if problem is None:
+            self._is_healthy = True
+            return result
+        self._log.seek(max(self._log.seek(0, os.SEEK_END) - LAST_BYTES, 0))
+        lines = [line.strip() for line in self._log.read().decode(errors="replace").splitlines()]
+        printed = " ".join([line for line in lines if line][-LAST_LINES:])
+        raise FmuFault(f"{problem}, and it last printed {printed!r}" if printed else problem)
 
     def _writes(self, values: Iterable[tuple[Variable, Any]]) -> list[tuple[str, int, list[Any]]]:
         writes = {}
@@ -171,11 +157,3 @@ class Instance:
             array[variable.position] = variable.typed(value)
             writes[variable.type, variable.reference] = array
         return [(*key, array) for key, array in writes.items()]
-
-
-def _reads(variables: Sequence[Variable]) -> list[tuple[str, int, int]]:
-    return [(it.type, it.reference, it.size) for it in variables]
-
-
-def _picked(variables: Sequence[Variable], arrays: list[list[Any]]) -> list[float]:
-    return [float(array[it.position]) for it, array in zip(variables, arrays, strict=True)]

@@ -1,4 +1,4 @@
-"""What an episode on an FMU is: the `domain.*` keys, checked against the FMU's variables."""
+"""The keys of `domain=fmu`, checked against the FMU's variables."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pisrl_torch.config.checks import check_count, check_number
+from pisrl_torch.config.checks import check_count, check_number, check_type
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive, Variable
@@ -59,7 +59,18 @@ class Scenario:
 def read_scenario(keys: Mapping[str, Any]) -> Scenario:
     archive = Archive(keys["file"], "domain.file")
     variables = archive.variables
-    dt, max_steps = _timing(archive, keys["dt"], keys["max_steps"])
+    dt, max_steps = keys["dt"], keys["max_steps"]
+    if (dt := (archive.step_size or archive.internal_step) if dt is None else dt) is None:
+        raise PisrlError(
+            f"{archive.name} suggests no step size. Give the sample time as domain.dt."
+        )
+    check_number("domain.dt", dt, above=True)
+    if max_steps is None:
+        if archive.duration is None:
+            raise PisrlError(f"{archive.name} suggests no stop time. Give domain.max_steps.")
+        max_steps = max(round(archive.duration / dt), 1)
+    check_count("domain.max_steps", max_steps, 1)
+    dt, max_steps = float(dt), int(max_steps)
     check_number("domain.timeout", keys["timeout"], above=True)
     if keys["disturbance_steps"] is not None:
         check_count("domain.disturbance_steps", keys["disturbance_steps"], 1)
@@ -114,24 +125,6 @@ def drawn(values: Mapping[Any, Any], generator: np.random.Generator) -> dict[Any
     return {key: draw(key, *it) if isinstance(it, tuple) else it for key, it in values.items()}
 
 
-def _timing(archive: Archive, dt: Any, max_steps: Any) -> tuple[float, int]:
-    if (dt := (archive.step_size or archive.internal_step) if dt is None else dt) is None:
-        raise PisrlError(
-            f"{archive.name} suggests no step size. Give the controller's sample time in the "
-            "FMU's time, as in domain.dt=1."
-        )
-    check_number("domain.dt", dt, above=True)
-    if max_steps is None:
-        if archive.duration is None:
-            raise PisrlError(
-                f"{archive.name} suggests no stop time. Give an episode's length, as in "
-                "domain.max_steps=200."
-            )
-        max_steps = max(round(archive.duration / dt), 1)
-    check_count("domain.max_steps", max_steps, 1)
-    return float(dt), int(max_steps)
-
-
 def _observed(archive: Archive, given: Any, tracked: list[str]) -> list[Variable]:
     variables = archive.variables
     if (names := names_given("observations", given)) is None:
@@ -176,8 +169,7 @@ def _actions(archive: Archive, given: Any) -> dict[Variable, Range]:
 
 def _by_name(archive: Archive, key: str, given: Any) -> dict[str, Any]:
     """An array's name stands for each of its elements."""
-    if not isinstance(given, Mapping | None):
-        raise PisrlError(f"{key}={given} must give values by name, as in {key}.level=[0.4,0.8].")
+    check_type(key, given, Mapping | None, f"values by name, as in {key}.level=[0.4,0.8]")
     named = dotted(given or {}).items()
     return {element: it for name, it in named for element in archive.variables.elements(name)}
 

@@ -7,7 +7,7 @@ from pisrl_torch.config.checks import check_number
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive
 
-MOST_STEPS = 1000  # in a sample, where the FMU's step is only a suggestion
+MAX_STEPS = 1000  # in a sample, where the FMU's step is only a suggestion
 TOLERANCE = 1e-4  # relative, as a file may round a step such as 1/30
 MINUTE, DAY = 60.0, 86_400.0
 
@@ -31,7 +31,7 @@ def choose_stepping(archive: Archive, dt: float, given: float | None = None) -> 
     if (step := archive.internal_step or archive.step_size) is None:
         return Stepping(dt, 1)
     count = _whole_steps(dt, step)
-    if count and (count <= MOST_STEPS or not archive.varies_step):
+    if count and (count <= MAX_STEPS or not archive.varies_step):
         return Stepping(dt / count, count)
     multiple = f"domain.dt={max(round(dt / step), 1) * step:.12g}"
     if archive.varies_step is False:
@@ -46,7 +46,7 @@ def choose_stepping(archive: Archive, dt: float, given: float | None = None) -> 
             f"their time. Give a multiple of it, such as {multiple}."
         )
         return Stepping(dt, 1, "" if count else note)
-    count = min(math.ceil(dt / step), MOST_STEPS)
+    count = min(math.ceil(dt / step), MAX_STEPS)
     note = ""
     if archive.varies_step is None or dt / count > step:
         note = (

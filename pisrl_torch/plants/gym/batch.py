@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import gymnasium
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -14,39 +12,22 @@ from torch import Tensor
 from pisrl_torch.core.user_code.blame import blame, defined_at
 from pisrl_torch.core.view import View
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.base import BatchedEnv, Notes, Spec, Transition
-from pisrl_torch.plants.gym.endings import Failure, TimeLimit
-from pisrl_torch.plants.gym.observed import Observed
-from pisrl_torch.plants.gym.seeds import Seeding, global_generator, use_global_generator
+from pisrl_torch.plants.base import BatchedEnv, Transition
+from pisrl_torch.plants.gym.seeds import global_generator, use_global_generator
 from pisrl_torch.plants.gym.spaces import flatten, unflatten
 from pisrl_torch.plants.gym.wrappers import (
     Env,
-    Watch,
+    StateWatch,
     five_values,
     pass_costs_through_time_limit,
-    refuse_one_for_all,
+    refuse_shared_environment,
 )
-from pisrl_torch.plants.teachers.calling import Teacher
-from pisrl_torch.plants.teachers.checks import Repetition
 from pisrl_torch.plants.teachers.gains import TunedTeacher
 
+if TYPE_CHECKING:
+    from pisrl_torch.plants.gym.domain import GymDomain
+
 SCALARS = (float, int, np.generic)
-
-
-@dataclass(frozen=True)
-class Plant:
-    """What is known about an environment, and shared by all copies of it."""
-
-    spec: Spec
-    actions: gymnasium.spaces.Box
-    observed: Observed
-    failure: Failure
-    time_limit: TimeLimit
-    seeding: Seeding
-    notes: Notes
-    repetition: Repetition
-    ignores_truncation: bool = False
-    make_tuned: Callable[[], TunedTeacher] | None = None  # a teacher whose gains can be set
 
 
 def _flag(value: Any) -> bool:
@@ -56,68 +37,78 @@ def _flag(value: Any) -> bool:
 class GymBatch(BatchedEnv):
     """Each run keeps its own environment and teacher, so no run can disturb another."""
 
-    copies_its_inputs = True  # so the engine need not
+    copies_its_inputs = True  # so the engine need not copy them
 
-    def __init__(
-        self, make: Callable[[], Env], teacher: Teacher, plant: Plant, device: torch.device
-    ) -> None:
-        self._make, self._teacher, self._plant, self._device = make, teacher, plant, device
-        self._spec, self._failure, self._observed = plant.spec, plant.failure, plant.observed
-        self._space = plant.actions
-        self._plain_actions = self._space.dtype == np.float32 and len(self._space.shape) == 1
-        self._on_cpu = device.type == "cpu"
-        self._flat = (plant.observed.own_size,)
-        self._envs: dict[int, Env] = {}
+    def __init__(self, domain: "GymDomain", make: Callable[[], Env], device: torch.device) -> None:
+        self._domain, self._make, self._device = domain, make, device
+        self._spec, self._failure, self._observed = domain.spec, domain.failure, domain.observed
+        self.teacher = domain.make_teacher()
         self.tuned: dict[int, TunedTeacher] = {}  # by run
-        self._watch: Watch | None = None
+        self._on_cpu = device.type == "cpu"
+        self._flat = (domain.observed.own_size,)
+        self._envs: dict[int, Env] = {}  # by run
+        self._watch: StateWatch | None = None
         self._action_view = View()
 
     def reset(self, runs: Sequence[int], seeds: Sequence[int]) -> Tensor:
         self._runs, self._step = list(runs), 0
-        self._live = list(range(len(runs)))
-        self._own: list[Any] = [None] * len(runs)
+        self._active = list(range(len(runs)))
+        self._raw: list[Any] = [None] * len(runs)
         self._infos: list[Any] = [None] * len(runs)
-        self._seen = np.zeros((len(runs), self._spec.observation_size), np.float32)
-        self._seen_own = self._seen[:, : self._flat[0]]
-        self._taught = np.zeros((len(runs), self._spec.action_size), np.float32)
+        self._observations = np.zeros((len(runs), self._spec.observation_size), np.float32)
+        self._own_part = self._observations[:, : self._flat[0]]
+        self._teacher_actions = np.zeros((len(runs), self._spec.action_size), np.float32)
         self._rewards = np.zeros(len(runs))
         self._ends = np.zeros((3, len(runs)), np.bool_)  # failed, finished, truncated
-        self._taught_view = torch.from_numpy(self._taught)
-        self._result = Transition(*map(torch.from_numpy, (self._seen, self._rewards, *self._ends)))
-        self._playing = self._environments(runs)
-        seeding = self._plant.seeding
-        self._generators = [seeding.generator(row) for row in self._live]
-        for row, (env, seed) in enumerate(zip(self._playing, seeds, strict=True)):
+        self._teacher_tensor = torch.from_numpy(self._teacher_actions)
+        self._result = Transition(
+            *map(torch.from_numpy, (self._observations, self._rewards, *self._ends))
+        )
+        new = [run for run in runs if run not in self._envs]
+        self._envs |= {run: pass_costs_through_time_limit(self._make()) for run in new}
+        self._batch_envs = [self._envs[run] for run in runs]
+        if new:
+            refuse_shared_environment(self._batch_envs)
+            self._domain.notes.add(self._domain.seeding.check_copy(self._envs[new[0]]))
+            self._watch = StateWatch(self._batch_envs)
+        seeding = self._domain.seeding
+        self._generators = [seeding.generator(row) for row in self._active]
+        for row, (env, seed) in enumerate(zip(self._batch_envs, seeds, strict=True)):
             observation, self._infos[row] = seeding.reset(env, seed, row, runs[row])
             self._observe(row, observation, "reset")
         self._check_observations("reset")
-        self._teacher.reset(runs, self._playing)
-        self._plant.repetition.begin()
+        self.teacher.reset(runs, self._batch_envs)
+        self._domain.repeatability.begin()
         return self._result.observation.to(self._device)
 
     def teach(self, observation: Tensor) -> Tensor:
-        if not self._plant.repetition.done and self._live[:1] == [0]:
-            self._plant.repetition.add(
-                self._own[0], self._seen[0], self._infos[0], self._rewards[0]
-            )
-        return self._ask_teacher(self._seen, self._own, self._infos)
+        if not (check := self._domain.repeatability).done and self._active[:1] == [0]:
+            check.add(self._raw[0], self._observations[0], self._infos[0], self._rewards[0])
+        return self._ask_teacher(self._observations, self._raw, self._infos)
 
     def teach_from(self, readings: Tensor, commanded: Tensor | None) -> Tensor:
         if commanded is not None:
-            self._teacher.note_applied(commanded.float().cpu().numpy())
-        seen = readings.float().cpu().numpy()
-        return self._ask_teacher(seen, *self._as_read(seen))
+            self.teacher.note_applied(commanded.float().cpu().numpy())
+        seen, raw, infos = readings.float().cpu().numpy(), list(self._raw), list(self._infos)
+        for row in self._active:  # put the readings into the environment's own form
+            if np.array_equal(seen[row], self._observations[row]):
+                continue
+            raw[row], at = unflatten(seen[row], raw[row]), self._flat[0]
+            for key, size, _ in self._observed.info:
+                if key in infos[row]:
+                    infos[row] = {**infos[row], key: unflatten(seen[row, at:], infos[row][key])}
+                at += size
+        return self._ask_teacher(seen, raw, infos)
 
     def tuned_teacher(self, row: int) -> Callable[..., Any]:
         """A second teacher for this row's episode, as a function of gains and the last action.
 
-        It sees what the teacher was last shown.
+        It gets the observation that the teacher got last.
         """
-        assert self._plant.make_tuned is not None
         if (run := self._runs[row]) not in self.tuned:
-            self.tuned[run] = self._plant.make_tuned()
+            self.tuned[run] = self._domain.make_teacher(TunedTeacher)
         teacher = self.tuned[run]
-        teacher.reset([0], [self._playing[row]])
+        teacher.reset([0], [self._batch_envs[row]])
 
         def ask(gains: Any, applied: Any) -> Any:
             return teacher.ask(gains, applied, *(it[row] for it in (*self._shown, self._rewards)))
@@ -126,41 +117,44 @@ class GymBatch(BatchedEnv):
 
     def _ask_teacher(self, seen: NDArray[np.float32], own: list[Any], infos: list[Any]) -> Tensor:
         self._shown = own, seen, infos
-        if live := self._live:
-            self._teacher.act(live, own, seen, self._taught, self._when, infos, self._rewards)
-        return self._taught_view if self._on_cpu else self._taught_view.to(self._device)
+        if live := self._active:
+            self.teacher.act(
+                live, own, seen, self._teacher_actions, self._where, infos, self._rewards
+            )
+        return self._teacher_tensor if self._on_cpu else self._teacher_tensor.to(self._device)
 
     def step(self, action: Tensor, alive: Tensor) -> Transition:
         # A copy, as an environment may keep or change the array that it is given.
         actions = self._action_view.of(action if self._on_cpu else action.cpu()).copy()
-        self._teacher.note_applied(actions)
-        if not (repetition := self._plant.repetition).done:
-            repetition.applied = actions[:1].copy()
-        if not self._plain_actions:
-            space = self._space
+        self.teacher.note_applied(actions)
+        if not (repeatability := self._domain.repeatability).done:
+            repeatability.applied = actions[:1].copy()
+        if (space := self._domain.action_space).dtype != np.float32 or len(space.shape) != 1:
             # Clipped again, since a bound may lie between two float32 values.
             actions = actions.reshape(-1, *space.shape).astype(space.dtype)
             actions = actions.clip(space.low, space.high)
-        going_on, users_generator = [], global_generator()
+        still_active, users_generator = [], global_generator()
         try:
-            for row in self._live:
+            for row in self._active:
                 use_global_generator(self._generators[row])
                 try:
-                    answer = self._playing[row].step(actions[row, ...])
+                    answer = self._batch_envs[row].step(actions[row, ...])
                 except Exception as error:
-                    raise blame(error, "The environment", self._when(row)) from error
-                if self._take(row, answer):
-                    going_on.append(row)
+                    raise blame(error, "The environment", self._where(row)) from error
+                if self._record_step(row, answer):
+                    still_active.append(row)
         finally:
             use_global_generator(users_generator)
         self._check_observations("step")
-        self._live = going_on
+        self._active = still_active
         self._step += 1
-        if self._watch is not None and (self._step > 1 or not going_on):
-            self._plant.notes.add(*self._watch.notes())
+        if self._watch is not None and (self._step > 1 or not still_active):
+            self._domain.notes.add(*self._watch.notes())
             self._watch = None
-        if not repetition.done and (not going_on or self._step == self._spec.horizon):
-            self._plant.notes.add(repetition.judge(self._playing[0], self._spec.action_size))
+        if not repeatability.done and (not still_active or self._step == self._spec.horizon):
+            self._domain.notes.add(
+                repeatability.finish(self._batch_envs[0], self._spec.action_size)
+            )
         if self._on_cpu:
             return self._result
         return Transition(*(part.to(self._device) for part in self._result if part is not None))
@@ -169,32 +163,8 @@ class GymBatch(BatchedEnv):
         while self._envs:
             self._envs.popitem()[1].close()
 
-    def _as_read(self, seen: NDArray[np.float32]) -> tuple[list[Any], list[Any]]:
-        """Each row's observation and info, holding the values of `seen` [batch, observation]."""
-        own, infos = list(self._own), list(self._infos)
-        for row in self._live:
-            if np.array_equal(seen[row], self._seen[row]):
-                continue
-            own[row], at = unflatten(seen[row], own[row]), self._flat[0]
-            for key, size, _ in self._observed.info:
-                if key in infos[row]:
-                    infos[row] = {**infos[row], key: unflatten(seen[row, at:], infos[row][key])}
-                at += size
-        return own, infos
-
-    def _environments(self, runs: Sequence[int]) -> list[Env]:
-        new = [run for run in runs if run not in self._envs]
-        for run in new:
-            self._envs[run] = pass_costs_through_time_limit(self._make())
-        envs = [self._envs[run] for run in runs]
-        if new:
-            refuse_one_for_all(envs)
-            self._plant.notes.add(self._plant.seeding.judge_copy(self._envs[new[0]]))
-            self._watch = Watch(envs)
-        return envs
-
-    def _take(self, row: int, answer: Any) -> bool:
-        """Note what a step returned, and tell whether the episode goes on."""
+    def _record_step(self, row: int, answer: Any) -> bool:
+        """Store what `step` returned. True if the episode goes on."""
         try:
             observation, reward, terminated, truncated, info = five_values(answer)
             reward = float(reward if isinstance(reward, SCALARS) else flatten(reward).item())
@@ -211,17 +181,16 @@ class GymBatch(BatchedEnv):
         self._rewards[row], self._infos[row] = reward, info
         self._observe(row, observation, "step")
         steps = self._step + 1
-        if self._plant.ignores_truncation:
-            truncated = False
+        truncated = truncated and not self._domain.lengthened
         ends = terminated or truncated or steps == self._spec.horizon
-        if ends and self._plant.time_limit.is_reached(steps, terminated, info):
+        if ends and self._domain.time_limit.is_reached(steps, terminated, info):
             terminated, truncated = False, True
         try:
             failed = self._failure(observation, reward, terminated, info)
         except Exception as error:
-            raise blame(error, "The test for failure", self._when(row)) from error
+            raise blame(error, "The test for failure", self._where(row)) from error
         if self._spec.limits and not failed:
-            failed = self._observed.crosses_a_limit(self._seen[row])
+            failed = self._observed.crosses_a_limit(self._observations[row])
         if steps == 1:
             self._check_first_info(info)
         if failed or terminated or truncated:
@@ -238,41 +207,43 @@ class GymBatch(BatchedEnv):
             )
         has_cost = isinstance(info, Mapping) and "cost" in info
         if has_cost and self._failure.by_default and not self._spec.limits:
-            self._plant.notes.add(
+            self._domain.notes.add(
                 "The environment reports a cost, which is not counted. To count any cost as a "
                 "failure, give domain.failure_info=cost; for a level, domain.limits.cost=[null,1]."
             )
 
     def _observe(self, row: int, observation: Any, method: str) -> None:
-        self._own[row] = observation
+        self._raw[row] = observation
         try:
             if type(observation) is not np.ndarray or observation.shape != self._flat:
                 observation = flatten(observation).reshape(self._flat)
-            self._seen_own[row] = observation
+            self._own_part[row] = observation
         except (TypeError, ValueError) as error:
-            space = self._envs[self._runs[row]].observation_space
-            misfit = f"gave the observation {self._own[row]!r:.120}, which does not fit {space}."
+            space = self._batch_envs[row].observation_space
+            misfit = f"gave the observation {self._raw[row]!r:.120}, which does not fit {space}."
             raise self._error(row, method, misfit) from error
         if self._observed.info:
             try:
-                self._observed.append_info(self._seen[row], self._infos[row], method == "reset")
+                self._observed.append_info(
+                    self._observations[row], self._infos[row], method == "reset"
+                )
             except PisrlError as error:
                 raise self._error(row, method, str(error)) from error
 
     def _check_observations(self, method: str) -> None:
-        if not math.isfinite(sum(self._seen.ravel().tolist())):
-            row, column = np.argwhere(~np.isfinite(self._seen))[0]
+        if not math.isfinite(sum(self._observations.ravel().tolist())):
+            row, column = np.argwhere(~np.isfinite(self._observations))[0]
             name = f" ({names[column]})" if (names := self._spec.observation_names) else ""
             raise self._error(
                 row,
                 method,
-                f"gave {self._seen[row, column]} as observation {column}{name}. Observations must "
-                "not be NaN or infinite: end the episode before the system diverges.",
+                f"gave {self._observations[row, column]} as observation {column}{name}. "
+                "Observations must be finite: end the episode before the system diverges.",
             )
 
-    def _when(self, row: int) -> str:
+    def _where(self, row: int) -> str:
         return f"at step {self._step} of run {self._runs[row]}"
 
     def _error(self, row: int, method: str, what: str) -> PisrlError:
-        where = defined_at(getattr(self._envs[self._runs[row]].unwrapped, method))
-        return PisrlError(f"The environment's {method}() {self._when(row)} {what}{where}")
+        where = defined_at(getattr(self._batch_envs[row].unwrapped, method))
+        return PisrlError(f"The environment's {method}() {self._where(row)} {what}{where}")

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import gymnasium
 
-from pisrl_torch.config.checks import check_number
+from pisrl_torch.config.checks import check_number, check_type
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Notes
@@ -18,7 +18,7 @@ from pisrl_torch.plants.gym.wrappers import Env, layers
 FailureFunction = Callable[[Any, float, bool, dict[str, Any]], bool]
 # Where environments that count their own steps tend to keep the limit.
 LIMIT_NAMES = ("max_episode_steps", "_max_episode_steps", "max_steps", "max_path_length", "horizon")
-ALIKE_ENDS = 3  # so many episodes of one length are no coincidence
+EPISODES_COMPARED = 3  # if so many end at the same step, the user is told
 
 
 class Failure:
@@ -29,8 +29,7 @@ class Failure:
     ) -> None:
         if reward is not None:
             check_number("domain.failure_reward", reward, least=-math.inf)
-        if info is not None and not isinstance(info, str):
-            raise PisrlError(f"domain.failure_info={info} must be a key of info, such as cost.")
+        check_type("domain.failure_info", info, str | None, "a key of info, such as cost")
         if failure == "never" and (reward is not None or info is not None):
             raise PisrlError(
                 "domain.failure=never contradicts failure_reward and failure_info. Leave it out."
@@ -63,7 +62,7 @@ class Failure:
         )
 
     def describe(self, crossings: list[str]) -> str:
-        """`crossings` tell how each of the user's limits is crossed."""
+        """`crossings` describe the user's limits, as in "level is above 9"."""
         tests = ["the episode terminates"] if self._terminated else []
         if self._reward is not None:
             tests.append(f"a step's reward is {self._reward:g} or less")
@@ -105,7 +104,7 @@ class TimeLimit:
         own = [getattr(env.unwrapped, name, None) for name in LIMIT_NAMES]
         self._limits = {self.horizon, *wrapped, *(it for it in own if type(it) is int)}
         self._notes = notes
-        self._longest_alive = 0  # the most steps that an episode took without terminating
+        self._longest_unterminated = 0  # the most steps that an episode took without terminating
         self._ends: set[tuple[int, bool]] = set()  # (steps, terminated) of the first episodes
         self._episodes = 0
         if wrapped and min(wrapped) < self.horizon:
@@ -115,32 +114,32 @@ class TimeLimit:
         longer = copy.copy(self)
         longer.horizon = steps
         longer._limits = self._limits | {longer.horizon}
-        longer._notes, longer._episodes = Notes(), ALIKE_ENDS  # an early end is no news
+        longer._notes, longer._episodes = Notes(), EPISODES_COMPARED  # no notes about early ends
         return longer
 
     def is_reached(self, steps: int, terminated: bool, info: Any) -> bool:
         """Whether a termination only says that time is up. Called at the end of an episode.
 
-        A real one may fall on the last step too. That is known to be so once any episode has got
-        as far without terminating.
+        A real termination may fall on the last step too. It is taken as real once any episode has
+        reached that step without terminating.
         """
-        said = isinstance(info, Mapping) and bool(info.get("TimeLimit.truncated"))
-        at_limit = steps in self._limits and steps > self._longest_alive
-        reached = terminated and (said or at_limit)
-        self._longest_alive = max(self._longest_alive, steps - terminated)
-        if reached and not said:
+        flagged = isinstance(info, Mapping) and bool(info.get("TimeLimit.truncated"))
+        at_limit = steps in self._limits and steps > self._longest_unterminated
+        reached = terminated and (flagged or at_limit)
+        self._longest_unterminated = max(self._longest_unterminated, steps - terminated)
+        if reached and not flagged:
             self._notes.add(
                 f"The environment terminates at its time limit, step {steps}. That is taken as "
                 "running out of time: neither a failure nor a goal."
             )
-        if self._episodes < ALIKE_ENDS:
+        if self._episodes < EPISODES_COMPARED:
             self._compare_ends(steps, terminated and not reached)
         return reached
 
     def _compare_ends(self, steps: int, terminated: bool) -> None:
         self._episodes += 1
         self._ends.add((steps, terminated))
-        if self._episodes < ALIKE_ENDS or len(self._ends) > 1 or steps == self.horizon:
+        if self._episodes < EPISODES_COMPARED or len(self._ends) > 1 or steps == self.horizon:
             return
         if not terminated:
             self._note_early_end(steps)

@@ -9,6 +9,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
+from pisrl_torch.config.checks import check_type
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym import spaces
 from pisrl_torch.plants.gym.spaces import flatten
@@ -19,7 +20,9 @@ Limits = dict[str, list[float | None]]
 class InfoValue(NamedTuple):
     key: str
     size: int
-    stand_in: float | None  # for the first observation, if the info of reset() lacks the key
+    stand_in: (
+        float | None
+    )  # the value in the first observation, if the info of reset() lacks the key
 
     @classmethod
     def from_plain(cls, key: Any, size: Any, stand_in: Any) -> "InfoValue":
@@ -63,10 +66,10 @@ class Observed:
             taken = self._positions.get(value.key, [self.own_size])[0] < self.own_size
             self._name(f"info.{value.key}" if taken else value.key, value.size)
         self.size = len(self._names)
-        if self.size > spaces.LARGEST_OBSERVATION:
+        if self.size > spaces.MAX_OBSERVATION_SIZE:
             raise PisrlError(
                 f"With domain.observe_info there are {self.size} observed values, and a case base "
-                f"can use {spaces.LARGEST_OBSERVATION}. Observe only what the controller needs."
+                f"can use {spaces.MAX_OBSERVATION_SIZE}. Observe only what the controller needs."
             )
         check_names("observation_names", given, self.own_size, self.size)
         self._names[: len(given)] = given
@@ -75,9 +78,9 @@ class Observed:
         self.limits = tuple(
             (at, low, high) for key, (low, high) in limits.items() for at in self._find(key)
         )
-        # Rounded as the values are, so that one which sits on its limit does not cross it.
+        # Rounded to float32 as the values are, so that a value on its limit does not cross it.
         self._ranges = [
-            (at, _rounded(low, -math.inf), _rounded(high, math.inf))
+            (at, _float32(low, -math.inf), _float32(high, math.inf))
             for at, low, high in self.limits
         ]
 
@@ -88,7 +91,7 @@ class Observed:
             try:
                 row[at : at + value.size] = value.read(info, at_reset)
             except (KeyError, TypeError, ValueError) as error:
-                raise PisrlError(self._misfit(value, info)) from error
+                raise PisrlError(self._info_error(value, info)) from error
             at += value.size
 
     def crosses_a_limit(self, row: NDArray[np.float32]) -> bool:
@@ -133,7 +136,7 @@ class Observed:
             )
         return [int(key)]
 
-    def _misfit(self, value: InfoValue, info: Any) -> str:
+    def _info_error(self, value: InfoValue, info: Any) -> str:
         if not isinstance(info, Mapping) or value.key not in info:
             keys = list(info) if isinstance(info, Mapping) else info
             return (
@@ -173,15 +176,13 @@ def check_names(key: str, names: Sequence[str], *counts: int) -> None:
 
 def limits_given(limits: Any) -> Limits:
     """In plain values, with positions as text, as JSON would make them."""
-    if not isinstance(limits, Mapping | None):
-        raise PisrlError(
-            f"domain.limits={limits} must give [low, high] by name, as in "
-            "domain.limits.distance=[0,null]."
-        )
-    return {str(key): _sides(key, sides) for key, sides in (limits or {}).items()}
+    check_type("domain.limits", limits, Mapping | None, "by name, as in domain.limits.x=[0,null]")
+    return {
+        str(key): checked_range(f"domain.limits.{key}", it) for key, it in (limits or {}).items()
+    }
 
 
-def _sides(key: Any, sides: Any) -> list[float | None]:
+def checked_range(key: str, sides: Any) -> list[float | None]:
     pair = list(sides) if isinstance(sides, Sequence | np.ndarray) else []
     if len(pair) == 2 and all(isinstance(it, Real | None) for it in pair):
         low = -math.inf if pair[0] is None else float(pair[0])
@@ -189,15 +190,15 @@ def _sides(key: Any, sides: Any) -> list[float | None]:
         if low < high and (math.isfinite(low) or math.isfinite(high)):
             return [side if math.isfinite(side) else None for side in (low, high)]
     raise PisrlError(
-        f"domain.limits.{key}={sides} must be [low, high] with low below high. One side may be "
+        f"{key}={sides} must be [low, high] with low below high. One side may be "
         "null (None in Python), as in [0,null]."
     )
 
 
-def _rounded(limit: float | None, open_side: float) -> float:
+def _float32(limit: float | None, open_side: float) -> float:
     if limit is None:
         return open_side
-    return float(np.float32(np.clip(limit, -spaces.WIDEST, spaces.WIDEST)))
+    return float(np.float32(np.clip(limit, -spaces.FLOAT32_MAX, spaces.FLOAT32_MAX)))
 
 
 def _info_value(key: str, first_info: Any, limit: list[float | None] | None) -> InfoValue:
@@ -205,7 +206,7 @@ def _info_value(key: str, first_info: Any, limit: list[float | None] | None) -> 
         low, high = limit or (None, None)
         return InfoValue(key, 1, max(low or 0.0, 0.0) + min(high or 0.0, 0.0))  # nearest to 0
     try:
-        numbers = spaces.flatten(first_info[key])
+        numbers = flatten(first_info[key])
     except (TypeError, ValueError):
         numbers = np.array([])
     if numbers.dtype.kind not in "fiub" or not numbers.size:

@@ -13,7 +13,7 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.gym.spaces import flatten
 from pisrl_torch.plants.gym.wrappers import Env, layers
 
-SEEDS = 2**31  # many environments hand their seed to a generator that takes no more
+SEEDS = 2**31  # many environments pass their seed to a generator that takes only 31 bits
 TRIAL_SEEDS = (0, 1, 0)
 GENERATORS = (np.random.Generator, np.random.RandomState)
 
@@ -21,7 +21,9 @@ GENERATORS = (np.random.Generator, np.random.RandomState)
 global_generator = np.random.get_bit_generator  # type: ignore[attr-defined]
 use_global_generator = np.random.set_bit_generator  # type: ignore[attr-defined]
 
-Place = tuple[str, ...]  # the attributes that lead from the outermost wrapper to a generator
+AttributePath = tuple[
+    str, ...
+]  # the attributes that lead from the outermost wrapper to a generator
 
 
 class Seeding:
@@ -29,9 +31,9 @@ class Seeding:
 
     def __init__(self) -> None:
         self._generators: dict[int, np.random.MT19937] = {}
-        self._loose: set[Place] = set()  # generators that reset() does not seed
+        self._ignored: set[AttributePath] = set()  # generators that reset() does not seed
         self._unseeded = False  # whether np_random, which is made on first use, is one of them
-        self._insists = False  # whether it takes seed(), and Python's and torch's generators
+        self._seeds_everything = False  # also seed(), and Python's and torch's generators
         self._fixed_start: np.ndarray | None = None  # if every seed gave the same
 
     def generator(self, row: int) -> np.random.MT19937:
@@ -46,8 +48,12 @@ class Seeding:
         use_global_generator(self.generator(row))
         try:
             np.random.seed(seed)
-            self._seed_loose_generators(env, seed)
-            answer = _insist(env, seed) if self._insists else env.reset(seed=seed)
+            self._seed_ignored_generators(env, seed)
+            answer = (
+                _reset_seeding_everything(env, seed)
+                if self._seeds_everything
+                else env.reset(seed=seed)
+            )
         except Exception as error:
             raise blame(error, "The environment", f"in reset() of run {run}") from error
         finally:
@@ -60,24 +66,24 @@ class Seeding:
         return answer
 
     def adapt(self, env: Env, names: Sequence[str]) -> str | None:
-        """Find by resets what makes `env` repeat a start. If nothing does, tell the user."""
+        """Find what must be seeded for `env` to repeat a start. Returns a note if that fails."""
         starts, states = [], []
         for seed in TRIAL_SEEDS:
             starts.append(self._start(env, seed))
             states.append({place: _state(it) for place, it in _generators(env)})
         first, other, again = states
-        self._loose = {it for it in again if not first.get(it) == again[it] != other.get(it)}
+        self._ignored = {it for it in again if not first.get(it) == again[it] != other.get(it)}
         own = (*["env"] * (len(layers(env)) - 1), "_np_random")
-        self._unseeded = own in self._loose or own not in again
-        self._loose.discard(own)
+        self._unseeded = own in self._ignored or own not in again
+        self._ignored.discard(own)
         if all(np.array_equal(start, starts[0]) for start in starts):
             self._fixed_start = starts[0]
         if not _unrepeated(starts) or not self._differing(env):
             return None
-        self._insists = True
+        self._seeds_everything = True
         if not (differing := self._differing(env)):
             return None
-        self._insists = False
+        self._seeds_everything = False
         value = names[differing[0]] if names else f"observed value {differing[0]}"
         return (
             f"The environment ignores its seed: two resets with the same one differ in {value}. "
@@ -86,8 +92,8 @@ class Seeding:
             "from the last episode, such as a clock or a wrapper's statistics."
         )
 
-    def judge_copy(self, env: Env) -> str | None:
-        """What to tell the user if a new copy starts elsewhere than the one that was tried."""
+    def check_copy(self, env: Env) -> str | None:
+        """A note if every seed gave the same start, but this new copy has another."""
         if self._fixed_start is None:
             return None
         if np.allclose(self._start(env, TRIAL_SEEDS[0]), self._fixed_start, 1e-4, 1e-6):
@@ -104,10 +110,10 @@ class Seeding:
     def _start(self, env: Env, seed: int) -> np.ndarray:
         return flatten(self.reset(env, seed)[0]).astype(np.float64)
 
-    def _seed_loose_generators(self, env: Env, seed: int) -> None:
+    def _seed_ignored_generators(self, env: Env, seed: int) -> None:
         if self._unseeded:
             env.unwrapped.np_random = np.random.default_rng(seed)
-        for index, place in enumerate(sorted(self._loose)):
+        for index, place in enumerate(sorted(self._ignored)):
             it: Any = env
             for name in place:
                 it = getattr(it, "__dict__", {}).get(name)
@@ -118,7 +124,7 @@ class Seeding:
                     it.set_state({**bits.state, "has_gauss": 0, "gauss": 0.0})
 
 
-def _insist(env: Env, seed: int) -> Any:
+def _reset_seeding_everything(env: Env, seed: int) -> Any:
     """Reset with every other source of randomness seeded, and leave the global ones as found."""
     python_state = random.getstate()
     random.seed(seed)
@@ -138,8 +144,8 @@ def _unrepeated(starts: list[np.ndarray]) -> list[int]:
     return np.flatnonzero(abs(again - first) > 1e-6 + 1e-3 * abs(other - first)).tolist()
 
 
-def _generators(env: Env) -> Iterator[tuple[Place, Any]]:
-    """Those of each layer, and of the objects that it holds."""
+def _generators(env: Env) -> Iterator[tuple[AttributePath, Any]]:
+    """The NumPy generators of each wrapper, and of the objects that it holds."""
     for depth, layer in enumerate(found := layers(env)):
         for name, part in vars(layer).items():
             place = (*["env"] * depth, name)
@@ -157,7 +163,7 @@ def _bits(generator: Any) -> Any:
 
 
 def _state(generator: Any) -> int:
-    """Any change of state shows in the next number."""
+    """The generator's next number, as a fingerprint of its state. The state is left as it is."""
     bits = _bits(generator)
     state = bits.state
     number, bits.state = int(bits.random_raw()), state

@@ -1,4 +1,4 @@
-"""Between an environment's own observations and actions, and the flat ones that learners see."""
+"""Converts between an environment's observations and the flat vectors that learners see."""
 
 import math
 from collections.abc import Mapping
@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from pisrl_torch.errors import PisrlError
 
-LARGEST_OBSERVATION = 1024
-WIDEST = float(np.finfo(np.float32).max)
-WHOLE_NUMBERS = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+MAX_OBSERVATION_SIZE = 1024
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+INTEGER_SPACES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 Path = tuple[Any, ...]
 
@@ -41,7 +41,7 @@ def layout(space: spaces.Space[Any]) -> dict[str, Any]:
     described: dict[str, Any] = {"observation": [[list(k), list(it.shape)] for k, it in found]}
     if tuples := _tuples(space):
         described["tuples"] = tuples
-    if whole := [at for at, (_, it) in enumerate(found) if isinstance(it, WHOLE_NUMBERS)]:
+    if whole := [at for at, (_, it) in enumerate(found) if isinstance(it, INTEGER_SPACES)]:
         described["whole_numbers"] = whole
     return described
 
@@ -80,7 +80,7 @@ def _values(part: Any) -> NDArray[Any]:
 def observation_size(space: spaces.Space[Any], name: str) -> int:
     size = 0
     for _, box in leaves(space):
-        if not isinstance(box, (spaces.Box, *WHOLE_NUMBERS)):
+        if not isinstance(box, (spaces.Box, *INTEGER_SPACES)):
             raise PisrlError(
                 f"{name} observes {box}, but distances between states need a fixed count of "
                 "numbers: Box, Discrete, MultiDiscrete or MultiBinary, alone or in a Dict or "
@@ -89,16 +89,16 @@ def observation_size(space: spaces.Space[Any], name: str) -> int:
             )
         shape = box.shape or ()
         values = math.prod(shape)
-        if len(shape) > 1 and (box.dtype == np.uint8 or values > LARGEST_OBSERVATION):
+        if len(shape) > 1 and (box.dtype == np.uint8 or values > MAX_OBSERVATION_SIZE):
             raise PisrlError(
                 f"{name} observes images of shape {box.shape}, and distances between pixels do "
                 "not tell which states are alike. Observe the system's state instead, such as "
                 "positions and speeds."
             )
         size += values
-    if not 0 < size <= LARGEST_OBSERVATION:
+    if not 0 < size <= MAX_OBSERVATION_SIZE:
         raise PisrlError(
-            f"{name} observes {size} values, and a case base can use 1 to {LARGEST_OBSERVATION}. "
+            f"{name} observes {size} values, and a case base can use 1 to {MAX_OBSERVATION_SIZE}. "
             "Observe only what the controller needs."
         )
     return size
@@ -125,4 +125,4 @@ def action_box(space: spaces.Space[Any], name: str) -> spaces.Box:
 
 def finite_bounds(bounds: NDArray[Any]) -> tuple[float, ...]:
     """Actions are float32, so its largest value clips as infinity does, and JSON can hold it."""
-    return tuple(bounds.astype(np.float64).clip(-WIDEST, WIDEST).ravel().tolist())
+    return tuple(bounds.astype(np.float64).clip(-FLOAT32_MAX, FLOAT32_MAX).ravel().tolist())

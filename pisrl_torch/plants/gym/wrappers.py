@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium import Space
 
 from pisrl_torch.errors import PisrlError
 
@@ -27,7 +28,9 @@ def layers(env: Env) -> list[Env]:
 def sample_time(env: Env) -> float | None:
     """The time between two steps, from the outermost layer that has a `dt`."""
     for layer in layers(env):
-        if inspect.getattr_static(layer, "dt", None) is not None:  # asks no wrapper to pass it on
+        if (
+            inspect.getattr_static(layer, "dt", None) is not None
+        ):  # static, as wrappers forward attributes
             with suppress(AttributeError, TypeError, ValueError):
                 if 0 < (dt := float(layer.dt)) < math.inf:  # type: ignore[attr-defined]
                     return dt
@@ -51,7 +54,7 @@ class CostInInfo(gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 def pass_costs_through_time_limit(env: Env) -> Env:
-    """Gymnasium's time limit, which `make` adds, would choke on six values."""
+    """Gymnasium's time limit, which `make` adds, cannot unpack six values."""
     if type(env) is gymnasium.wrappers.TimeLimit and not isinstance(env.env, CostInInfo):
         env.env = CostInInfo(env.env)
     return env
@@ -74,7 +77,7 @@ def refuse_learning_wrappers(env: Env) -> None:
             )
 
 
-def refuse_one_for_all(envs: Sequence[Env]) -> None:
+def refuse_shared_environment(envs: Sequence[Env]) -> None:
     if len({id(env.unwrapped) for env in envs}) < len(envs):
         raise OnlyOneSystem(
             f"domain.entry_point gives the same {type(envs[0].unwrapped).__name__} every time, so "
@@ -83,8 +86,8 @@ def refuse_one_for_all(envs: Sequence[Env]) -> None:
         )
 
 
-class Watch:
-    """Looks whether the first steps change what should stay as it is."""
+class StateWatch:
+    """Detects changes, in the first steps, of wrapper statistics and of shared objects."""
 
     def __init__(self, envs: Sequence[Env]) -> None:
         self._watched: list[tuple[Any, str]] = []  # with what a change means
@@ -98,7 +101,7 @@ class Watch:
             self._watched += [(partial(getattr, wrapper, name), note) for name in names]
         first, last = envs[0].unwrapped, envs[-1].unwrapped
         for name, part in vars(first).items() if first is not last else ():
-            if part is vars(last).get(name) and _may_hold_state(part):
+            if part is vars(last).get(name) and not isinstance(part, type | ModuleType | Space):
                 note = (
                     f"All runs share the environment's {name}, and it changes as they play. If it "
                     "is the system's state, they disturb each other: make one for each "
@@ -114,10 +117,6 @@ class Watch:
 
     def _numbers(self) -> list[list[bytes]]:
         return [_numbers_in(look()) for look, _ in self._watched]
-
-
-def _may_hold_state(part: Any) -> bool:
-    return not isinstance(part, type | ModuleType | gymnasium.Space)
 
 
 def _numbers_in(part: Any) -> list[bytes]:

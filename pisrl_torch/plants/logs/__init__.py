@@ -1,2 +1,1 @@
-"""Logs of control: their readers, whose messages leave it to `read_log` to name the file, and
-their comparison with the teacher."""
+"""Reads logs of control. Errors do not name the file: `read_demos` adds that."""

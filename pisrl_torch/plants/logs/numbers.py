@@ -1,4 +1,4 @@
-"""Numbers as people write them. What 1,234 means, the file's other values must reveal."""
+"""Parses numbers in any locale. The file's other values decide what 1,234 means."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.logs.rows import Report, Signal, first_of
+from pisrl_torch.plants.logs.rows import Report, Signal, first_index
 from pisrl_torch.plants.logs.units import converted
 
-EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is about one, or over a thousand
+AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is about one, or over a thousand
 GROUPED = r"^[+-]?[1-9]\d{{0,2}}(?:{mark}\d{{3}})+(?:{decimal}\d*)?$"
 GROUP_MARKS = {r"\.": ",", ",": r"\.", r"['\u2019\s]": "[.,]"}  # with the decimal marks beside each
 NUMBER = r"^[+-]?(?:\d(?:[\d.,'\u2019]|\s\d{3})*|[.,]\d+)(?:[eE][+-]?\d+)?"
@@ -24,7 +24,7 @@ ASCII = FULL_WIDTH | {"\N{MINUS SIGN}": "-"}
 BLANKS = ["", "null", "nan", "none", "undefined"]
 MARK_NAMES = {".": "point", ",": "comma"}
 
-Place = Callable[[int], str]  # a cell's index -> its row and column, in words
+Locator = Callable[[int], str]  # a cell's index -> its row and column, in words
 
 
 def is_number(cell: str) -> bool:
@@ -46,18 +46,18 @@ class NumberReader:
     """Converts the columns of one file."""
 
     def __init__(self, separator: str, report: Report) -> None:
-        # Semicolons are the sign of a locale in which a point may group thousands.
+        # In locales that separate cells by semicolons, a point may group thousands.
         self._doubtful = ".," if separator == ";" else ","
         self._report = report
         self._decimal: set[str] = set()  # the marks that some value shows to be decimal
-        self._unclear: dict[str, str] = {}  # by mark, the first cell that reads either way
+        self._unclear: dict[str, str] = {}  # by mark, the first ambiguous cell
 
     def convert(
-        self, cells: pl.Series, signal: Signal, place: Place, units: pl.Series | None = None
+        self, cells: pl.Series, signal: Signal, locate: Locator, units: pl.Series | None = None
     ) -> tuple[np.ndarray, np.ndarray, Signal]:
         """The values [cells] float32 and the blanks [cells]. `units` may give one for each cell."""
         if cells.dtype == pl.String:
-            values, blank, in_cells = self._from_text(cells.fill_null(""), place)
+            values, blank, in_cells = self._from_text(cells.fill_null(""), locate)
             units = in_cells if in_cells is not None else units
         elif cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
             values = floats(cells)
@@ -65,17 +65,18 @@ class NumberReader:
         else:
             raise PisrlError(f"{signal.name} must hold real numbers, and is of type {cells.dtype}.")
         if units is not None:
-            signal = self._in_one_unit(values, units.fill_null(""), signal, place)
+            signal = self._in_one_unit(values, units.fill_null(""), signal, locate)
         if blank.any():
-            signal = signal._replace(first_blank=f"{place(int(blank.argmax()))} is empty")
+            signal = signal._replace(first_blank=f"{locate(int(blank.argmax()))} is empty")
         with np.errstate(over="ignore"):
             narrow = values.astype(np.float32)
-        for first in first_of(np.isinf(narrow)):
-            self._report.blame("infinite", f"{place(first)} holds {values[first]:g}")
+        for first in first_index(np.isinf(narrow)):
+            self._report.give_reason("infinite", f"{locate(first)} holds {values[first]:g}")
             narrow[np.isinf(narrow)] = np.nan
         return narrow, blank, signal
 
     def finish(self) -> None:
+        """Raise if a cell is still ambiguous after all columns have been read."""
         for mark, cell in self._unclear.items():
             if self._decimal != {mark} and (self._decimal or mark in self._doubtful):
                 raise PisrlError(
@@ -85,7 +86,7 @@ class NumberReader:
                 )
 
     def _from_text(
-        self, cells: pl.Series, place: Place
+        self, cells: pl.Series, locate: Locator
     ) -> tuple[np.ndarray, np.ndarray, pl.Series | None]:
         """The values, the blanks, and the units if any cell has one."""
         values, digits, units = floats(cells), cells, None
@@ -104,22 +105,22 @@ class NumberReader:
             digits = cells.clone().scatter(rest, number)
             if (unit != "").any():
                 units = pl.repeat("", len(cells), eager=True).scatter(rest, unit)
-            for first in first_of(np.isnan(values) & ~blank):
-                self._report.blame("word", f"{place(first)} holds {cells[first]!r:.60}")
-        self._watch_marks(digits.set(pl.Series(np.isnan(values)), ""), place)
+            for first in first_index(np.isnan(values) & ~blank):
+                self._report.give_reason("word", f"{locate(first)} holds {cells[first]!r:.60}")
+        self._record_marks(digits.set(pl.Series(np.isnan(values)), ""), locate)
         return values, blank, units
 
-    def _watch_marks(self, digits: pl.Series, place: Place) -> None:
-        either_way = digits.str.contains(EITHER_WAY)
+    def _record_marks(self, digits: pl.Series, locate: Locator) -> None:
+        ambiguous = digits.str.contains(AMBIGUOUS)
         for mark in MARK_NAMES:
             marked = digits.str.contains(mark, literal=True)
-            if (marked & ~either_way).any():
+            if (marked & ~ambiguous).any():
                 self._decimal.add(mark)
-            if len(unclear := (marked & either_way).arg_true()):
-                self._unclear.setdefault(mark, f"{digits[unclear[0]]!r} in {place(unclear[0])}")
+            if len(unclear := (marked & ambiguous).arg_true()):
+                self._unclear.setdefault(mark, f"{digits[unclear[0]]!r} in {locate(unclear[0])}")
 
     def _in_one_unit(
-        self, values: np.ndarray, units: pl.Series, signal: Signal, place: Place
+        self, values: np.ndarray, units: pl.Series, signal: Signal, locate: Locator
     ) -> Signal:
         """Converts `values` to the heading's unit, or else to the commonest."""
         units = units.set(pl.Series(np.isnan(values)), "")
@@ -132,14 +133,14 @@ class NumberReader:
         bare = (units == "").to_numpy() & (abs(values) > 0)
         if bare.any() and (unclear := [it for it in found if it in {*MULTIPLES, "%"}]):
             raise PisrlError(
-                f"{place(int(bare.argmax()))} has no unit, but other cells are in {unclear[0]}, so "
-                "its scale is unclear. Export the values without formatting."
+                f"{locate(int(bare.argmax()))} has no unit, but other cells are in {unclear[0]}, "
+                "so its scale is unclear. Export the values without formatting."
             )
         for unit in (it for it in found if it != target):
             cells = (units == unit).to_numpy()
             if (changed := converted(values[cells], unit, target)) is None:
                 raise PisrlError(
-                    f"{place(int(cells.argmax()))} is in {unit!r}, but other cells are in "
+                    f"{locate(int(cells.argmax()))} is in {unit!r}, but other cells are in "
                     f"{target!r}. Export the values in one unit."
                 )
             values[cells] = changed
@@ -160,6 +161,6 @@ def _number_and_unit(text: pl.Series) -> tuple[pl.Series, pl.Series]:
     number, unit = number.set(word, ""), unit.set(word, "")
     for mark, decimal in GROUP_MARKS.items():
         grouped = number.str.contains(GROUPED.format(mark=mark, decimal=decimal))
-        if (grouped := grouped & ~number.str.contains(EITHER_WAY)).any():
+        if (grouped := grouped & ~number.str.contains(AMBIGUOUS)).any():
             number = number.str.replace_all(mark, "").zip_with(grouped, number)
     return number, unit

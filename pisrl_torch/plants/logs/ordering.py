@@ -1,18 +1,21 @@
-"""Puts rows in the order in which they happened, each with a time of its own."""
+"""Puts rows in the order of time, and joins tags with their own stamps into rows."""
+
+from itertools import compress
 
 import numpy as np
 import polars as pl
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.logs.rows import Report, Rows
-from pisrl_torch.plants.logs.sampling import period_of
+from pisrl_torch.plants.logs.sampling import is_regular, period_of
 
 HOUR, DAY = 3600, 86400
 NIGHT = 4  # clocks change before this hour
+MIN_SAMPLES = 5  # to estimate a tag's period
 
 
 def oldest_first(rows: Rows) -> Rows:
-    """Turns a log that runs backwards, and undoes daylight saving. Every row has a time."""
+    """Reverses a log that runs backwards, and undoes daylight saving. Every row has a time."""
     steps = np.diff(rows.time.times)
     if (steps < 0).sum() > (steps > 0).sum():
         rows = rows.take(slice(None, None, -1))
@@ -27,7 +30,7 @@ def oldest_first(rows: Rows) -> Rows:
 
 
 def _clock_change(times: np.ndarray, day: int) -> tuple[float, int, np.ndarray] | None:
-    """From when on stamps are off, by how much, and the rows of an hour's second passing."""
+    """A clock change on `day`: its time, its shift, and the rows of a repeated hour."""
     rows = np.flatnonzero((times >= day * DAY - HOUR) & (times < day * DAY + (NIGHT + 1) * HOUR))
     night = times[rows] - day * DAY
     hours, steps = night // HOUR, np.diff(night)
@@ -51,11 +54,11 @@ def _clock_change(times: np.ndarray, day: int) -> tuple[float, int, np.ndarray] 
     return None
 
 
-def in_order(rows: Rows) -> Rows:
+def sort_by_time(rows: Rows) -> Rows:
     """Sorted by time, unless the time begins anew with each episode. These then get labels."""
     if rows.episodes is not None and len(rows.values) > 3 and rows.new_episode().mean() > 0.5:
         # Episodes that were recorded side by side, or shuffled.
-        labels = numbered(rows.episodes)
+        labels = first_rows(rows.episodes)
         return rows._replace(episodes=labels).take(np.lexsort((rows.time.times, labels)))
     times = rows.time.times
     if not (back := np.diff(times) < 0).any():
@@ -65,14 +68,14 @@ def in_order(rows: Rows) -> Rows:
     return rows._replace(episodes=np.append(0, np.cumsum(back | rows.new_episode())))
 
 
-def numbered(labels: np.ndarray) -> np.ndarray:
+def first_rows(labels: np.ndarray) -> np.ndarray:
     """[rows]: for each label, the row in which it first appears."""
     table = pl.DataFrame({"label": labels}).with_row_index()
     return table.select(pl.col("index").first().over("label")).to_series().to_numpy()
 
 
 def restarts(rows: Rows) -> bool:
-    """Whether time goes back to record something else, and not for rows that are out of order."""
+    """Whether time goes back because a new recording begins, and not because rows are unsorted."""
     clock = rows.time
     steps = np.diff(clock.times)
     if not (back := steps < 0).any():
@@ -84,8 +87,8 @@ def restarts(rows: Rows) -> bool:
     runs = np.append(0, np.cumsum(back))[order]
     near = np.diff(clock.times[order]) <= (0 if shuffled else period_of(steps) / 2)
     pairs = np.flatnonzero(near & (runs[1:] != runs[:-1]))
-    clashes = (abs(rows.values[order[pairs]] - rows.values[order[pairs + 1]]) > 0).any(axis=1)
-    return bool(clashes.sum() >= max(2, back.sum() / 2))
+    conflicts = (abs(rows.values[order[pairs]] - rows.values[order[pairs + 1]]) > 0).any(axis=1)
+    return bool(conflicts.sum() >= max(2, back.sum() / 2))
 
 
 def _shared_stamps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -97,13 +100,13 @@ def _shared_stamps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def has_coarse_stamps(rows: Rows) -> bool:
     """Whether rows in order were sampled more often than their stamps can tell."""
-    shared, clash = _shared_stamps(rows)
-    return bool(len(clash) > 2 and shared.mean() > 0.4 and clash.mean() > 0.1)
+    shared, conflict = _shared_stamps(rows)
+    return bool(len(conflict) > 2 and shared.mean() > 0.4 and conflict.mean() > 0.1)
 
 
-def one_row_a_stamp(rows: Rows, coarse: bool, report: Report, later_wins: bool = False) -> Rows:
-    """Of rows in order. Repeats go, and rows that disagree lose their values."""
-    clock, (shared, clash) = rows.time, _shared_stamps(rows)
+def merge_equal_stamps(rows: Rows, coarse: bool, report: Report, later_wins: bool = False) -> Rows:
+    """Keep one of the sorted rows that share a stamp. If they disagree, its values become NaN."""
+    clock, (shared, conflict) = rows.time, _shared_stamps(rows)
     if not len(pairs := np.flatnonzero(shared)):
         return rows
     if coarse and shared.mean() > 0.4:
@@ -111,16 +114,16 @@ def one_row_a_stamp(rows: Rows, coarse: bool, report: Report, later_wins: bool =
     stamps = np.append(0, np.cumsum(~shared))
     kept = rows.take(np.append(~shared, True))
     report.left_out += len(pairs)
-    if clash.any() and not later_wins:
-        kept.values[stamps[pairs[clash]]], kept.blank[stamps[pairs[clash]]] = np.nan, False
-        report.blame("clash", f"some rows have the same {clock.name} and different values")
+    if conflict.any() and not later_wins:
+        kept.values[stamps[pairs[conflict]]], kept.blank[stamps[pairs[conflict]]] = np.nan, False
+        report.give_reason("conflict", f"some rows have the same {clock.name} and different values")
     else:
-        report.blame("repeat", f"some rows repeat the {clock.name} of another")
+        report.give_reason("repeat", f"some rows repeat the {clock.name} of another")
     return kept
 
 
 def _spread(rows: Rows, shared: np.ndarray, report: Report) -> Rows:
-    """Rows under stamps that are coarser than the sampling share the time to the next stamp."""
+    """Space rows that share a coarse stamp evenly up to the next stamp."""
     clock = rows.time
     firsts = np.flatnonzero(np.append(True, ~shared))
     sizes = np.diff(firsts, append=len(clock.times))
@@ -142,3 +145,131 @@ def _spread(rows: Rows, shared: np.ndarray, report: Report) -> Rows:
     report.say(f"rows that share a {clock.name} were taken as evenly spaced, in the file's order.")
     step = np.nan_to_num(period_of(np.diff(clock.times)), nan=1)
     return rows.at(clock.times + step * within / np.repeat(shares, sizes))
+
+
+def join_tags(samples: Rows, tags: np.ndarray, dt: float | None, report: Report) -> Rows:
+    """`samples` has one column, oldest first, and `tags` [rows] gives each row's signal."""
+    own = [np.flatnonzero(tags == tag) for tag in range(len(samples.signals))]
+    samples = _end_to_end(samples, _episodes(samples, own))
+    stamps = samples.time.times
+    series = [samples.take(rows[np.argsort(stamps[rows], kind="stable")]) for rows in own]
+    # A step in a tag that is stored on change may be written as two values at one time.
+    steady = [len(it.values) >= MIN_SAMPLES and is_regular(np.diff(it.time.times)) for it in series]
+    coarse = any(map(has_coarse_stamps, compress(series, steady)))
+    series = [
+        merge_equal_stamps(tag, coarse, report, later_wins=not regular)
+        for tag, regular in zip(series, steady, strict=True)
+    ]
+    times = [tag.time.times for tag in series]
+    in_seconds = samples.time.kind in ("dates", "seconds")
+    period, ticks = _ticks(times, dt if in_seconds else None)
+    edge = _edge_between_scans(ticks)
+    slots = [np.floor(it - edge + 1).astype(np.int64) for it in ticks]
+    steps = _distinct(slots)
+    values = np.full((len(steps), len(series)), np.nan, np.float32)
+    blank, episodes = np.ones(values.shape, bool), np.zeros(len(steps), np.int64)
+    signals = []
+    for column, (tag, signal) in enumerate(zip(series, samples.signals, strict=True)):
+        rows = np.searchsorted(steps, slots[column])
+        values[rows, column], blank[rows, column] = tag.values[:, 0], False
+        episodes[rows] = 0 if tag.episodes is None else tag.episodes
+        waits = np.diff(times[column])
+        slower = (
+            len(waits) >= MIN_SAMPLES and is_regular(waits) and period_of(waits) > 1.05 * period
+        )
+        missing = f"{signal.name} has no value at some times"
+        signals.append(signal._replace(first_blank=missing, slower=slower))
+    clock = samples.time._replace(times=steps * period, changeovers=())
+    return Rows(values, blank, tuple(signals), episodes, clock)
+
+
+def _distinct(series: list[np.ndarray]) -> np.ndarray:
+    """Sorted. A stable sort merges series that are in order in linear time."""
+    merged = np.sort(np.concatenate(series), kind="stable")
+    return merged[np.append(True, np.diff(merged) != 0)]
+
+
+def _episodes(samples: Rows, own: list[np.ndarray]) -> np.ndarray | None:
+    """[rows], where the time begins anew with each episode or the log labels them."""
+    if samples.episodes is not None:
+        return first_rows(samples.episodes)
+    if not restarts(samples.take(max(own, key=len))):
+        return None
+    times = samples.time.times
+    turns = [np.append(0, np.cumsum(np.diff(times[rows]) <= 0)) for rows in own]
+    in_file = np.append(0, np.cumsum(np.diff(times) < 0))
+    if in_file[-1] == max(it[-1] for it in turns):
+        return in_file
+    if len({it[-1] for it in turns}) > 1:
+        raise PisrlError(
+            f"{samples.time.name} begins anew more often for some tags than for others, so "
+            "their episodes cannot be matched. Add a column 'episode'."
+        )
+    for rows, episodes in zip(own, turns, strict=True):
+        in_file[rows] = episodes
+    return in_file
+
+
+def _end_to_end(samples: Rows, episodes: np.ndarray | None) -> Rows:
+    """Shift the episodes in time so that they do not overlap."""
+    if episodes is None:
+        return samples
+    times, episodes = samples.time.times, np.unique(episodes, return_inverse=True)[1]
+    starts, ends = np.full(episodes.max() + 1, np.inf), np.full(episodes.max() + 1, -np.inf)
+    np.minimum.at(starts, episodes, times)
+    np.maximum.at(ends, episodes, times)
+    if (starts[1:] > ends[:-1]).all():
+        return samples._replace(episodes=episodes)
+    lengths = ends - starts + (np.median(ends - starts) or 1)
+    shifts = np.cumsum(lengths) - lengths - starts
+    return samples.at(times + shifts[episodes])._replace(episodes=episodes)
+
+
+def _ticks(times: list[np.ndarray], dt: float | None) -> tuple[float, list[np.ndarray]]:
+    """The period, and each tag's times in periods, on the clock of the most frequent tag."""
+    most = max(map(len, times))
+    steady = [it for it in times if 2 * len(it) >= most >= MIN_SAMPLES and is_regular(np.diff(it))]
+    if steady:
+        lead = next(it for it in steady if len(it) >= 0.9 * max(map(len, steady)))
+        period = period_of(np.diff(lead))
+    else:
+        lead = max(times, key=len)
+        period = period_of(np.diff(lead))
+        union = np.diff(_distinct(times))
+        finest = period_of(union)
+        on_grid = len(union) and (abs(union / finest - np.round(union / finest)) < 0.05).all()
+        period = finest if on_grid else dt or period
+        if np.isnan(period):  # no tag has two samples
+            return 1.0, [np.zeros(len(it)) for it in times]
+        return period, [(it - lead[0]) / period for it in times]
+    # Counted from stamp to stamp, so that a clock's drift does not add up.
+    counts = (lead - lead[0]) / period
+    regular = ~is_between_samples(np.diff(counts))
+    whole = np.append(0, np.cumsum(np.round(np.diff(counts[regular]))))
+    counts = np.interp(counts, counts[regular], whole)
+    outside = [np.minimum(it - lead[0], 0) + np.maximum(it - lead[-1], 0) for it in times]
+    return period, [
+        np.interp(it, lead, counts) + beyond / period
+        for it, beyond in zip(times, outside, strict=True)
+    ]
+
+
+def is_between_samples(steps: np.ndarray) -> np.ndarray:
+    """[rows] bool, from `steps` [rows - 1] in periods: an extra row, such as an event's."""
+    extra = abs(steps[1:] + steps[:-1] - 1) < 0.1
+    extra[1:] &= ~extra[:-1].copy()
+    return np.pad(extra, 1)
+
+
+def _edge_between_scans(ticks: list[np.ndarray]) -> float:
+    """The phase, as a share of the period, that is furthest from the samples of all tags.
+
+    Tags are scanned one after another, so this phase separates one scan from the next.
+    """
+    turns = [np.exp(2j * np.pi * it[:10_000]).mean() for it in ticks if len(it) >= MIN_SAMPLES]
+    shares = [np.angle(it) / (2 * np.pi) for it in turns if abs(it) > 0.7]
+    phases = np.sort([0, *(share % 1 for share in shares if abs(share) > 0.02)])
+    gaps = np.diff(phases, append=1)
+    # In a tie, an action belongs to the observation before it.
+    widest = int((gaps + 0.05 * (phases == phases[-1])).argmax())
+    return float(phases[widest] + gaps[widest] / 2)

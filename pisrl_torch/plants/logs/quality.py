@@ -7,34 +7,28 @@ import numpy as np
 import polars as pl
 
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.logs.numbers import SWITCHES, Place
-from pisrl_torch.plants.logs.rows import Report, first_of
-
-# Of plain names. A status may as well be a mode of the plant, so it must prove to be a quality.
-QUALITY = r"(?:opc|data)?(?:quality|qualität|qualité|qual|integrity)(?:code|flag)?|statuscode"
-STATUS = r"status|sts|q"
-GOOD_IF_SET = r"(?:is)?(?:good|valid)|validity"
-BAD_IF_SET = r"(?:is)?(?:questionable|bad|invalid)"
-ANY = f"{QUALITY}|{STATUS}|{GOOD_IF_SET}|{BAD_IF_SET}"
+from pisrl_torch.plants.logs.columns import BAD_IF_SET, GOOD_IF_SET, QUALITY, STATUS
+from pisrl_torch.plants.logs.numbers import SWITCHES, Locator
+from pisrl_torch.plants.logs.rows import Report, first_index
 
 GOOD = re.compile(r"good|\b(gut|ok|valid|bon(ne)?)\b")
 BAD = re.compile(r"bad|uncertain|questionable|doubtful|stale|suspect|schlecht|invalid|\bnot?.?good")
 BAD_LETTERS = set("desu")  # FactoryTalk: disabled, error, stale, uninitialized. Blank is good.
 CODE = re.compile(r"(?:\D*[(=])?(?:(?:0x|16#|(?=[048c]\w{7}$))([\da-f]+)|(-?\d+)(?:[.,]0*)?)\)?")
-MOST_CELLS, MOST_LOW_BYTES = 4096, 32  # a column with more measures something
+MAX_CELLS, MAX_LOW_BYTES = 4096, 32  # distinct ones; a column with more is a measurement
 NINES = (999, 999.25, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 INTEGER_ENDS = (-32768, -32767, 32767, 65535, -(2**31), 2**31, 2**32)
 SENTINELS = np.array([*NINES, *np.negative(NINES), *INTEGER_ENDS], np.float32)
 HUGE = 1e20  # such as an instrument's 9.9e37 for overload
 
 
-def bad_quality(cells: pl.Series, kind: str, place: Place, report: Report) -> np.ndarray:
+def bad_quality(cells: pl.Series, kind: str, locate: Locator, report: Report) -> np.ndarray:
     """[cells] bool. `kind` is the word in the column's name that makes it a quality."""
-    cells, column = cells.cast(pl.String).fill_null(""), place(0).partition("column ")[2]
-    texts = {it: _plain(it) for it in cells.unique().sort().head(MOST_CELLS)}
+    cells, column = cells.cast(pl.String).fill_null(""), locate(0).partition("column ")[2]
+    texts = {it: _normalised(it) for it in cells.unique().sort().head(MAX_CELLS)}
     marks = set(texts.values()) - {"", "nan", "null"}
     has_blanks, is_status = marks != set(texts.values()), re.fullmatch(STATUS, kind)
-    is_bad = _verdicts(marks, kind, column) if len(texts) < MOST_CELLS else {}
+    is_bad = _are_bad(marks, kind, column) if len(texts) < MAX_CELLS else {}
     if marks <= BAD_LETTERS and has_blanks:
         is_bad = dict.fromkeys(marks, True)
     # Beside "Good", a word such as "Comm Fail" is bad. Beside "OK" it may be the plant's state.
@@ -47,18 +41,18 @@ def bad_quality(cells: pl.Series, kind: str, place: Place, report: Report) -> np
         )
     flagged = [cell for cell, text in texts.items() if is_bad.get(text)]
     bad = cells.is_in(flagged).to_numpy() if flagged else np.zeros(len(cells), bool)
-    for first in first_of(bad):
-        report.blame("quality", f"{place(first)} is {cells[first]!r:.60}")
+    for first in first_index(bad):
+        report.give_reason("quality", f"{locate(first)} is {cells[first]!r:.60}")
     return bad
 
 
-def _plain(cell: str) -> str:
+def _normalised(cell: str) -> str:
     """In lower case, and without the thousands separators that a spreadsheet gives a long code."""
     text = unicodedata.normalize("NFKC", cell).strip().lower()
     return re.sub(r"[., ']", "", text) if re.fullmatch(r"-?\d+([., ']\d{3}){2,}", text) else text
 
 
-def _verdicts(marks: set[str], kind: str, column: str) -> dict[str, bool]:
+def _are_bad(marks: set[str], kind: str, column: str) -> dict[str, bool]:
     """Whether each of the `marks` that can be read is bad."""
     words = {it: bool(BAD.search(it)) for it in marks if BAD.search(it) or GOOD.search(it)}
     codes = {it: int(SWITCHES[it]) for it in marks & SWITCHES.keys()}
@@ -76,7 +70,7 @@ def _bad_codes(codes: set[int], kind: str, column: str) -> set[int] | None:
     if re.fullmatch(f"{GOOD_IF_SET}|{BAD_IF_SET}", kind):
         bad = {0} if re.fullmatch(GOOD_IF_SET, kind) else {1, -1}
         return bad if codes <= {0, 1, -1} else None
-    if len({code % 256 for code in codes}) > MOST_LOW_BYTES:
+    if len({code % 256 for code in codes}) > MAX_LOW_BYTES:
         return None
     if 0 in codes and len(codes) > 1 and all(-320 < code < -100 for code in codes - {0}):
         return codes - {0}  # PI's system states
@@ -102,7 +96,7 @@ def _bad_codes(codes: set[int], kind: str, column: str) -> set[int] | None:
     return {1, 16} if len(codes) > 1 and codes <= {0, 1, 16, 133} else None  # Wonderware
 
 
-def blank_sentinels(values: np.ndarray, place: Place, report: Report) -> None:
+def blank_sentinels(values: np.ndarray, locate: Locator, report: Report) -> None:
     """Puts NaN for the marks of a missing value in `values` [rows] that lie far from the rest."""
     marks = abs(values) >= 999
     marks[marks] = np.isin(values[marks], SENTINELS) | (abs(values[marks]) >= HUGE)
@@ -116,6 +110,6 @@ def blank_sentinels(values: np.ndarray, place: Place, report: Report) -> None:
         marks &= far | ((values < 0) & (low >= 0))
     else:
         marks &= (values < 0) | (values >= HUGE)
-    for first in first_of(marks):
-        report.blame("sentinel", f"{place(first)} holds {values[first]:g}")
+    for first in first_index(marks):
+        report.give_reason("sentinel", f"{locate(first)} holds {values[first]:g}")
         values[marks] = np.nan

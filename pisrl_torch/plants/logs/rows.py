@@ -1,17 +1,15 @@
-"""What a reader finds in a log, and what the user should hear of it."""
+"""The data that a reader returns, and its remarks for the user."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-MOST_CAUSES = 4
-
 
 @dataclass
 class Report:
     remarks: list[str] = field(default_factory=list)
-    # For each reason to leave rows out, the first case in words.
+    # The first example of each kind of reason for leaving rows out.
     causes: dict[str, str] = field(default_factory=dict)
     left_out: int = 0
 
@@ -19,14 +17,14 @@ class Report:
         if remark not in self.remarks:
             self.remarks.append(remark)
 
-    def blame(self, reason: str, case: str) -> None:
-        self.causes.setdefault(reason, case)
+    def give_reason(self, kind: str, example: str) -> None:
+        self.causes.setdefault(kind, example)
 
     def cases(self) -> str:
-        return "; ".join(list(self.causes.values())[:MOST_CAUSES])
+        return "; ".join(list(self.causes.values())[:4])
 
 
-def first_of(flags: np.ndarray) -> list[int]:
+def first_index(flags: np.ndarray) -> list[int]:
     """The first index at which `flags` is set, if there is one."""
     return [int(flags.argmax())] if flags.any() else []
 
@@ -46,13 +44,13 @@ class Signal(NamedTuple):
     name: str
     unit: str = ""
     unit_in_cells: bool = False
-    first_blank: str = ""  # in words
+    first_blank: str = ""  # where its first empty cell is, for a message
     slower: bool = False  # it is known to be sampled less often than there are rows
 
 
 class Rows(NamedTuple):
     values: np.ndarray  # [rows, observation + action, and 1 with rewards] float32, NaN for none
-    blank: np.ndarray  # like `values`, bool: nothing is stored, as against something bad
+    blank: np.ndarray  # like `values`, bool: nothing is stored, as opposed to a bad value
     signals: tuple[Signal, ...]
     episodes: np.ndarray | None = None  # [rows] labels of any type, which change with the episode
     clock: Clock | None = None
@@ -79,3 +77,7 @@ class Rows(NamedTuple):
         if self.episodes is None:
             return np.zeros(max(len(self.values) - 1, 0), bool)
         return np.asarray(self.episodes[1:] != self.episodes[:-1])
+
+    def episode_numbers(self) -> np.ndarray:
+        """[rows]: from 0, rising by one with each new episode."""
+        return np.append(0, np.cumsum(self.new_episode()))

@@ -5,7 +5,7 @@ import numpy as np
 from pisrl_torch.plants.logs.rows import Clock, Report
 
 JITTER = 0.25  # of the period
-MOST_STEPS = 100_000  # that are looked at
+MAX_STEPS = 100_000  # used to estimate a period
 TOLERANCE = 0.03
 UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 STATES_ONLY = "So its states count as known, but nothing is learned from one row to the next."
@@ -19,17 +19,17 @@ def period_of(steps: np.ndarray) -> float:
     for _ in range(2):
         period = float(steps[abs(steps - period) < period / 2].mean())
     shortest = float(steps.min())
-    # Rows that are stored only on change may seldom be neighbours, yet keep to the beat.
-    if period <= 20 * shortest and not _keeps(steps, period):
-        beats = steps[steps < 100 * shortest] / shortest
-        if (abs(beats - beats.round()) < 0.05).mean() >= 0.95:
+    # Rows that are stored on change may seldom be adjacent, but still lie on a regular grid.
+    if period <= 20 * shortest and not _mostly_equal(steps, period):
+        ticks = steps[steps < 100 * shortest] / shortest
+        if (abs(ticks - ticks.round()) < 0.05).mean() >= 0.95:
             return shortest
     return period
 
 
 def is_regular(steps: np.ndarray) -> bool:
     """Whether most rows lie one period apart, in either direction."""
-    return len(steps := _forward(abs(steps))) > 0 and _keeps(steps, period_of(steps))
+    return len(steps := _forward(abs(steps))) > 0 and _mostly_equal(steps, period_of(steps))
 
 
 def divides_hours(seconds: float) -> bool:
@@ -40,21 +40,21 @@ def divides_hours(seconds: float) -> bool:
 
 def _forward(steps: np.ndarray) -> np.ndarray:
     steps = steps[steps > 0]
-    if len(steps) > MOST_STEPS:  # drawn, as a stride could fall in step with the episodes
-        return steps[np.random.default_rng(0).integers(len(steps), size=MOST_STEPS)]
+    if len(steps) > MAX_STEPS:  # at random, as a stride could alias with the episodes
+        return steps[np.random.default_rng(0).integers(len(steps), size=MAX_STEPS)]
     return steps
 
 
-def _keeps(steps: np.ndarray, period: float) -> bool:
+def _mostly_equal(steps: np.ndarray, period: float) -> bool:
     return bool((abs(steps - period) <= JITTER * period).mean() >= 0.7)
 
 
 def steps_in_dt(
-    clock: Clock, period: float, dt: float | None, paid: bool, report: Report
+    clock: Clock, period: float, dt: float | None, has_rewards: bool, report: Report
 ) -> float | None:
     """How many of the log's periods make a step of the system, or None if they cannot."""
     if clock.kind == "steps":
-        if paid or _near(period, 1):
+        if has_rewards or _near(period, 1):
             return 1
         report.say(f"{clock.name} goes on by {period:g} a row. {STATES_ONLY}")
         return None
@@ -65,7 +65,7 @@ def steps_in_dt(
         if any(_near(period * unit, dt) for unit in (*UNITS.values(), 60, 3600, 86400)):
             return 1
         if period == 1:
-            if paid:  # rewards come with the system's own steps
+            if has_rewards:  # rewards are logged once for each step of the system
                 return 1
             report.say(
                 f"{clock.name} goes on by 1 a row, which may be a second or a step of {dt:g} s. "
@@ -84,9 +84,9 @@ def steps_in_dt(
     if ratio < 1:
         report.say(f"{sizes}. {STATES_ONLY} Export a row for each step.")
         return None
-    unpaid = " The rewards are not used, as they belong to other steps." * paid
+    unused = " The rewards are not used, as they belong to other steps." * has_rewards
     report.say(
-        f"{sizes}, so the rows were resampled.{unpaid} If {clock.name} is not the system's time, "
+        f"{sizes}, so the rows were resampled.{unused} If {clock.name} is not the system's time, "
         "remove it; for another unit, name it as 'time [s]'."
     )
     return round(ratio) if abs(ratio - round(ratio)) <= min(TOLERANCE * ratio, 0.2) else ratio
@@ -99,20 +99,20 @@ def _near(one: float, other: float) -> bool:
 def resampled(
     values: np.ndarray,
     observations: int,
-    beats: np.ndarray,
-    apart: np.ndarray,
+    ticks: np.ndarray,
+    new_episode: np.ndarray,
     cuts: np.ndarray,
     ratio: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and `last`, with a row every `ratio` periods from the start of each episode.
 
     Observations are interpolated, and an action is its mean over the step. For each pair of rows,
-    `beats` has the periods between them, `apart` a new episode, and `cuts` any break.
+    `ticks` has the periods between them, `new_episode` a new episode, and `cuts` any break.
     """
-    beats = np.round(beats).clip(min=1) if is_regular(beats) else beats
-    at = np.append(0, np.cumsum(np.where(cuts, beats.clip(min=1), beats)))
+    ticks = np.round(ticks).clip(min=1) if is_regular(ticks) else ticks
+    at = np.append(0, np.cumsum(np.where(cuts, ticks.clip(min=1), ticks)))
     firsts, lasts = np.append(True, cuts), np.append(cuts, True)
-    origins = np.maximum.accumulate(np.where(np.append(True, apart), at, 0))[firsts]
+    origins = np.maximum.accumulate(np.where(np.append(True, new_episode), at, 0))[firsts]
     begins = np.ceil((at[firsts] - origins) / ratio - 1e-9)
     counts = (np.floor((at[lasts] - origins) / ratio + 1e-9) - begins + 1).astype(np.int64)
     stretch = np.repeat(np.arange(len(counts)), counts)

@@ -1,4 +1,4 @@
-"""Time stamps as historians write them. Only their differences matter, and not their zone."""
+"""Parses time stamps. Only their differences matter, so their zone does not."""
 
 import re
 from contextlib import suppress
@@ -8,33 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from pisrl_torch.plants.logs.columns import without_unit
+from pisrl_torch.plants.logs import columns
+from pisrl_torch.plants.logs.columns import MAYBE_TIME, SECONDS, STEP, TIME, unit_in, without_unit
 from pisrl_torch.plants.logs.numbers import floats
 from pisrl_torch.plants.logs.rows import Clock, Report
 from pisrl_torch.plants.logs.sampling import divides_hours, is_regular, period_of
-from pisrl_torch.plants.logs.units import unit_in
 
 DAY = 86400
-SECONDS = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
-    **dict.fromkeys(("us", "µs", "μs", "usec", "micros", "microseconds"), 1e-6),
-    **dict.fromkeys(("min", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hours"), 3600.0),
-    **dict.fromkeys(("d", "days"), float(DAY)),
-    "ns": 1e-9,
-}
-# Of plain names.
-TIME = re.compile(
-    r"[%;]?(?:local|utc|unix|epoch|event|source|server|sample|sim|simulation|elapsed|log|rel)?"
-    r"(?:timestamp|date/?(?:and)?time|time|date|tstamp|zeitstempel|uhrzeit|zeit|datum|"
-    r"horodatage|heure|fecha|hora|tiempo|elapsed|utc|tout|timestring|last(?:changed|updated)(?:ts)?)"
-    rf"(?:utc|local|({'|'.join(SECONDS)}))?|(seconds|minutes|hours)"
-)
-MAYBE_TIME = re.compile(r"ts|epoch|t(ms|sec|min)?")  # or a temperature, or a round of training
-STEP = re.compile(r"(?:time)?step")
 TIME_OF_DAY = r"\d+:\d\d(?::\d\d?)?(?:[.,:]\d+)?"
-RESPELT = {  # what is rewritten first, if the column begins with it
+REWRITES = {  # applied first, where most of a column's cells match
     r"^(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)([.,Z+-]|$)": "$1-$2-$3 $4:$5:$6$7",
     r"(\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)\b": "$1$2:$3:$4",
 }
@@ -46,18 +28,8 @@ SUMMER_ZONE = re.compile(r"[a-z]{1,2}dt|[cewm]est|mesz|bst|daylight|summer")
 ZONE = re.compile(r"[A-Z][a-z]+/[A-Z][A-Za-z_/-]+|\bUTC\b")
 ORDERS = ("dmy", "mdy", "ymd")
 SAMPLE = 200
-FEWEST_STEPS = 8  # that show a column to rise steadily
+MIN_STEPS = 8  # to tell that a column rises steadily
 EPOCH = date(1970, 1, 1)
-
-
-def is_time_name(name: str) -> bool:
-    bare = without_unit(name)
-    return bool(TIME.fullmatch(bare) or (MAYBE_TIME.fullmatch(bare) and unit_in(name) in SECONDS))
-
-
-def may_be_time_name(name: str) -> bool:
-    bare = without_unit(name)
-    return bool(is_time_name(name) or STEP.fullmatch(bare) or MAYBE_TIME.fullmatch(bare))
 
 
 def read_clock(cells: pl.Series, name: str, report: Report) -> Clock | None:
@@ -75,7 +47,7 @@ def read_clock(cells: pl.Series, name: str, report: Report) -> Clock | None:
     if cells.dtype == pl.String:
         sample = cells.gather_every(len(cells) // SAMPLE + 1).drop_nulls()
         sample = sample.filter(sample != "")
-        for pattern, spelling in RESPELT.items():
+        for pattern, spelling in REWRITES.items():
             if 2 * sample.str.contains(pattern).sum() > len(sample):
                 cells, sample = (it.str.replace(pattern, spelling) for it in (cells, sample))
         if 2 * np.isfinite(_from_text(sample, name, Report()).times).sum() > len(sample):
@@ -97,25 +69,25 @@ def _from_numbers(times: np.ndarray, name: str) -> Clock | None:
     spelt = TIME.fullmatch(bare) or MAYBE_TIME.fullmatch(bare)
     suffix = next(filter(None, spelt.groups()), "") if spelt else re.split("[ _.]", name)[-1]
     unit, period = SECONDS.get((unit_in(name) or suffix).lower()), period_of(abs(steps))
-    is_named = may_be_time_name(name) and name.strip() != "T"
-    # More evenly than the total of a flow does.
-    steady = len(steps) >= FEWEST_STEPS and (abs(steps - period) <= 0.05 * period).mean() >= 0.7
+    is_named = columns.may_be_time_name(name) and name.strip() != "T"
+    # The tolerance is tight, so that a flow's running total does not pass for a time.
+    steady = len(steps) >= MIN_STEPS and (abs(steps - period) <= 0.05 * period).mean() >= 0.7
     if not is_named and not (steady and (steps > 0).mean() >= 0.9 and (unit or not unit_in(name))):
         return None
     if unit is None and not STEP.fullmatch(bare):
         for per_second in (1, 1e3, 1e6, 1e9):
-            # A count since a boot may be as large, but then rows would be odd long times apart.
+            # Microseconds since a boot can be as large, and would give an implausibly long period.
             apart = period / per_second
             odd = apart > 400 and not divides_hours(apart) and is_regular(steps)
             if 6e8 < middle / per_second < 4e9 and not odd:  # since 1970
                 return Clock(times / per_second, name, "dates")
         if 1.2e17 < middle < 1.4e17:  # Windows counts 100 ns since 1601
             return Clock(times / 1e7, name, "dates")
-    if not is_time_name(name) and (bare == "epoch" or not is_regular(steps)):
+    if not columns.is_time_name(name) and (bare == "epoch" or not is_regular(steps)):
         return None
     one_way = max((steps > 0).sum(), (steps < 0).sum()) >= 0.8 * (steps != 0).sum()
     if not one_way and not is_regular(np.diff(np.sort(known))):
-        return None  # such as the time that something took
+        return None  # such as a duration
     if STEP.fullmatch(bare):
         return Clock(times, name, "steps")
     if unit is not None:
@@ -129,13 +101,13 @@ def _from_numbers(times: np.ndarray, name: str) -> Clock | None:
 
 
 def _counts_days(period: float) -> bool:
-    """Whether it is a round time as a share of a day, and no round number itself."""
+    """Whether `period` is a round number of tenths of a second when it is read as days."""
     tenths, round_itself = period * DAY * 10, abs(period * 1e3 - round(period * 1e3)) < 1e-4
     return period < 0.05 and not round_itself and abs(tenths - round(tenths)) < 0.02 * tenths
 
 
-class Surroundings(NamedTuple):
-    """What stands around the time of day."""
+class DatePart(NamedTuple):
+    """The part of a stamp other than the time of day."""
 
     days: tuple[float, ...]  # since 1970, for each of ORDERS, or NaN
     dated: bool = False
@@ -144,22 +116,22 @@ class Surroundings(NamedTuple):
 
 
 def _from_text(cells: pl.Series, name: str, report: Report) -> Clock:
-    """Polars reads the times of day. What stands around them differs only from day to day."""
+    """Polars parses the times of day. The rest is parsed once for each distinct text."""
     cell = pl.col("cell").fill_null("")
     parts = cell.str.extract(TIME_OF_DAY, 0).str.replace(",", ".").str.splitn(":", 4)
     table = (
         pl.LazyFrame({"cell": cells})
-        .select(parts.alias("parts"), around=cell.str.replace(TIME_OF_DAY, "\n"))
+        .select(parts.alias("parts"), date_text=cell.str.replace(TIME_OF_DAY, "\n"))
         .unnest("parts")
         .with_columns(("." + pl.col("field_3")).alias("field_3"))
-        .with_columns(pl.exclude("around").cast(pl.Float64, strict=False))
+        .with_columns(pl.exclude("date_text").cast(pl.Float64, strict=False))
         .collect()
     )
-    texts = table["around"].unique().to_list()
+    texts = table["date_text"].unique().to_list()
     if not texts:
         return Clock(np.zeros(0), name, "seconds")
-    index = table["around"].cast(pl.Enum(texts)).to_physical().to_numpy()
-    days, dated, half, offset = map(np.array, zip(*map(_surroundings, texts), strict=True))
+    index = table["date_text"].cast(pl.Enum(texts)).to_physical().to_numpy()
+    days, dated, half, offset = map(np.array, zip(*map(_date_part, texts), strict=True))
     hours, minutes, seconds, fraction = (it.fill_null(0).to_numpy() for it in table[:, :4])
     hours = np.where(half[index] < 0, hours, hours % 12 + 12 * half[index])
     times = 3600 * hours + 60 * minutes + seconds + fraction - np.nan_to_num(offset)[index]
@@ -181,10 +153,9 @@ def _from_text(cells: pl.Series, name: str, report: Report) -> Clock:
 
 
 def _day_order(days: np.ndarray, name: str, report: Report) -> tuple[np.ndarray, np.ndarray]:
-    """Of `days` [texts, orders], the likeliest [texts] and all that fit [orders, texts].
+    """Choose between day first and month first: the order that keeps the dates closest wins.
 
-    Where 01/02 is followed by 02/02, the order that keeps the dates closest is the one under which
-    the record runs through midnight.
+    Takes `days` [texts, orders]. Returns the chosen days [texts], and all that fit [orders, texts].
     """
     read = np.isfinite(days).sum(axis=0)
     fitting = days.T[read == read.max()][:2]
@@ -200,12 +171,12 @@ def _day_order(days: np.ndarray, name: str, report: Report) -> tuple[np.ndarray,
     return fitting[best], fitting
 
 
-def _surroundings(text: str) -> Surroundings:
+def _date_part(text: str) -> DatePart:
     """`text` has a line break in place of the time of day."""
     before, timed, after = text.lower().partition("\n")
-    unread = Surroundings((np.nan,) * len(ORDERS))
+    unread = DatePart((np.nan,) * len(ORDERS))
     if timed and (elapsed := re.fullmatch(r"(\d{1,5}) days?,? *", before)):
-        return Surroundings((float(elapsed[1]),) * len(ORDERS))
+        return DatePart((float(elapsed[1]),) * len(ORDERS))
     after, offset = re.sub(r"\(.*\)|\[.*\]", "", after), np.nan
     if zone := re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", after):
         offset = int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
@@ -217,7 +188,7 @@ def _surroundings(text: str) -> Surroundings:
     elif np.isnan(offset) and {"z", "utc", "gmt"}.intersection(words):
         offset = 0  # any other name, such as ET, may hold all year
     if not (numbers := re.findall(r"\d+", f"{before} {after}")):
-        return Surroundings((0.0,) * len(ORDERS), False, half, offset) if timed else unread
+        return DatePart((0.0,) * len(ORDERS), False, half, offset) if timed else unread
     spelt = re.findall(r"[^\W\d_]{3,}", before)
     named = [at for word in spelt for at, month in enumerate(MONTHS, 1) if re.match(month, word)]
     if named and len(numbers) == 2:
@@ -229,7 +200,7 @@ def _surroundings(text: str) -> Surroundings:
         readings = [tuple(numbers)] * len(ORDERS)
     else:
         readings = [tuple(numbers[it.index(part)] for part in "ymd") for it in ORDERS]
-    return Surroundings(tuple(_days(*reading) for reading in readings), True, half, offset)
+    return DatePart(tuple(_days(*reading) for reading in readings), True, half, offset)
 
 
 def _days(year: str, month: str, day: str) -> float:

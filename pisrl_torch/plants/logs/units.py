@@ -1,18 +1,16 @@
-"""Units that a log names, and how its values come into the system's."""
+"""Converts a log's values to the system's units, with Pint."""
 
 import re
 import unicodedata
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.logs.rows import Report, Signal
-
-if TYPE_CHECKING:  # reading a log should not wait for torch
-    from pisrl_torch.plants.base import Spec
 
 # Spellings of plants and of Modelica that Pint lacks or takes for something else, such as Nm.
 DEFINITIONS = (
@@ -31,20 +29,10 @@ SPELLINGS = {
     r"(?<=[A-Za-z])\^?(-?\d)(?![\dO])": r"^\1 ",
     r"\.(?!\d)|·": " ",
 }
-READABLE = re.compile(r"(?:[^\d^*]|\*(?!\*)|\^-?\d |^1|2O){1,40}")  # no arithmetic to speak of
-# An index or a derivative, as in x[1] or der(x), is no unit.
-IN_NAME = re.compile(
-    r"(?:(?<!\bder)[\[({]\s*((?:[^\[\](){}]|\(.+\))+?)\s*[\])}]|\s/\s(.+?)|(%))\s*$"
-)
-FULL_WIDTH_BRACKETS = {ord(it) + 0xFEE0: it for it in "()[]"}
-FRACTION, PERCENT = 1.5, (20, 110)  # the bounds of ranges that are meant as the one or the other
-
-
-def unit_in(name: str) -> str:
-    """The m of `x [m]`, `x (m)`, `x {m}` or `x / m`."""
-    name = name[-200:].translate(FULL_WIDTH_BRACKETS)
-    found = IN_NAME.search(re.sub(r"\[[\d, ]+\]$", "", name))
-    return next(filter(None, found.groups())).lstrip("-") if found else ""
+READABLE = re.compile(
+    r"(?:[^\d^*]|\*(?!\*)|\^-?\d |^1|2O){1,40}"
+)  # keeps Pint from evaluating 9**9**9
+FRACTION, PERCENT = 1.5, (20, 110)  # bounds up to these suggest a fraction or a percentage
 
 
 @cache
@@ -74,7 +62,7 @@ def converted(values: np.ndarray, unit: str, target: str) -> np.ndarray | None:
 
 
 def to_system_units(
-    values: np.ndarray, signals: tuple[Signal, ...], spec: "Spec", report: Report
+    values: np.ndarray, signals: tuple[Signal, ...], spec: Spec, report: Report
 ) -> None:
     """Changes `values` [rows, observation + action or more] where the system tells its unit."""
     size = spec.observation_size
@@ -82,13 +70,13 @@ def to_system_units(
         *(spec.observation_units or [""] * size),
         *(spec.action_units or [""] * spec.action_size),
     ]
-    bounds = {place: (low, high) for place, low, high in spec.limits}
+    bounds = {index: (low, high) for index, low, high in spec.limits}
     bounds |= dict(enumerate(zip(spec.action_low, spec.action_high, strict=True), start=size))
-    for place, (signal, target) in enumerate(zip(signals, targets, strict=False)):
-        column = values[:, place]
-        reach = max((abs(it) for it in bounds.get(place, ()) if it is not None), default=None)
-        if signal.unit == "%" and (not target or (target == "1" and reach is not None)):
-            column[:] = _from_percent(column, signal, reach, place >= size, report)
+    for index, (signal, target) in enumerate(zip(signals, targets, strict=False)):
+        column = values[:, index]
+        bound = max((abs(it) for it in bounds.get(index, ()) if it is not None), default=None)
+        if signal.unit == "%" and (not target or (target == "1" and bound is not None)):
+            column[:] = _from_percent(column, signal, bound, index >= size, report)
         elif not (signal.unit and target):
             continue
         elif (changed := converted(column, signal.unit, target)) is None:
@@ -102,18 +90,18 @@ def to_system_units(
 
 
 def _from_percent(
-    column: np.ndarray, signal: Signal, reach: float | None, is_action: bool, report: Report
+    column: np.ndarray, signal: Signal, bound: float | None, is_action: bool, report: Report
 ) -> np.ndarray:
-    """`reach` is the largest size of the value's bounds or limits."""
-    if reach is not None and reach <= FRACTION:
+    """`bound` is the largest magnitude among the value's bounds or limits."""
+    if bound is not None and bound <= FRACTION:
         # A heading may say % over values that are fractions already.
         fractions = not signal.unit_in_cells and abs(column).max() <= FRACTION
         return column if fractions else column.astype(np.float64) / 100
-    if not signal.unit_in_cells or (reach is not None and PERCENT[0] <= reach <= PERCENT[1]):
+    if not signal.unit_in_cells or (bound is not None and PERCENT[0] <= bound <= PERCENT[1]):
         return column
-    if is_action and reach != np.inf:
+    if is_action and bound != np.inf:
         raise PisrlError(
-            f"{signal.name} is in %, but the action reaches {reach:g}, so it is unclear what 100% "
+            f"{signal.name} is in %, but the action reaches {bound:g}, so it is unclear what 100% "
             "means. Export it in the system's unit."
         )
     report.say(

@@ -1,4 +1,4 @@
-"""Hands a teacher's constructor, reset() or method what its parameters ask for."""
+"""Fills in the parameters of a teacher's constructor, reset() or method by their names."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ class Unavailable(PisrlError):
     """The teacher asks for something that cannot be given here."""
 
 
-class Moment(NamedTuple):
+class Context(NamedTuple):
     """All that a teacher may ask for. `env` and `info` are None where there is none."""
 
     observation: Any
@@ -28,7 +28,7 @@ class Moment(NamedTuple):
 
 class _Slot(NamedTuple):
     name: str
-    source: str  # a field of `Moment`
+    source: str  # a field of `Context`
     by_position: bool
     default: Any
 
@@ -43,7 +43,7 @@ class Arguments:
             parameters = [Parameter("values", Parameter.VAR_POSITIONAL)]
         self._role, self._names = role, {parameter.name for parameter in parameters}
         self._slots: list[_Slot] = []
-        self._observed: list[str] = []  # several share out a Tuple observation
+        self._observed: list[str] = []  # with several, each gets one member of a Tuple
         for position, parameter in enumerate(parameters):
             if source := self._source(parameter, position):
                 in_order = position == len(self._slots) and parameter.kind != Parameter.KEYWORD_ONLY
@@ -55,19 +55,17 @@ class Arguments:
         rest = [it.name for it in parameters if it.kind == Parameter.VAR_KEYWORD]
         # As in policy(observation, reward, done, **kwargs).
         self._spreads_info = rest == ["info"] or bool(rest and "done" in sources)
-        self.asks_for_env = "env" in sources
-        self.asks_for_info = "info" in sources or self._spreads_info
-        self.asks_for_applied = "applied_action" in sources
+        self.sources = {*sources, *["info"] * self._spreads_info}
         # Whether function(observation) is the whole call.
         self.plain = (
             sources == ["observation"] and self._slots[0].by_position and not self._spreads_info
         )
 
-    def call(self, function: Callable[..., Any], moment: Moment) -> Any:
+    def call(self, function: Callable[..., Any], context: Context) -> Any:
         values, keywords = [], {}
-        members = iter(self._members(moment.observation))
+        members = iter(self._members(context.observation))
         for name, source, by_position, default in self._slots:
-            value = next(members) if source == "observation" else getattr(moment, source)
+            value = next(members) if source == "observation" else getattr(context, source)
             if value is None and source == "applied_action":
                 value = None if default is Parameter.empty else default
             elif value is None and default is Parameter.empty:
@@ -77,9 +75,9 @@ class Arguments:
             else:
                 keywords[name] = value
         if self._spreads_info:
-            if moment.info is None:
+            if context.info is None:
                 raise self._unavailable("info")
-            for key, value in moment.info.items():
+            for key, value in context.info.items():
                 if isinstance(key, str) and key not in self._names:
                     keywords[key] = value
         return function(*values, **keywords)
@@ -93,7 +91,9 @@ class Arguments:
             return "observation" if wanted else None
         if name in ("env", "info"):  # a default other than None is the user's own choice
             return name if default is Parameter.empty or default is None else None
-        if self._role == "method" and _means_applied_action(parameter, position):
+        # `applied` may mean something else, so it counts only without a default of its own.
+        short = name == "applied" and position and (default is None or default is Parameter.empty)
+        if self._role == "method" and (short or name == "applied_action"):
             return "applied_action"
         if default is not Parameter.empty:
             return "observation" if wanted and parameter.kind != Parameter.KEYWORD_ONLY else None
@@ -119,19 +119,8 @@ class Arguments:
         )
 
     def _unavailable(self, source: str) -> Unavailable:
-        asks = f"The teacher's {self._role} asks for {source}"
-        if source == "env":
-            return Unavailable(
-                f"{asks}, but a loaded policy has no environment. Call the teacher yourself, and "
-                "pass its action as teacher_action."
-            )
+        why = "a loaded policy has none" if source == "env" else "none was given"
         return Unavailable(
-            f"{asks}, but none was given. Pass the latest info, or the teacher's action as "
-            "teacher_action."
+            f"The teacher's {self._role} asks for {source}, but {why}. Call the teacher yourself, "
+            f"and pass its action as teacher_action.{' Or pass the info.' * (source == 'info')}"
         )
-
-
-def _means_applied_action(parameter: Parameter, position: int) -> bool:
-    if parameter.name == "applied":  # so short a name may mean something else
-        return bool(position) and any(parameter.default is it for it in (Parameter.empty, None))
-    return parameter.name == "applied_action"

@@ -1,9 +1,10 @@
-"""Systems of the python-control package as teachers. Calling one gives its frequency response."""
+"""Steps a system of the python-control package in time, as a teacher."""
 
 import math
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,10 @@ class SteppedSystem:
         for key in keywords:
             check_choice("key of teacher_kwargs for a python-control system", key, KEYWORDS)
         self.notes: list[str] = []
-        self._params, self._offset = keywords.get("params"), _numbers("offset", keywords)
+        self._params = keywords.get("params")
+        self._offset = np.array(
+            [_number("offset", it) for it in _listed(keywords.get("offset"))] or [0.0]
+        )
         self._names = list(names)
         self._choose_inputs(system, keywords)
         self._hold = self._steps_per_sample(system, dt)
@@ -105,13 +109,13 @@ class SteppedSystem:
         """The state one period after `time`, and the mean of the outputs, if there are any."""
         from scipy.integrate import solve_ivp
 
-        def slope(now: float, values: Vector) -> Vector:
+        def derivative(now: float, values: Vector) -> Vector:
             point = now, values[: self._order], given, self._params
             output = self._system.output(*point) if outputs else ()
             return np.append(self._system.dynamics(*point), np.divide(output, self._period))
 
         start = np.append(self._state, np.zeros(outputs))
-        solution = solve_ivp(slope, (time, time + self._period), start, rtol=1e-6, atol=1e-9)
+        solution = solve_ivp(derivative, (time, time + self._period), start, rtol=1e-6, atol=1e-9)
         if not solution.success:
             raise ArithmeticError(solution.message)
         return np.split(solution.y[:, -1], [self._order])
@@ -120,12 +124,10 @@ class SteppedSystem:
         """Of a nonlinear system's dynamics at rest, or 0 if they are not defined there."""
         from scipy.optimize import approx_fprime
 
-        def slope(state: Vector) -> Vector:
-            given = np.zeros(self._system.ninputs or len(self._inputs or self._names))
-            return np.ravel(self._system.dynamics(0.0, state, given, self._params))
-
+        given = np.zeros(self._system.ninputs or len(self._inputs or self._names))
         with suppress(Exception), np.errstate(all="raise"):
-            return np.atleast_2d(approx_fprime(np.zeros(self._order), slope))
+            dynamics = partial(self._system.dynamics, 0.0, u=given, params=self._params)
+            return np.atleast_2d(approx_fprime(np.zeros(self._order), dynamics))
         return np.zeros((1, 1))
 
     def _input(self, seen: Vector) -> Vector:
@@ -209,7 +211,12 @@ def _matrices(system: Any, dt: float) -> list[Vector]:
         # Entry by entry, as the package converts a matrix of transfer functions only with Slycot.
         outputs, inputs = np.eye(system.noutputs), np.eye(system.ninputs)
         places = list(np.ndindex(system.noutputs, system.ninputs))
-        parts = [_state_space(system[place]) for place in places]
+        if any(len(system.num[i][j]) > len(system.den[i][j]) for i, j in places):
+            raise Unavailable(
+                "The teacher's transfer function has more zeros than poles, so it cannot be "
+                "stepped. Give a derivative a filter, as in Kd*s/(Tf*s + 1)."
+            )
+        parts = [sys.modules["control"].ss(system[place]) for place in places]
         spread, gather = inputs[[j for _, j in places]], outputs[:, [i for i, _ in places]]
         a, b, c, d = (block_diag(*(getattr(it, name) for it in parts)) for name in "ABCD")
         matrices = [a, b @ spread, gather @ c, gather @ d @ spread]
@@ -226,7 +233,7 @@ def _sampled(a: Vector, b: Vector, c: Vector, d: Vector, *, dt: float) -> list[V
     """Zero-order hold, with the mean output over a step if a mode is fast."""
     from scipy.linalg import expm
 
-    # The exponential moves the state, the held input, and the output's integral over dt.
+    # Augment the state with the held input and the output's integral, and discretise exactly.
     states, known = len(a), len(a) + b.shape[1]
     rates = np.zeros((known + len(c),) * 2)
     rates[:states, :known], rates[known:, :known] = np.hstack([a, b]) * dt, np.hstack([c, d])
@@ -240,23 +247,10 @@ def _is_fast(a: Vector, dt: float) -> bool:
     return bool(np.isfinite(a).all() and (np.linalg.eigvals(a).real * dt < -FAST_DECAY).any())
 
 
-def _state_space(function: Any) -> Any:
-    if len(function.num[0][0]) > len(function.den[0][0]):
-        raise Unavailable(
-            "The teacher's transfer function has more zeros than poles, so it cannot be stepped. "
-            "Give a derivative a filter, as in Kd*s/(Tf*s + 1)."
-        )
-    return sys.modules["control"].ss(function)
-
-
 def _listed(given: Any) -> list[Any]:
     if given is None:
         return []
     return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
-
-
-def _numbers(key: str, keywords: Mapping[str, Any]) -> Vector:
-    return np.array([_number(key, it) for it in _listed(keywords.get(key))] or [0.0])
 
 
 def _number(key: str, given: Any) -> float:

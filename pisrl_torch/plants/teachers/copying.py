@@ -1,4 +1,4 @@
-"""Copies of a teacher that still refer to the live plant."""
+"""Copies a teacher without copying the plant that it refers to."""
 
 import copy
 import gc
@@ -11,11 +11,11 @@ import gymnasium
 import numpy as np
 
 NEVER_COPIED = (type, ModuleType, FunctionType, BuiltinFunctionType, str, bytes, int, float)
-MOST_OBJECTS = 200_000
+MAX_OBJECTS = 200_000
 
 
 def parts_of_plant(teacher: Any, env: Any) -> list[Any]:
-    """What `teacher` holds of `env` or of anything in it."""
+    """The objects that `teacher` shares with `env`."""
     owner = teacher.__self__ if inspect.ismethod(teacher) else teacher
     if env is None:  # a loaded policy does not know which environment is the plant
         held = _reachable([teacher], stop=gymnasium.Env)
@@ -31,7 +31,7 @@ def parts_of_plant(teacher: Any, env: Any) -> list[Any]:
 
 
 def copy_of(teacher: Any, kept: list[Any]) -> Any:
-    """A deep copy in which the `kept` objects are themselves."""
+    """A deep copy that still refers to the `kept` objects."""
     return copy.deepcopy(teacher, {id(it): it for it in kept})
 
 
@@ -43,7 +43,7 @@ def holds_another_environment(teacher: Any, env: gymnasium.Env[Any, Any]) -> boo
 
 
 def held_by(teacher: Any) -> list[Any]:
-    """The objects that a teacher holds or its function names, short of those in an environment."""
+    """The objects that a teacher holds or its function names, outside any environment."""
     roots = _used_by(teacher) if inspect.isfunction(teacher) else [teacher]
     return list(_reachable(roots, stop=gymnasium.Env).values())
 
@@ -54,7 +54,7 @@ def _used_by(function: FunctionType) -> list[Any]:
 
 
 def _used_by_code(env: Any) -> list[Any]:
-    """An environment may be a thin shell around a global or a class attribute."""
+    """The class attributes and globals that `env` uses, which may hold the plant's state."""
     plant = env.unwrapped
     members = [it for kind in type(plant).__mro__[:-1] for it in vars(kind).values()]
     members += vars(plant).values()
@@ -64,7 +64,7 @@ def _used_by_code(env: Any) -> list[Any]:
 def _reachable(roots: Iterable[Any], skip: Any = None, stop: Any = ()) -> dict[int, Any]:
     found: dict[int, Any] = {}
     waiting = list(roots)
-    while waiting and len(found) < MOST_OBJECTS:
+    while waiting and len(found) < MAX_OBJECTS:
         level, waiting = waiting, []
         for it in level:
             if it is None or it is skip or id(it) in found or isinstance(it, NEVER_COPIED):

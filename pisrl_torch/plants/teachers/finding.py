@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pisrl_torch.config.checks import check_type
 from pisrl_torch.core.user_code import references
 from pisrl_torch.core.user_code.blame import blame
 from pisrl_torch.errors import PisrlError
@@ -17,7 +18,7 @@ USUAL_METHODS = (
     *("get_action", "compute_action", "select_action", "choose_action", "action"),
     *("policy", "control", "predict", "step"),
 )
-HOUSEKEEPING = ("reset", "close", "seed", "render", "save", "load")
+NEVER_ACTIONS = ("reset", "close", "seed", "render", "save", "load")
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,8 @@ class Configured:
 
 def find_teacher(teacher: Any, method: str | None = None, keywords: Any = None) -> Any:
     """The function, class, object or model that `teacher` is or names, ready for `Teacher`."""
-    if method is not None and not isinstance(method, str):
-        raise PisrlError(f"domain.teacher_method={method} must be a name, such as get_action.")
-    if keywords is not None and not isinstance(keywords, Mapping):
-        raise PisrlError(
-            f"domain.teacher_kwargs={keywords} must be keywords, as in domain.teacher_kwargs.kp=2."
-        )
+    check_type("domain.teacher_method", method, str | None, "a name, such as get_action")
+    check_type("domain.teacher_kwargs", keywords, Mapping | None, "keywords, such as kp=2")
     if isinstance(teacher, Configured):
         return find_teacher(teacher.source, method or teacher.method, keywords or teacher.keywords)
     found = teacher
@@ -99,7 +96,7 @@ def _candidates(teacher: Any) -> list[str]:
     names = []
     for name in dir(teacher):
         member = inspect.getattr_static(teacher, name, None)  # runs no property
-        if name.startswith("_") or name in HOUSEKEEPING:
+        if name.startswith("_") or name in NEVER_ACTIONS:
             continue
         if inspect.isfunction(member) or isinstance(member, staticmethod | classmethod):
             if inspect.signature(getattr(teacher, name)).parameters:
@@ -122,14 +119,14 @@ def load_model(path: Path) -> Any:
         import stable_baselines3 as sb3
     except ImportError as error:
         raise PisrlError(f"The teacher {path} needs: pip install stable-baselines3") from error
-    # The file does not name its algorithm, but each has a setting that the later ones here lack.
-    marks: dict[str, Any] = {
-        "clip_range": sb3.PPO,
-        "target_entropy": sb3.SAC,
-        "policy_delay": sb3.TD3,
-        "gae_lambda": sb3.A2C,
+    # The file does not name its algorithm, so it is told by the first of these settings.
+    marks = {
+        "clip_range": "PPO",
+        "target_entropy": "SAC",
+        "policy_delay": "TD3",
+        "gae_lambda": "A2C",
     }
-    algorithm = next((marks[mark] for mark in marks if mark in data), None)
+    algorithm = next((getattr(sb3, marks[mark]) for mark in marks if mark in data), None)
     if algorithm is None:
         raise PisrlError(
             f"{path} holds no PPO, A2C, SAC, TD3 or DDPG model. Load it in a file of your own, "

@@ -12,7 +12,7 @@ import torch
 from pisrl_torch.control.tuning import Attributes
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.teachers.arguments import Moment
+from pisrl_torch.plants.teachers.arguments import Context
 from pisrl_torch.plants.teachers.calling import Teacher
 
 
@@ -110,7 +110,7 @@ class TunedTeacher(Teacher):
     def made(self, observation: Array) -> Any:
         """The user's object, made and reset but not asked."""
         self.reset([0])
-        self._instance_method(0, self._moment(0, observation, None, None))
+        self._instance_method(0, self._context(0, observation, None, None))
         return self.controller
 
     def ask(
@@ -135,9 +135,9 @@ class TunedTeacher(Teacher):
         self.act([0], [own], seen[None], self._action, lambda _: "with new gains", infos, [reward])
         return self._action[0].astype(np.float64)
 
-    def _make(self, run: int, moment: Moment) -> Any:
+    def _make(self, run: int, context: Context) -> Any:
         self._keywords = {key: _own(it) for key, it in self._keywords.items()}
-        self._instances[run] = instance = super()._make(run, moment)
+        self._instances[run] = instance = super()._make(run, context)
         if instance is self._source:
             raise PisrlError(
                 "New gains are tried on a copy of the teacher, but this one cannot be copied. "
@@ -148,8 +148,8 @@ class TunedTeacher(Teacher):
                 set_gains(self.controller, self._gains)
         return instance
 
-    def _instance_method(self, run: int, moment: Moment) -> Callable[..., Any]:
-        method = super()._instance_method(run, moment)
+    def _instance_method(self, run: int, context: Context) -> Callable[..., Any]:
+        method = super()._instance_method(run, context)
         if self._gains is not None:
             set_gains(self.controller, self._gains)
         return method

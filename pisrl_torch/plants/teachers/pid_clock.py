@@ -8,7 +8,7 @@ from typing import Any
 from pisrl_torch.plants.teachers.copying import held_by
 
 WALL_CLOCKS = (time.monotonic, time.time, time.perf_counter)
-SHIPPED_SAMPLE_TIME = 0.01  # the package's default, which says nothing about the plant
+DEFAULT_SAMPLE_TIME = 0.01  # the package's default, which says nothing about the plant
 EARLY = 0.01  # of a step: a sample that rounding brings this early is not skipped
 
 
@@ -17,19 +17,19 @@ def pid_class() -> Any:
     return getattr(sys.modules.get("simple_pid"), "PID", None)
 
 
-def is_plain_pid(teacher: Any) -> bool:
-    """Whether it is the package's class or an object of it, made and reset as shipped."""
-    kind, shipped = teacher if isinstance(teacher, type) else type(teacher), pid_class()
+def is_library_pid(teacher: Any) -> bool:
+    """Whether it is a PID class or object with the package's own __init__ and reset."""
+    kind, library = teacher if isinstance(teacher, type) else type(teacher), pid_class()
     return (
-        shipped is not None
-        and issubclass(kind, shipped)
-        and all(getattr(kind, it) is getattr(shipped, it) for it in ("__init__", "reset"))
+        library is not None
+        and issubclass(kind, library)
+        and all(getattr(kind, it) is getattr(library, it) for it in ("__init__", "reset"))
     )
 
 
-def is_called_as_shipped(teacher: Any) -> bool:
+def has_library_call(teacher: Any) -> bool:
     kind = teacher if isinstance(teacher, type) else type(teacher)
-    return is_plain_pid(teacher) and kind.__call__ is pid_class().__call__
+    return is_library_pid(teacher) and kind.__call__ is pid_class().__call__
 
 
 def pids_on_the_wall_clock(teacher: Any) -> list[Any]:
@@ -40,12 +40,12 @@ def pids_on_the_wall_clock(teacher: Any) -> list[Any]:
 
 
 def own_sample_time(pids: list[Any]) -> float | None:
-    given = [it.sample_time for it in pids if it.sample_time not in (None, 0, SHIPPED_SAMPLE_TIME)]
+    given = [it.sample_time for it in pids if it.sample_time not in (None, 0, DEFAULT_SAMPLE_TIME)]
     return min(given, default=None)
 
 
 class _Time(float):
-    """Tells its clock when a PID takes a difference of it."""
+    """A time that records on its clock whether a PID has used it."""
 
     clock: "OnPlantTime"
 
@@ -55,7 +55,7 @@ class _Time(float):
 
 
 class OnPlantTime:
-    """One episode of `method`. Its `pids` get their own clocks back after each call."""
+    """Wraps `method` for one episode. During each call, `pids` run on the plant's time."""
 
     def __init__(self, method: Callable[..., Any], pids: list[Any], dt: float) -> None:
         self._method, self._pids, self._dt = method, pids, dt
@@ -68,7 +68,7 @@ class OnPlantTime:
         own = [(it.time_fn, it._last_time, it.sample_time) for it in self._pids]
         for pid, updated in zip(self._pids, self._updated, strict=True):
             pid.time_fn, pid._last_time = self._now, updated
-            if pid.sample_time == SHIPPED_SAMPLE_TIME:
+            if pid.sample_time == DEFAULT_SAMPLE_TIME:
                 pid.sample_time = None
             elif pid.sample_time:
                 pid.sample_time -= EARLY * self._dt

@@ -9,7 +9,7 @@ from examples.live import control_loop
 from pisrl_torch import Config, LiveJob, PisrlError, PisrlOptions, PlusOptions, load_policy, train
 from pisrl_torch.jobs.commands.evaluate import main as evaluate
 from pisrl_torch.jobs.live.journal import read_entries
-from pisrl_torch.jobs.live.run import LiveRun
+from pisrl_torch.jobs.live.trainer import LiveRun
 from pisrl_torch.report.command import main as report
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import SPEC, play, settings

@@ -12,7 +12,7 @@ import pytest
 from pisrl_torch import Config, LiveJob, PisrlError, Spec
 from pisrl_torch.jobs.commands.train import run
 from pisrl_torch.jobs.live.journal import entry_path, read_entry
-from pisrl_torch.jobs.live.run import LiveRun
+from pisrl_torch.jobs.live.trainer import LiveRun
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import SPEC, play, settings
 from tests.small_jobs import results as all_files

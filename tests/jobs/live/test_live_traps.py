@@ -12,8 +12,8 @@ import pytest
 
 from pisrl_torch import LiveJob, PisrlError, Spec, train
 from pisrl_torch.jobs.live import job as live_job
+from pisrl_torch.jobs.live.job import Pauses
 from pisrl_torch.jobs.live.journal import read_entries
-from pisrl_torch.jobs.live.pauses import Pauses
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.jobs.live.rig import settings

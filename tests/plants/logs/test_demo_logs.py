@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.plants.logs import columns, lines
+from pisrl_torch.plants.logs import columns, text
 from pisrl_torch.plants.logs.reading import read_demos
 
 SPEC = Spec(2, (-1.0,), (2.0,), 10)
@@ -336,7 +336,7 @@ def test_a_gap_or_an_ambiguity_is_placed(read, message, content):
 
 
 def test_rows_keep_their_numbers_and_the_mark_holds_across_blocks(read, monkeypatch):
-    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 30)
+    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 30)
     more = GERMAN.partition("\n")[2]
     np.testing.assert_array_equal(read(GERMAN + more * 3), np.tile(VALUES, (4, 1)))
     with pytest.raises(PisrlError, match="row 9, column obs_0 is ambiguous"):
@@ -350,15 +350,15 @@ def test_actions_beyond_their_bounds_are_clipped_with_a_warning(read):
 
 def test_too_large_a_log_is_refused_before_its_values_are_read(read, tmp_path):
     with pytest.raises(PisrlError, match="20,000,001 rows, and the limit is 20,000,000"):
-        read(HEADER + "x\n" * (columns.MOST_ROWS + 1))
+        read(HEADER + "x\n" * (columns.MAX_ROWS + 1))
     with (tmp_path / "sparse.csv").open("wb") as file:
-        file.truncate(columns.MOST_BYTES + 1)
+        file.truncate(columns.MAX_BYTES + 1)
     with pytest.raises(PisrlError, match="the limit is 2,000,000,000"):
         read_demos(tmp_path / "sparse.csv", SPEC)
 
 
 def test_the_limit_holds_for_what_a_file_unpacks_to(read, monkeypatch):
-    monkeypatch.setattr(columns, "MOST_BYTES", 1000)
+    monkeypatch.setattr(columns, "MAX_BYTES", 1000)
     with pytest.raises(PisrlError, match="unpacks to at least"):
         read(gzip.compress((HEADER + ROWS * 100).encode()))
 

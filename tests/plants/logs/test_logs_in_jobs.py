@@ -16,10 +16,10 @@ from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.jobs.commands.single import _printed_warnings
 from pisrl_torch.jobs.commands.train import run
-from pisrl_torch.jobs.training.inputs import load_demos
+from pisrl_torch.jobs.training.api import load_demos
 from pisrl_torch.jobs.training.trainer import Trainer
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.plants.logs.agreement import vet_log
+from pisrl_torch.plants.logs.demonstrations import vet_log
 from pisrl_torch.plants.logs.reading import demos_from_arrays
 from pisrl_torch.storage.run_folder import RunFolder
 from tests.learning.learner_kit import episode
@@ -147,7 +147,7 @@ def test_the_rivals_withhold_such_a_log_too(algorithm, tmp_path):
 
 def test_rewards_and_episodes_come_as_further_arrays():
     def load(*more):
-        return load_demos(Recipe({}), SPEC, (X[:3], U[:3], *more))
+        return load_demos(Recipe({}, demos=()), SPEC, (X[:3], U[:3], *more))
 
     assert (load().rewards, load().last.tolist()) == (None, [False, False, True])
     assert load(None, [7, 8, 8]).last.tolist() == [True, False, True]
