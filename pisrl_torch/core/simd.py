@@ -131,24 +131,6 @@ def least(_: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading item `index` of a contiguous array, counted through all its axes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        integer = ir.IntType(32)
-        load = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer]),
-            "llvm.prefetch.p0",
-        )
-        builder.call(load, [address, integer(0), integer(3), integer(1)])  # read, keep, data
-
-    return types.void(array, types.int64), generate
-
-
-@intrinsic
 def weigh(_: Any, values: Any, count: Any, blocks: Any, block: Any, out: Any, start: Any) -> Any:
     """out[start : start + LANES] = values[:count] @ blocks[block], all contiguous and float64."""
 

@@ -11,7 +11,6 @@ from pisrl_torch.core.simd import (
     lanes_within,
     least,
     lowest_bit,
-    prefetch,
     scan_boxes,
     scan_points,
 )
@@ -28,15 +27,13 @@ class Tree(NamedTuple):
     """A slot is node * LANES + lane, or leaf * LANES + lane. Empty lanes lie at infinity."""
 
     header: Array  # [3] the root node, and how many nodes and leaves are in use
-    box_axes: Array  # the axes that boxes bound. Leaving one out can only shorten a distance.
-    boxes: Array  # [nodes, box axes, (low, high), LANES] float32
+    boxes: Array  # [nodes, axes, (low, high), LANES] float32
     children: Array  # [nodes, LANES]: nodes or ~leaves, never both, and EMPTY
     node_slots: Array  # [nodes]: where each hangs in its parent
     points: Array  # [leaves, axes, LANES] float32
     rows: Array  # [leaves, LANES]: the case's row, or EMPTY
     leaf_slots: Array  # [leaves]
     row_slots: Array  # [rows]: where each case lies
-    projection: Array  # [box axes] float32 scratch
     sums: Array  # [LANES] float32 scratch
     leaf_sums: Array  # the same
     stack: Array  # [MAX_DEPTH * LANES] scratch
@@ -55,12 +52,6 @@ def _exact_square(tree: Tree, leaf: int, lane: int, query: Array) -> float:
 @inlined_kernel
 def _limit(square: float | np.float32) -> np.float32:
     return np.float32(min(square * SLACK + 1e-36, LARGEST))
-
-
-@inlined_kernel
-def project(tree: Tree, key: Array) -> None:
-    for i in range(len(tree.box_axes)):
-        tree.projection[i] = key[tree.box_axes[i]]
 
 
 @inlined_kernel
@@ -86,7 +77,6 @@ def _search_leaves(
     while mask:
         leaf = ~tree.children[node, lowest_bit(mask)]
         mask &= mask - 1
-        prefetch(tree.rows, leaf * LANES)
         points = scan_points(tree.points, leaf, query, limit, tree.leaf_sums)
         while points:
             lane = lowest_bit(points)
@@ -112,7 +102,6 @@ def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, fl
         if square < best:
             best_slot, best = slot, square
     limit = _limit(best)
-    project(tree, query)
     stack, bounds, sums = tree.stack, tree.stack_bounds, tree.sums
     stack[0], bounds[0], top = tree.header[ROOT], 0.0, 1
     while top > 0:
@@ -120,7 +109,7 @@ def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, fl
         if bounds[top] > limit:
             continue
         node = stack[top]
-        mask = scan_boxes(tree.boxes, node, tree.projection, limit, sums)
+        mask = scan_boxes(tree.boxes, node, query, limit, sums)
         if not mask:
             continue
         closest = lowest_bit(lanes_within(sums, least(sums)))
@@ -140,6 +129,4 @@ def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, fl
     distance = np.sqrt(best)
     if best_slot < 0 or not distance < radius:
         return -1, np.inf
-    row = _row(tree, best_slot)
-    prefetch(tree.row_slots, row)  # it will be the next hint
-    return int(row), distance
+    return int(_row(tree, best_slot)), distance

@@ -5,7 +5,7 @@ import numpy as np
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel, kernel
 from pisrl_torch.core.simd import LANES, scan_boxes
-from pisrl_torch.search.tree import EMPTY, LARGEST, LEAVES, NODES, ROOT, Tree, project
+from pisrl_torch.search.tree import EMPTY, LARGEST, LEAVES, NODES, ROOT, Tree
 
 LEAF_FILL = 15  # a fresh leaf keeps a lane free, so that a first insertion need not split it
 
@@ -66,8 +66,8 @@ def _hang(tree: Tree, node: int, lane: int, child: int) -> None:
                 low = min(low, tree.boxes[child, axis, 0, inner])
                 high = max(high, tree.boxes[child, axis, 1, inner])
             elif tree.rows[~child, inner] != EMPTY:
-                low = min(low, tree.points[~child, tree.box_axes[axis], inner])
-                high = max(high, tree.points[~child, tree.box_axes[axis], inner])
+                low = min(low, tree.points[~child, axis, inner])
+                high = max(high, tree.points[~child, axis, inner])
         tree.boxes[node, axis, 0, lane], tree.boxes[node, axis, 1, lane] = low, high
 
 
@@ -83,7 +83,7 @@ def _free_lane(lanes: Array) -> int:
 def _position(tree: Tree, child: int, axis: int, lane: int) -> float:
     """Where a lane of a full leaf or node lies along a box axis."""
     if child < 0:
-        position = tree.points[~child, tree.box_axes[axis], lane]
+        position = tree.points[~child, axis, lane]
     else:
         position = tree.boxes[child, axis, 0, lane] + tree.boxes[child, axis, 1, lane]
     return position if np.isfinite(position) else 0.0  # an emptied child has no place
@@ -124,8 +124,6 @@ def _split(tree: Tree, child: int) -> None:
 @kernel
 def insert(tree: Tree, key: Array, row: int) -> None:
     """Add a point. Whatever is full on the way down is split first, so no split travels up."""
-    project(tree, key)
-    place = tree.projection
     node = tree.header[ROOT]
     if _free_lane(tree.children[node]) < 0:
         tree.header[ROOT] = _new_node(tree)
@@ -133,7 +131,7 @@ def insert(tree: Tree, key: Array, row: int) -> None:
         _split(tree, node)
         node = tree.header[ROOT]
     while True:
-        scan_boxes(tree.boxes, node, place, LARGEST, tree.sums)
+        scan_boxes(tree.boxes, node, key, LARGEST, tree.sums)
         lane = -1
         for other in range(LANES):
             if tree.children[node, other] != EMPTY and (
@@ -144,12 +142,12 @@ def insert(tree: Tree, key: Array, row: int) -> None:
         if _free_lane(tree.rows[~child] if child < 0 else tree.children[child]) < 0:
             other = _free_lane(tree.children[node])
             _split(tree, child)
-            scan_boxes(tree.boxes, node, place, LARGEST, tree.sums)
+            scan_boxes(tree.boxes, node, key, LARGEST, tree.sums)
             lane = other if tree.sums[other] < tree.sums[lane] else lane
             child = tree.children[node, lane]
-        for axis in range(len(place)):
-            tree.boxes[node, axis, 0, lane] = min(tree.boxes[node, axis, 0, lane], place[axis])
-            tree.boxes[node, axis, 1, lane] = max(tree.boxes[node, axis, 1, lane], place[axis])
+        for axis in range(len(key)):
+            tree.boxes[node, axis, 0, lane] = min(tree.boxes[node, axis, 0, lane], key[axis])
+            tree.boxes[node, axis, 1, lane] = max(tree.boxes[node, axis, 1, lane], key[axis])
         if child < 0:
             _place(tree, ~child, _free_lane(tree.rows[~child]), key, row)
             return
@@ -164,8 +162,8 @@ def remove(tree: Tree, row: int) -> None:
 
 
 @kernel
-def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> int:
-    """Reorder order[start:end] so that `middle` divides it along its widest axis, and name that."""
+def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> None:
+    """Reorder order[start:end] so that `middle` divides it along its widest axis."""
     stride = 1 + (end - start) // 64
     widest, width = 0, -1.0
     for axis in range(keys.shape[1]):
@@ -193,11 +191,10 @@ def _partition(keys: Array, order: Array, start: int, middle: int, end: int) -> 
             low = left
         else:
             break
-    return widest
 
 
-def build(tree: Tree, keys: Array, splits: Array) -> None:
-    """Fill `tree` with `keys` [rows, axes] by median splits, counted in `splits` [axes]."""
+def build(tree: Tree, keys: Array) -> None:
+    """Fill `tree` with `keys` [rows, axes] by median splits."""
     tree.header[:] = 0
     order = np.arange(len(keys))
     leaves = max(1, -(-len(keys) // LEAF_FILL))
@@ -217,7 +214,7 @@ def build(tree: Tree, keys: Array, splits: Array) -> None:
             low, high = halves.pop()
             if high - low > 1:
                 middle = (low + high) // 2
-                splits[_partition(keys, order, cuts[low], cuts[middle], cuts[high])] += 1
+                _partition(keys, order, cuts[low], cuts[middle], cuts[high])
                 halves.append((low, middle))
                 halves.append((middle, high))
         for lane in range(count):

@@ -19,8 +19,6 @@ from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
 SOURCES = (simd, tree, tree_edit)
 # Upkeep slowly loosens the boxes, so rebuild once this share of the cases has changed.
 REBUILD_SHARE = 0.25
-ENOUGH_TO_JUDGE_AXES = 4000  # cases
-RARE_SPLITS = 0.03  # as a share of those along the most split axis
 CACHE_LINE = 64
 
 
@@ -65,18 +63,16 @@ def _aligned(*shape: int, dtype: type = np.float32) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _allocate(axes: int, box_axes: Array, nodes: int, leaves: int, rows: int) -> Tree:
+def _allocate(axes: int, nodes: int, leaves: int, rows: int) -> Tree:
     return Tree(
         header=np.zeros(3, np.int64),
-        box_axes=box_axes,
-        boxes=_aligned(nodes, len(box_axes), 2, LANES),
+        boxes=_aligned(nodes, axes, 2, LANES),
         children=_aligned(nodes, LANES, dtype=np.int32),
         node_slots=np.empty(nodes, np.int32),
         points=_aligned(leaves, axes, LANES),
         rows=_aligned(leaves, LANES, dtype=np.int32),
         leaf_slots=np.empty(leaves, np.int32),
         row_slots=np.empty(rows, np.int32),
-        projection=np.empty(len(box_axes), np.float32),
         sums=_aligned(LANES),
         leaf_sums=_aligned(LANES),
         stack=np.empty(MAX_DEPTH * LANES, np.int64),
@@ -87,17 +83,9 @@ def _allocate(axes: int, box_axes: Array, nodes: int, leaves: int, rows: int) ->
 def _built(keys: Array) -> Tree:
     rows, axes = keys.shape
     leaves = rows // LEAF_FILL + 1
-    index = _allocate(axes, np.arange(axes), leaves // 4 + MAX_DEPTH, leaves, rows)
-    splits = np.zeros(axes, np.int64)
-    _compiled_build(index, keys, splits)
-    if rows < ENOUGH_TO_JUDGE_AXES:
-        return index
-    # Along an axis that was hardly ever split all boxes overlap, so its bounds rule nothing out.
-    kept = np.flatnonzero(splits >= RARE_SPLITS * splits.max())
-    nodes = index.header[NODES]
-    boxes = _aligned(len(index.boxes), len(kept), 2, LANES)
-    boxes[:nodes] = index.boxes[:nodes, kept]
-    return index._replace(box_axes=kept, boxes=boxes, projection=index.projection[: len(kept)])
+    index = _allocate(axes, leaves // 4 + MAX_DEPTH, leaves, rows)
+    _compiled_build(index, keys)
+    return index
 
 
 def _with_room(index: Tree, rows: int, insertions: int) -> Tree:
@@ -111,7 +99,7 @@ def _with_room(index: Tree, rows: int, insertions: int) -> Tree:
     if all(need <= have for need, have in zip(needed, held, strict=True)):
         return index
     sizes = (max(need + need // 4, have) for need, have in zip(needed, held, strict=True))
-    larger = _allocate(index.points.shape[1], index.box_axes, *sizes)
+    larger = _allocate(index.points.shape[1], *sizes)
     for name in Tree._fields:
         old = getattr(index, name)
         used = {"boxes": nodes, "points": leaves}.get(name, len(old))

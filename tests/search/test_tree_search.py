@@ -86,17 +86,6 @@ def test_emptied_regions_are_searched_and_refilled():
     assert_exact(index, cases.keys(), queries)
 
 
-def test_axes_that_boxes_leave_out_still_count():
-    rng, narrow = np.random.default_rng(0), torch.tensor([1e-3, 1, 1e-3, 1, 1])
-    cases, index = CaseBase(torch.ones(5), 1), TreeIndex(5)
-    add(cases, draw("cloud", rng, 5000, 5) * narrow)
-    for _ in range(2):
-        index.follow(cases)
-        assert index.tree.box_axes.tolist() == [1, 3, 4]
-        assert_exact(index, cases.keys(), draw("cloud", rng, 60, 5))
-        add(cases, draw("cloud", rng, 1000, 5))
-
-
 def _insert_all(tree, keys, first_row):
     for i in range(len(keys)):
         insert(tree, keys[i], first_row + i)
