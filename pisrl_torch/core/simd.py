@@ -29,16 +29,6 @@ def add_product(builder: Any, total: Any, a: Any, b: Any) -> None:
     builder.store(builder.call(multiply_add, [a, b, builder.load(total)]), total)
 
 
-def _mask(builder: Any, sums: Any, limit: Any) -> Any:
-    within = builder.fcmp_ordered("<=", sums, splat(builder, limit))
-    return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
-
-
-def _load(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.load(builder.bitcast(data, _VECTOR.as_pointer()), align=4)
-
-
 def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[..., Any]:
     """Code for (table, row, query, limit, out): squared gaps summed over the query's axes.
 
@@ -64,7 +54,8 @@ def _sum_of_squares(vectors_per_axis: int, gap: Callable[..., Any]) -> Callable[
             add_product(builder, total, apart, apart)
         sums = builder.load(total)
         builder.store(sums, builder.bitcast(out.data, _VECTOR.as_pointer()), align=4)
-        return _mask(builder, sums, limit)
+        within = builder.fcmp_ordered("<=", sums, splat(builder, limit))
+        return builder.zext(builder.bitcast(within, ir.IntType(LANES)), ir.IntType(64))
 
     return generate
 
@@ -101,33 +92,6 @@ def lowest_bit(_: Any, mask: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), generate
-
-
-@intrinsic
-def lanes_within(_: Any, sums: Any, limit: Any) -> Any:
-    """A bit for each of the float32 `sums` [LANES] that is at most `limit`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _mask(builder, _load(context, builder, sums, arguments[0]), arguments[1])
-
-    return types.int64(sums, types.float32), generate
-
-
-@intrinsic
-def least(_: Any, sums: Any) -> Any:
-    """The least of `sums` [LANES]. As none is negative, their bits order them, with NaN last."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(32), LANES)
-        reduce = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(integers.element, [integers]),
-            f"llvm.vector.reduce.umin.v{LANES}i32",
-        )
-        bits = builder.bitcast(_load(context, builder, sums, arguments[0]), integers)
-        return builder.bitcast(builder.call(reduce, [bits]), ir.FloatType())
-
-    return types.float32(sums), generate
 
 
 @intrinsic

@@ -6,14 +6,7 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel
-from pisrl_torch.core.simd import (
-    LANES,
-    lanes_within,
-    least,
-    lowest_bit,
-    scan_boxes,
-    scan_points,
-)
+from pisrl_torch.core.simd import LANES, lowest_bit, scan_boxes, scan_points
 
 ROOT, NODES, LEAVES = range(3)  # entries of `Tree.header`
 EMPTY = np.iinfo(np.int32).min
@@ -60,32 +53,19 @@ def _row(tree: Tree, slot: int) -> int:
 
 
 @inlined_kernel
-def _search_leaves(
-    tree: Tree, node: int, mask: int, query: Array, best_slot: int, best: float
+def _search_leaf(
+    tree: Tree, leaf: int, query: Array, best_slot: int, best: float
 ) -> tuple[int, float]:
-    """The best slot and its squared distance, once the leaves in `mask` have been seen."""
-    limit, seen = _limit(best), mask
-    closest = limit
-    while mask:  # no branch hangs on a distance, so the loads of several leaves overlap
+    """The best slot and its squared distance, `leaf` included. The lower row wins a tie."""
+    mask = scan_points(tree.points, leaf, query, _limit(best), tree.leaf_sums)
+    while mask:
         lane = lowest_bit(mask)
         mask &= mask - 1
-        scan_points(tree.points, ~tree.children[node, lane], query, limit, tree.leaf_sums)
-        tree.sums[lane] = least(tree.leaf_sums)
-        closest = min(closest, tree.sums[lane])
-    limit = min(limit, _limit(closest))
-    mask = seen & lanes_within(tree.sums, limit)
-    while mask:
-        leaf = ~tree.children[node, lowest_bit(mask)]
-        mask &= mask - 1
-        points = scan_points(tree.points, leaf, query, limit, tree.leaf_sums)
-        while points:
-            lane = lowest_bit(points)
-            points &= points - 1
-            slot, square = leaf * LANES + lane, _exact_square(tree, leaf, lane, query)
-            if square < best or (
-                square == best and best_slot >= 0 and _row(tree, slot) < _row(tree, best_slot)
-            ):
-                best_slot, best = slot, square
+        slot, square = leaf * LANES + lane, _exact_square(tree, leaf, lane, query)
+        if square < best or (
+            square == best and best_slot >= 0 and _row(tree, slot) < _row(tree, best_slot)
+        ):
+            best_slot, best = slot, square
     return best_slot, best
 
 
@@ -93,7 +73,7 @@ def _search_leaves(
 def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, float]:
     """The nearest row closer than `radius` and its distance, or (-1, infinity).
 
-    `hint` is a row that is likely to be near, or -1. It only bounds the search from the start.
+    `hint` is a row that is likely to be near, or -1. It only gives the search its first bound.
     """
     best_slot, best = -1, radius * radius
     if hint >= 0:
@@ -101,31 +81,26 @@ def nearest(tree: Tree, query: Array, radius: float, hint: int) -> tuple[int, fl
         square = _exact_square(tree, slot // LANES, slot % LANES, query)
         if square < best:
             best_slot, best = slot, square
-    limit = _limit(best)
     stack, bounds, sums = tree.stack, tree.stack_bounds, tree.sums
     stack[0], bounds[0], top = tree.header[ROOT], 0.0, 1
     while top > 0:
         top -= 1
+        node, bottom, limit = stack[top], top, _limit(best)
         if bounds[top] > limit:
             continue
-        node = stack[top]
         mask = scan_boxes(tree.boxes, node, query, limit, sums)
-        if not mask:
-            continue
-        closest = lowest_bit(lanes_within(sums, least(sums)))
-        if tree.children[node, closest] < 0:
-            best_slot, best = _search_leaves(tree, node, mask, query, best_slot, best)
-            limit = _limit(best)
-            continue
-        mask &= ~(1 << closest)
         while mask:
             lane = lowest_bit(mask)
             mask &= mask - 1
-            stack[top], bounds[top] = tree.children[node, lane], sums[lane]
+            child = tree.children[node, lane]
+            if child < 0:
+                best_slot, best = _search_leaf(tree, ~child, query, best_slot, best)
+                continue
+            # The closest child stays on top, as it is the most likely to tighten the bound.
+            place = top - 1 if top > bottom and bounds[top - 1] < sums[lane] else top
+            stack[top], bounds[top] = stack[place], bounds[place]
+            stack[place], bounds[place] = child, sums[lane]
             top += 1
-        # The closest child goes first, as it is the likeliest to tighten the limit.
-        stack[top], bounds[top] = tree.children[node, closest], sums[closest]
-        top += 1
     distance = np.sqrt(best)
     if best_slot < 0 or not distance < radius:
         return -1, np.inf

@@ -19,7 +19,6 @@ from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
 SOURCES = (simd, tree, tree_edit)
 # Upkeep slowly loosens the boxes, so rebuild once this share of the cases has changed.
 REBUILD_SHARE = 0.25
-CACHE_LINE = 64
 
 
 def _replace(index: Tree, stale: Array, fresh: Array, keys: Array) -> None:
@@ -52,29 +51,18 @@ _compiled_search = compile_cached(_search, *SOURCES, allocates=False)
 _compiled_cover = compile_cached(_cover, *SOURCES, allocates=False)
 
 
-def _aligned(*shape: int, dtype: type = np.float32) -> Array:
-    """Starts on a cache line, or every other vector would straddle two.
-
-    NumPy's memory, unlike torch's, comes in huge pages where it is large.
-    """
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
 def _allocate(axes: int, nodes: int, leaves: int, rows: int) -> Tree:
     return Tree(
         header=np.zeros(3, np.int64),
-        boxes=_aligned(nodes, axes, 2, LANES),
-        children=_aligned(nodes, LANES, dtype=np.int32),
+        boxes=np.empty((nodes, axes, 2, LANES), np.float32),
+        children=np.empty((nodes, LANES), np.int32),
         node_slots=np.empty(nodes, np.int32),
-        points=_aligned(leaves, axes, LANES),
-        rows=_aligned(leaves, LANES, dtype=np.int32),
+        points=np.empty((leaves, axes, LANES), np.float32),
+        rows=np.empty((leaves, LANES), np.int32),
         leaf_slots=np.empty(leaves, np.int32),
         row_slots=np.empty(rows, np.int32),
-        sums=_aligned(LANES),
-        leaf_sums=_aligned(LANES),
+        sums=np.empty(LANES, np.float32),
+        leaf_sums=np.empty(LANES, np.float32),
         stack=np.empty(MAX_DEPTH * LANES, np.int64),
         stack_bounds=np.empty(MAX_DEPTH * LANES, np.float32),
     )
