@@ -24,13 +24,13 @@ def step_seconds(
     config = Config(engine="torch", runs=len(requests), threads=CORES, **settings)
     plans = [r.plan for r in requests]
     plans = [p if p.noise is None else replace(p, noise=p.noise[:steps]) for p in plans]
-    ticks, note = [], HostRecorder.note
+    ticks, record = [], HostRecorder.record
 
     def ticking(*arguments: Any) -> Any:
         ticks.append(time.perf_counter())
-        return note(*arguments)
+        return record(*arguments)
 
-    with patch.object(HostRecorder, "note", ticking):
+    with patch.object(HostRecorder, "record", ticking):
         engine = make_engine(sliced, config)
         engine.play([replace(r, plan=plan) for r, plan in zip(requests, plans, strict=True)])
     return statistics.median(after - before for before, after in pairwise(ticks)) / len(requests)

@@ -1,4 +1,4 @@
-"""Random streams, each named by a key alone, so batches, threads and resumes cannot move it."""
+"""Random streams that depend only on a key, and not on batches, threads or resumes."""
 
 from enum import IntEnum
 

@@ -1,4 +1,4 @@
-"""Vector steps that Numba would not find itself. LLVM lowers them for the CPU at hand."""
+"""SIMD operations that Numba does not vectorise by itself. LLVM compiles them for the host CPU."""
 
 from collections.abc import Callable
 from typing import Any

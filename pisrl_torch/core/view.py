@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class View:
-    """Remembers the last tensor. A few torch calls cost as much as a small environment's step."""
+    """Caches the last conversion, as a few torch calls cost as much as a cheap simulator step."""
 
     def __init__(self) -> None:
         self._tensor: Tensor | None = None

@@ -11,7 +11,7 @@ from pisrl_torch.policy.plan import Request
 
 
 class Trace(NamedTuple):
-    """The environment's side of one finished episode, on the CPU."""
+    """What the environment returned in one finished episode, on the CPU."""
 
     observations: Tensor  # [steps + 1, observation] float32
     rewards: Tensor  # [steps] float64
@@ -20,7 +20,7 @@ class Trace(NamedTuple):
 
 
 class Actor(ABC):
-    """Applies each run's policy, and remembers its own side of the episodes."""
+    """Applies each run's policy, and records its decisions."""
 
     @abstractmethod
     def begin(self, requests: Sequence[Request]) -> None: ...
@@ -29,7 +29,7 @@ class Actor(ABC):
     def act(self, step: int, observation: Tensor, teacher_action: Tensor, alive: Tensor) -> Tensor:
         """Float32 actions [batch, action] for float32 observations and the teacher's actions.
 
-        They are only lent: the caller must neither change them nor keep them past the step.
+        The result is reused: the caller must neither change it nor keep it past the step.
         """
 
     @abstractmethod
@@ -40,4 +40,4 @@ class Actor(ABC):
         return None
 
     def restore(self, state: Any) -> None:  # noqa: B027
-        """Take back what `state` returned."""
+        """Load what `state` returned."""

@@ -1,4 +1,4 @@
-"""The one job that both engines do."""
+"""The interface of an engine, which plays episodes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from pisrl_torch.policy.plan import Request
 
 class Engine(ABC):
     name: str
-    # Whether to ask for all runs in one call. If not, threads may each ask for a run of their own.
+    # Whether `play` should get all runs at once. If not, threads may call it with one run each.
     batched: bool
 
     @abstractmethod
@@ -26,7 +26,7 @@ class Engine(ABC):
         return None
 
     def restore(self, state: Any) -> None:  # noqa: B027
-        """Take back what `state` returned."""
+        """Load what `state` returned."""
 
     def close(self) -> None:  # noqa: B027
         """Release the environments."""

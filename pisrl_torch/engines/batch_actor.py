@@ -17,12 +17,12 @@ from pisrl_torch.search.exhaustive import KeyTable
 
 
 def group_by_case_base(requests: Sequence[Request]) -> list[CaseGroup]:
-    """The distinct case bases of a batch that hold anything."""
+    """The distinct case bases of a batch, without the empty ones."""
     groups: dict[tuple[int, bool], CaseGroup] = {}
     for row, request in enumerate(requests):
         policy = request.plan.policy
         if policy.cases is not None and len(policy.cases):
-            # A correction also trusts by the case's danger, and a farther case may have less.
+            # A correction's trust depends on the case's danger, and a farther case may have less.
             exact = KINDS[policy.kind].corrects
             group = groups.setdefault(
                 (id(policy.cases), exact), CaseGroup(policy.cases, [], [], exact)

@@ -19,7 +19,7 @@ NO_CASE = 2**62
 
 
 class Table(NamedTuple):
-    """The cases of all runs, end to end. Row 0 belongs to none and takes idle reads and writes."""
+    """The cases of all runs, end to end. Row 0 is a dummy, for masked reads and writes."""
 
     states: Tensor  # [rows, observation]
     actions: Tensor  # [rows, action]
@@ -30,7 +30,7 @@ class Table(NamedTuple):
 
 
 class Group(NamedTuple):
-    """The runs that propose in one way."""
+    """The runs whose policies compute their proposals by the same function."""
 
     members: Tensor  # [batch, 1] bool
     stacks: Stacks
@@ -51,11 +51,11 @@ class Rules(NamedTuple):
     fences: Tensor | None  # [batch, observation + 1, fences] float64
     risks: Tensor | None  # [batch, knots] float64; zeros for a run without a curve
     bounds: Tensor | None  # [batch, (size, rate), action] float64
-    guard: InTorch | None  # which remembers, so these rules serve one episode
+    guard: InTorch | None  # stateful, so these rules serve one episode
 
 
 class Decision(NamedTuple):
-    """One step of the like-named fields of an `Episode`, each [batch, ...]."""
+    """One step of the `Episode` fields of these names, each [batch, ...]."""
 
     actions: Tensor
     teacher_actions: Tensor
@@ -194,10 +194,10 @@ def decide(
     share, fallback = trust[:, None], teacher
     if (guard := rules.guard) is not None:
         last = correction.double()
-        said = guard(seen=state, taught=teacher, correction=last, proposal=proposal, trust=share)
-        share = said["trust"].where(guard.members, share)
-        fallback, trust = said["fallback"].where(guard.members, teacher), share[:, 0]
-        proposal = said["allowed"].where(guard.members, proposal)
+        outputs = guard(seen=state, taught=teacher, correction=last, proposal=proposal, trust=share)
+        share = outputs["trust"].where(guard.members, share)
+        fallback, trust = outputs["fallback"].where(guard.members, teacher), share[:, 0]
+        proposal = outputs["allowed"].where(guard.members, proposal)
     action = (share * proposal + (1 - share) * fallback).where(share != 0, fallback)
     if rules.bounds is not None:
         action = bounds.in_torch(action, teacher, correction.double(), *rules.bounds.unbind(1))

@@ -31,8 +31,8 @@ def make_engine(domain: Domain, config: Config) -> Engine:
     device = torch.device(config.device)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise PisrlError(f"device={config.device}: torch finds no such GPU. Use device=cpu.")
-    asks_for_torch = config.compile or config.search not in ("auto", "tree")
-    if config.engine == "fused" or (config.engine == "auto" and not asks_for_torch):
+    needs_torch = config.compile or config.search not in ("auto", "tree")
+    if config.engine == "fused" or (config.engine == "auto" and not needs_torch):
         if isinstance(domain, EquationDomain) and device.type == "cpu":
             return FusedEngine(domain)
         if config.engine == "fused":
@@ -63,10 +63,14 @@ def make_torch_engine(domain: Domain, config: Config, device: torch.device) -> T
         env, parts = CompiledEnv(domain, device, config.runs), ["the physics", *parts]
     else:
         env = domain.make_env(device)
-    manner = SEARCH_TITLES[name]
+    description = SEARCH_TITLES[name]
     if config.compile:
-        manner += f", torch.compile on {' and '.join(parts) or 'nothing, as the tree needs none'}"
-    return TorchEngine(domain.spec, env, device, RetuningActor(actor, domain.spec, env), manner)
+        description += (
+            f", torch.compile on {' and '.join(parts) or 'nothing, as the tree needs none'}"
+        )
+    return TorchEngine(
+        domain.spec, env, device, RetuningActor(actor, domain.spec, env), description
+    )
 
 
 def make_search(name: str, device: torch.device, threads: int | None = None) -> Search:

@@ -53,7 +53,7 @@ class Rule(NamedTuple):
     correction: Array  # [action] float32: the last step's
     shifted: Array  # [action] float32 scratch: the teacher's action as a network sees it
     key: Array  # [observation] scratch
-    output: Array  # scratch: whole strips of actions
+    output: Array  # scratch: the actions, padded to whole SIMD vectors
 
 
 class Record(NamedTuple):
@@ -180,12 +180,12 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
 
 @inlined_kernel
 def grow(rule: Rule, tree: Tree, record: Record, step: int) -> None:
-    """Follows `decide` under a plan that grows. It is apart, as it takes long to compile."""
+    """Follows `decide` under a plan that grows. It is separate, as it is slow to compile."""
     if rule.grow and len(rule.key_scale) and record.cases[step] < 0:
         insert(tree, rule.key, len(rule.states) + step)
 
 
-# All that `decide` compiles in, for `compile_cached`.
+# The code that `decide` calls, for `compile_cached`.
 SOURCES: tuple[Any, ...] = (
     decide,
     definition,

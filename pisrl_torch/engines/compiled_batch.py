@@ -14,8 +14,8 @@ from pisrl_torch.search.tree import Tree
 RunArrays = tuple[Rule, Tree, Record]
 
 
-# Unpacking a run's arrays costs more than its step, so it is done once, into a compiled list.
-# The list's own methods would compile anew at every start; these two are cached.
+# Passing a run's arrays to compiled code costs more than its step, so they go into a typed list.
+# The list's own methods would be compiled at every start, while these two are cached.
 def _new_list(run: RunArrays) -> Any:
     runs = List()
     runs.append(run)

@@ -1,53 +1,36 @@
-"""The environment's side of a batch of episodes, and which of them go on.
+"""Records what a batched environment returns, and which episodes are still running.
 
-A recorder copies all it is given, as an environment may write its next step into the same tensors.
+Everything is copied, as an environment may write its next step into the same tensors. A recorder
+has the latest `observation` [batch, observation] and `alive` [batch]. Its `record` returns False
+once every episode has ended.
 """
-
-from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.engines.actor import Trace
 from pisrl_torch.plants.base import Transition
 
-Flags = NDArray[np.bool_]
-
-# Asking whether any run is alive makes the host wait for a GPU, so there it is asked seldom.
+# Asking whether any run is alive makes the host wait for a GPU, so it is asked only this often.
 STEPS_BETWEEN_CHECKS = 64
 
 
-class Recorder(ABC):
-    observation: Tensor  # [batch, observation] float32: the latest, perhaps overwritten in place
-    alive: Tensor  # [batch] bool
-
-    @abstractmethod
-    def note(self, step: int, result: Transition) -> bool:
-        """Take down a step. False means that every episode has ended."""
-
-    @abstractmethod
-    def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """CPU observations and rewards [steps, batch, ...]; lengths, failed, terminal [batch]."""
-
-    def traces(self) -> list[Trace]:
-        observations, rewards, *ends = self.columns()
-        seen, paid = observations.numpy(), rewards.numpy()
-        return [
-            Trace(
-                torch.from_numpy(seen[: steps + 1, row].copy()),
-                torch.from_numpy(paid[:steps, row].copy()),
-                failed,
-                terminal,
-            )
-            for row, (steps, failed, terminal) in enumerate(
-                zip(*(end.tolist() for end in ends), strict=True)
-            )
-        ]
+def _traces(observations: Array, rewards: Array, *ends: Array) -> list[Trace]:
+    """Splits arrays [steps, batch, ...] by episode. `ends` are lengths, failed and terminal."""
+    return [
+        Trace(
+            torch.from_numpy(observations[: steps + 1, row].copy()),
+            torch.from_numpy(rewards[:steps, row].copy()),
+            bool(failed),
+            bool(terminal),
+        )
+        for row, (steps, failed, terminal) in enumerate(zip(*ends, strict=True))
+    ]
 
 
-class DeviceRecorder(Recorder):
+class DeviceRecorder:
     """Keeps everything on the device until the episodes are over."""
 
     def __init__(self, observation: Tensor) -> None:
@@ -57,7 +40,7 @@ class DeviceRecorder(Recorder):
         self._lengths = torch.zeros_like(self.alive, dtype=torch.int64)
         self._failed, self._terminal = ~self.alive, ~self.alive
 
-    def note(self, step: int, result: Transition) -> bool:
+    def record(self, step: int, result: Transition) -> bool:
         self.observation = result.observation.to(torch.float32, copy=True)
         self._observations.append(self.observation)
         self._rewards.append(result.reward.to(torch.float64, copy=True))
@@ -68,17 +51,13 @@ class DeviceRecorder(Recorder):
         self.alive = self.alive & ~(ended if result.truncated is None else ended | result.truncated)
         return (step + 1) % STEPS_BETWEEN_CHECKS != 0 or bool(self.alive.any())
 
-    def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        return (
-            torch.stack(self._observations).cpu(),
-            torch.stack(self._rewards).cpu(),
-            self._lengths.cpu(),
-            self._failed.cpu(),
-            self._terminal.cpu(),
-        )
+    def traces(self) -> list[Trace]:
+        steps = torch.stack(self._observations), torch.stack(self._rewards)
+        ends = self._lengths, self._failed, self._terminal
+        return _traces(*(it.cpu().numpy() for it in (*steps, *ends)))
 
 
-class HostRecorder(Recorder):
+class HostRecorder:
     """Works in NumPy, whose calls cost far less than torch's."""
 
     def __init__(self, observation: Tensor, horizon: int) -> None:
@@ -88,34 +67,29 @@ class HostRecorder(Recorder):
         self._rewards = np.empty((horizon, batch))
         self._lengths = np.full(batch, horizon)
         self._failed, self._terminal = np.zeros((2, batch), np.bool_)
-        self._alive, self._all_clear = np.ones(batch, np.bool_), bytes(batch)
+        self._alive, self._no_flags = np.ones(batch, np.bool_), bytes(batch)
         self._result: Transition | None = None
         self._latest = self._observations[0].copy()
         self.observation = torch.from_numpy(self._latest)
         self.alive = torch.from_numpy(self._alive)
 
-    def note(self, step: int, result: Transition) -> bool:
+    def record(self, step: int, result: Transition) -> bool:
         if result is not self._result:
             self._result = result
             self._views = [part.detach().numpy() for part in result if part is not None]
         observation, self._rewards[step], *flags = self._views
         self._latest[:] = self._observations[step + 1] = observation
         for flag in flags:
-            if flag.tobytes() != self._all_clear:
-                return self._close(step, *flags)
+            if flag.tobytes() != self._no_flags:
+                return self._end_episodes(step, *flags)
         return True
 
-    def columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        return (
-            torch.from_numpy(self._observations),
-            torch.from_numpy(self._rewards),
-            torch.from_numpy(self._lengths),
-            torch.from_numpy(self._failed),
-            torch.from_numpy(self._terminal),
-        )
+    def traces(self) -> list[Trace]:
+        ends = self._lengths, self._failed, self._terminal
+        return _traces(self._observations, self._rewards, *ends)
 
-    def _close(
-        self, step: int, failed: Flags, finished: Flags, truncated: Flags | bool = False
+    def _end_episodes(
+        self, step: int, failed: Array, finished: Array, truncated: Array | bool = False
     ) -> bool:
         ending = self._alive & (failed | finished | truncated)
         if not np.count_nonzero(ending):

@@ -1,4 +1,4 @@
-"""Plays a plan in a loop that someone else owns."""
+"""Plays a plan step by step, in a control loop that the caller runs."""
 
 import math
 from dataclasses import replace
@@ -33,7 +33,7 @@ class Stepper:
         self._teacher_action = np.zeros((1, spec.action_size), np.float32)
         self._alive = np.ones(1, np.bool_)
         self._lost = np.zeros((spec.horizon + 1, spec.observation_size), np.bool_)
-        self._policy = TEACHER  # the last one played, with what it took over from those before
+        self._policy = TEACHER  # the last one played, with any bounds and guard it inherited
         self._reason = NONE
         self._rule: Rule
         self._record: Record
@@ -43,8 +43,8 @@ class Stepper:
     def begin(self, plan: Plan, seamless: bool = False) -> None:
         """An episode that has not ended is dropped.
 
-        `seamless` makes a rate bound and the guard go on where they were, even if the teacher is
-        next. So a displaced teacher takes its turn as it takes over in any hand-over.
+        `seamless` carries over the state of the rate bound and the guard, even if the teacher is
+        next. The change of controller is then as smooth as any hand-over.
         """
         old, new = self._policy if seamless else TEACHER, plan.policy
         last = self._rule if old.bounds or old.watch else None
@@ -59,7 +59,7 @@ class Stepper:
             self._rule.correction[:] = last.correction
             self._rule.guard.memory[: len(last.guard.memory)] = last.guard.memory
         self._batch = CompiledBatch([arrays])
-        self._see(self._seen[0])  # this and an idle call spare the first step a cold start
+        self._see(self._seen[0])  # this and a dummy call warm up the first step
         self._batch.act(0, self._seen, self._teacher_action, ~self._alive)
         self._record.rewards[:] = self._lost[:] = 0
         self._open, self.steps = True, 0
@@ -81,7 +81,7 @@ class Stepper:
 
     @property
     def reason(self) -> Reason:
-        """Why the teacher had the say in the last step."""
+        """Why the teacher acted in the last step."""
         return Reason(self._reason)
 
     @property
@@ -89,7 +89,7 @@ class Stepper:
         return self._record.actions[self.steps - 1]
 
     def rewind(self) -> None:
-        """Play on past the horizon, over the record so far."""
+        """Continue past the horizon, overwriting the record."""
         self.steps = 0
 
     def replace_action(self, applied: Any) -> None:
@@ -99,7 +99,7 @@ class Stepper:
         self._rule.correction[:] = record.actions[step] - record.teacher_actions[step]
 
     def reward(self, value: float) -> None:
-        """Of the last step."""
+        """Record the reward of the last step."""
         self._record.rewards[self.steps - 1] = value
 
     def end(self, observation: Any, failed: bool, terminal: bool) -> Episode:
@@ -115,7 +115,7 @@ class Stepper:
         return self._player.end(self._rule, self._record, self.steps, failed, terminal)
 
     def _see(self, observation: Any) -> bool:
-        """Whether any value was missing."""
+        """Store the finite values of an observation, and return whether any was missing."""
         values = np.asarray(observation)
         if math.hypot(*values.tolist()) < LARGEST:  # far quicker than NumPy, for so few values
             self._seen[0] = values

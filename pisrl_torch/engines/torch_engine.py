@@ -21,39 +21,39 @@ class TorchEngine(Engine):
     batched = True
 
     def __init__(
-        self, spec: Spec, env: BatchedEnv, device: torch.device, actor: Actor, manner: str
+        self, spec: Spec, env: BatchedEnv, device: torch.device, actor: Actor, description: str
     ) -> None:
-        """`manner` names the search, for `describe`."""
+        """`description` names the search, for `describe`."""
         self._spec, self._env, self._device = spec, env, device
-        self._actor, self._manner = actor, manner
+        self._actor, self._description = actor, description
 
     def describe(self) -> str:
-        return f"torch engine on {self._device}, {self._manner}"
+        return f"torch engine on {self._device}, {self._description}"
 
     @torch.no_grad()
     def play(self, requests: Sequence[Request]) -> list[Episode]:
         env, actor, spec, batch = self._env, self._actor, self._spec, len(requests)
         actor.begin(requests)
         first = env.reset([r.run for r in requests], [r.seed for r in requests])
-        self._check_form("reset()", first, batch, spec.observation_size)
+        self._check_shape("reset()", first, batch, spec.observation_size)
         recorder = HostRecorder(first, spec.horizon) if first.is_cpu else DeviceRecorder(first)
         # Any other environment may keep or change what it is given, so it gets copies.
-        lend = getattr(env, "copies_its_inputs", False)
+        copies = getattr(env, "copies_its_inputs", False)
         for step in range(spec.horizon):
             teacher_action = env.teach(
-                recorder.observation if lend else recorder.observation.clone()
+                recorder.observation if copies else recorder.observation.clone()
             )
             if not step:
-                self._check_form("teach()", teacher_action, batch, spec.action_size)
+                self._check_shape("teach()", teacher_action, batch, spec.action_size)
                 if teacher_action.is_complex():
                     raise PisrlError("The teacher gave complex numbers. It must give real ones.")
             if teacher_action.dtype is not torch.float32:
                 teacher_action = teacher_action.float()
             action = actor.act(step, recorder.observation, teacher_action, recorder.alive)
-            result = env.step(action if lend else action.clone(), recorder.alive)
+            result = env.step(action if copies else action.clone(), recorder.alive)
             if not step:
                 self._check_transition(result, batch)
-            if not recorder.note(step, result):
+            if not recorder.record(step, result):
                 break
         episodes = actor.end(recorder.traces())
         for request, episode in zip(requests, episodes, strict=True):
@@ -75,16 +75,16 @@ class TorchEngine(Engine):
         if not isinstance(result, Transition):
             raise PisrlError(f"step() gave a {type(result).__name__}. It must give a Transition.")
         observation, reward, *flags = result
-        self._check_form("step()'s observation", observation, batch, self._spec.observation_size)
-        self._check_form("step()'s reward", reward, batch)
+        self._check_shape("step()'s observation", observation, batch, self._spec.observation_size)
+        self._check_shape("step()'s reward", reward, batch)
         for name, flag in zip(Transition._fields[2:], flags, strict=True):
             if flag is None and name == "truncated":
                 continue
-            self._check_form(f"step()'s {name}", flag, batch)
+            self._check_shape(f"step()'s {name}", flag, batch)
             if flag is not None and flag.dtype != torch.bool:
                 raise PisrlError(f"step()'s {name} holds {flag.dtype}. It must hold torch.bool.")
 
-    def _check_form(self, what: str, value: object, *shape: int) -> None:
+    def _check_shape(self, what: str, value: object, *shape: int) -> None:
         """Compiled code trusts these shapes, and broadcasting would hide a wrong one."""
         if not isinstance(value, Tensor):
             found = f"a {type(value).__name__}"

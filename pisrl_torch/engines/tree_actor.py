@@ -1,4 +1,4 @@
-"""Acts through the compiled rule and tree: the least overhead a step for CPU environments."""
+"""Acts through the compiled rule and tree: the least overhead per step for CPU environments."""
 
 from collections.abc import Sequence
 
@@ -37,9 +37,9 @@ class TreeActor(Actor):
         self._action_tensor = torch.from_numpy(self._compiled.actions)
 
     def act(self, step: int, observation: Tensor, teacher_action: Tensor, alive: Tensor) -> Tensor:
-        teachings = np.ascontiguousarray(self._teacher_action.of(teacher_action))
+        teacher = np.ascontiguousarray(self._teacher_action.of(teacher_action))
         seen, living = self._seen.of(observation), self._alive.of(alive)
-        self._compiled.act(step, seen, teachings, living)
+        self._compiled.act(step, seen, teacher, living)
         return self._action_tensor
 
     def end(self, traces: Sequence[Trace]) -> list[Episode]:

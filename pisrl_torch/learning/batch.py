@@ -1,4 +1,4 @@
-"""Explored steps, gathered until there are enough for an update."""
+"""Exploration steps, collected until there are enough for an update."""
 
 from typing import NamedTuple
 

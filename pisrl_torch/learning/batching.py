@@ -1,8 +1,8 @@
-"""Lets the runs of a job do the heavy arithmetic of learning together.
+"""Batches the heavy computations of learning over the runs of a job.
 
-A learner is written for one run, as a generator that yields a `Call` wherever it has much to
-compute. The like calls of all runs are made in one batch. On the CPU that holds only for
-functions that are written for a batch, as `torch.vmap` gains nothing there.
+A learner is written for one run, as a generator that yields a `Call` for each heavy
+computation. Matching calls of all runs are made in one batch. On the CPU only functions that are
+written for a batch are batched, as `torch.vmap` is slower there than a loop over the runs.
 """
 
 from collections import defaultdict
@@ -21,7 +21,7 @@ class Call(NamedTuple):
     """A call of a pure torch function, which `torch.vmap` can batch.
 
     Arguments and results are tensors, floats, and tuples or dataclasses of them. A tensor's first
-    axis may be longer in another run. Its rows are then repeated to fill up, so the function must
+    axis may be longer in another run. Its rows are then repeated as padding, so the function must
     work row by row or on averages over rows.
     """
 
@@ -31,7 +31,7 @@ class Call(NamedTuple):
     # its place, with the arguments of all runs and the device, and gives nothing back.
     on_device: Callable[[Sequence[Any], torch.device], None] | None = None
     # The function takes and gives tensors with a first axis of runs, which stay on their device.
-    # Calls are then alike only if all their shapes are.
+    # Calls then match only if all their shapes do.
     batched: bool = False
     on_cpu: Callable[..., Any] | None = None  # a faster form of `function`, for one run
 
@@ -45,13 +45,14 @@ Work = Generator[Call, Any, T]
 
 
 def run_alone(work: Work[T]) -> T:
-    answer = None
+    """The result of one run's `work`."""
+    reply = None
     while True:
         try:
-            call = work.send(answer)
+            call = work.send(reply)
         except StopIteration as end:
             return end.value
-        answer = call.run()
+        reply = call.run()
 
 
 def run_batched(
@@ -65,67 +66,67 @@ def run_batched(
     With `groups`, one for each work, a `batched` call is stacked only with those of its group.
     """
     results: list[Any] = [None] * len(works)
-    answers: dict[int, Any] = dict.fromkeys(range(len(works)))
+    replies: dict[int, Any] = dict.fromkeys(range(len(works)))
     waiting: dict[Any, dict[int, Call]] = defaultdict(dict)
     while True:
-        for index, answer in answers.items():
+        for index, reply in replies.items():
             try:
-                call = works[index].send(answer)
+                call = works[index].send(reply)
                 while device.type == "cpu" and call.on_device is None and not call.batched:
                     call = works[index].send(call.run())
                 group = groups[index] if groups and call.batched else 0
-                waiting[group, _likeness(call)][index] = call
+                waiting[group, _batch_key(call)][index] = call
             except StopIteration as end:
                 results[index] = end.value
         if not waiting:
             return results
         # The smallest batch first, so that runs with an extra call catch up with the others.
-        calls = waiting.pop(min(waiting, key=lambda likeness: len(waiting[likeness])))
+        calls = waiting.pop(min(waiting, key=lambda key: len(waiting[key])))
         outputs: Iterable[Any]
         if next(iter(calls.values())).batched:
-            alike, most = list(calls.values()), MOST_STACKED
-            batches = (alike[first : first + most] for first in range(0, len(alike), most))
-            outputs = [answer for batch in batches for answer in _run_stacked(batch)]
+            matching, most = list(calls.values()), MOST_STACKED
+            batches = (matching[first : first + most] for first in range(0, len(matching), most))
+            outputs = [reply for batch in batches for reply in _run_stacked(batch)]
         elif device.type == "cpu":
             outputs = each(Call.run, calls.values())
         else:
             outputs = vmap_calls(list(calls.values()), device)
-        answers = dict(zip(calls, outputs, strict=True))
+        replies = dict(zip(calls, outputs, strict=True))
 
 
 def vmap_calls(calls: Sequence[Call], device: torch.device) -> list[Any]:
-    """The answers come back to the CPU, where the case bases are."""
+    """Make matching calls as one on `device`. The results come back to the CPU."""
     function, example, on_device, *_ = calls[0]
     if on_device is not None:
         on_device([call.arguments for call in calls], device)
         return [None] * len(calls)
     columns = zip(*(_leaves(call.arguments) for call in calls), strict=True)
-    form = None
+    structure = None
 
     def for_one_run(*leaves: Tensor) -> tuple[Tensor, ...]:
-        nonlocal form
-        form = function(*_rebuilt(example, iter(leaves)))
-        return tuple(_leaves(form))
+        nonlocal structure
+        structure = function(*_unflatten(example, iter(leaves)))
+        return tuple(_leaves(structure))
 
-    batched = torch.vmap(for_one_run)(*(_stacked(column).to(device) for column in columns))
+    batched = torch.vmap(for_one_run)(*(_stack_padded(column).to(device) for column in columns))
     rows = zip(*(leaf.cpu() for leaf in batched), strict=True)
-    return [_rebuilt(form, (leaf.clone() for leaf in row)) for row in rows]
+    return [_unflatten(structure, (leaf.clone() for leaf in row)) for row in rows]
 
 
 def stacked(values: Sequence[T]) -> T:
-    """Values of one form as one, whose tensors have a new first axis."""
+    """Values of one structure as one, whose tensors have a new first axis."""
     columns = zip(*map(_leaves, values), strict=True)
-    return _rebuilt(values[0], map(torch.stack, columns))
+    return _unflatten(values[0], map(torch.stack, columns))
 
 
 def _run_stacked(calls: Sequence[Call]) -> list[Any]:
     with torch.no_grad():
-        answer = calls[0].function(*stacked([call.arguments for call in calls]))
+        reply = calls[0].function(*stacked([call.arguments for call in calls]))
     runs = range(len(calls))
-    return [_rebuilt(answer, (leaf[run].clone() for leaf in _leaves(answer))) for run in runs]
+    return [_unflatten(reply, (leaf[run].clone() for leaf in _leaves(reply))) for run in runs]
 
 
-def _likeness(call: Call) -> Any:
+def _batch_key(call: Call) -> Any:
     if call.batched:
         return call.function, *(leaf.shape for leaf in _leaves(call.arguments))
     if call.on_device is not None:
@@ -133,7 +134,7 @@ def _likeness(call: Call) -> Any:
     return call.function, *(leaf.shape[1:] for leaf in _leaves(call.arguments))
 
 
-def _stacked(tensors: Sequence[Tensor]) -> Tensor:
+def _stack_padded(tensors: Sequence[Tensor]) -> Tensor:
     if tensors[0].dim():
         rows = torch.arange(max(map(len, tensors)))
         tensors = [it if len(it) == len(rows) else it[rows % len(it)] for it in tensors]
@@ -152,10 +153,10 @@ def _leaves(value: Any) -> Iterator[Tensor]:
             yield from _leaves(part)
 
 
-def _rebuilt(form: Any, leaves: Iterator[Tensor]) -> Any:
-    if isinstance(form, Tensor | float | int):
+def _unflatten(structure: Any, leaves: Iterator[Tensor]) -> Any:
+    if isinstance(structure, Tensor | float | int):
         return next(leaves)
-    if form is None:
+    if structure is None:
         return None
-    parts = [_rebuilt(it, leaves) for it in _parts(form)]
-    return tuple(parts) if type(form) is tuple else type(form)(*parts)
+    parts = [_unflatten(it, leaves) for it in _parts(structure)]
+    return tuple(parts) if type(structure) is tuple else type(structure)(*parts)

@@ -1,4 +1,4 @@
-"""Keeps a value function up to date with the episodes played, and scores each step by it."""
+"""Fits a value function to recent episodes, and estimates the advantage of each step."""
 
 import numpy as np
 import torch
@@ -14,8 +14,8 @@ from pisrl_torch.learning.value_features import MINIBATCH, LearnedFeatures
 from pisrl_torch.learning.values import Transitions, ValueFunction, fit_values, refit_values
 
 MEMORY = 8000  # transitions
-# Of the memory that is new. Refits are most of the cost of learning, and a policy changes fastest
-# at first, so they grow rarer. Not so on a journey to an end, where that cost return and failures.
+# A refit is due when this share of the memory is new. Refits are costly, and a policy changes
+# fastest at first, so the share grows. Not in episodic tasks, where rare refits lower the return.
 FIRST_REFIT_SHARE = 0.2
 LAST_REFIT_SHARE = 1.0
 FREQUENT_REFITS = 20
@@ -36,10 +36,10 @@ class Critic:
         self.refits = 0
         self.last_share = FIRST_REFIT_SHARE if is_episodic(episodes) else LAST_REFIT_SHARE
         self.step_cost = StepCost(episodes, denoise)
-        lived = [e for e in episodes if not e.failed] or episodes
-        returns = torch.cat([equations.discounted_sums(e.rewards, gamma) for e in lived])
-        # A failure's own reward may be nothing, or so vast that it drowns all else. This one
-        # lies as far below the worst return that followed any step as the best lies above it.
+        survived = [e for e in episodes if not e.failed] or episodes
+        returns = torch.cat([equations.discounted_sums(e.rewards, gamma) for e in survived])
+        # A failure's own reward may be zero, or so large that it dominates the fit. It is
+        # replaced by a value as far below the worst return as the best return is above that.
         self.failure_value = float(2 * returns.min() - returns.max())
         self.memory = torch.empty(0)  # [transitions, (start, end, reward, discount)]
         self.fresh = [self._transitions(episode, rng) for episode in episodes]
@@ -48,7 +48,7 @@ class Critic:
             FEATURE_STEPS if len(states) < 1000 * len(episodes) else FEATURE_STEPS_LONG
         )
         learned = LearnedFeatures.random(states.mean(0), padded_scale(episodes), rng)
-        self.values = fit_values(self._memorise(), learned)
+        self.values = fit_values(self._update_memory(), learned)
         run_alone(self._refit(rng))
         run_alone(self._refit(rng))
 
@@ -60,7 +60,7 @@ class Critic:
             yield from self._refit(rng)
 
     def advantages(self, episode: Episode, trace: float) -> Work[Tensor]:
-        """[steps]: TD errors, each with those that follow it added at a fading weight."""
+        """[steps]: generalised advantage estimates, with `trace` as lambda."""
         given = self.values, episode.observations
         found = yield Call(ValueFunction.__call__, given, on_cpu=compiled_values.values_at)
         values = found.numpy()[: len(episode) + 1].astype(np.float64)
@@ -89,14 +89,14 @@ class Critic:
         columns = [seen[begin], seen[end], rewards[:, None], discounts[:, None]]
         return torch.from_numpy(np.concatenate(columns, axis=1, dtype=np.float32))
 
-    def _memorise(self) -> Transitions:
+    def _update_memory(self) -> Transitions:
         self.memory, self.fresh = torch.cat([self.memory, *self.fresh])[-MEMORY:].clone(), []
         starts, ends = self.memory[:, :-2].chunk(2, dim=1)
         return Transitions(starts, ends, *self.memory[:, -2:].T.contiguous())
 
     def _refit(self, rng: np.random.Generator) -> Work[None]:
         self.refits += 1
-        seen = self._memorise()
+        seen = self._update_memory()
         picks = rng.integers(len(self.memory), size=(self.feature_steps, MINIBATCH))
         given = self.values, seen, torch.from_numpy(picks).T
         self.values = yield Call(refit_values, given, on_cpu=compiled_values.refit)

@@ -9,9 +9,9 @@ from pisrl_torch.learning.base import Setup
 from pisrl_torch.learning.equations import case_limit, mean_step_distance
 from pisrl_torch.plants.base import Spec
 
-BRAKE = 4.0
-FAR_WIDER = 100  # times the teacher's reach, from where bounds say nothing about an action's size
-ROOM = 4.5  # on either side of the teacher's actions, in units of their extent
+MAX_DAMPING = 4.0
+FAR_WIDER = 100  # bounds this many times the teacher's range say nothing about an action's size
+MARGIN = 4.5  # on either side of the teacher's actions, in units of their extent
 NORMALISED_SPAN = 2.0
 WIDEST_UNUSED_SPAN = 1000.0
 MOST_UNEXPLAINED = 0.02  # of the variance of a linear teacher's action
@@ -34,9 +34,9 @@ def working_range(setup: Setup) -> tuple[Tensor, Tensor]:
     reach = torch.maximum(most - least, size)
     used = reach > 1e-9
     widest = torch.where(used, (FAR_WIDER * reach).clamp(min=NORMALISED_SPAN), WIDEST_UNUSED_SPAN)
-    room = torch.where(used, ROOM * torch.maximum(most - least, 0.1 * size), 1.0)
-    room = torch.where(high - low > widest, room, torch.inf)
-    return torch.maximum(low, least - room).float(), torch.minimum(high, most + room).float()
+    margin = torch.where(used, MARGIN * torch.maximum(most - least, 0.1 * size), 1.0)
+    margin = torch.where(high - low > widest, margin, torch.inf)
+    return torch.maximum(low, least - margin).float(), torch.minimum(high, most + margin).float()
 
 
 def teacher_states(setup: Setup) -> Tensor:
@@ -51,29 +51,29 @@ def teacher_actions(setup: Setup) -> Tensor:
 
 def inverse_std(states: Tensor) -> Tensor:
     """[observation]: 1 / standard deviation, and 1 for a dimension that never varies."""
-    spread = states.std(dim=0, correction=0)
-    varies = spread > 1e-6 * states.abs().amax(dim=0).clamp(min=1e-6)
-    return torch.where(varies, 1 / spread, 1.0)
+    std = states.std(dim=0, correction=0)
+    varies = std > 1e-6 * states.abs().amax(dim=0).clamp(min=1e-6)
+    return torch.where(varies, 1 / std, 1.0)
 
 
 def padded_scale(episodes: list[Episode]) -> Tensor:
-    """[observation]: like `inverse_std`, but with room on axes that the teacher holds still.
+    """[observation]: like `inverse_std`, but with a larger std on axes that the teacher holds.
 
-    A small spread may show only that the teacher left an axis alone, the more so if all episodes
+    A small std may show only that the teacher left an axis alone, the more so if all episodes
     repeat the same values there. Its size is then a guide to how far it may move.
     """
     states = torch.cat([episode.states for episode in episodes])
-    spread, shortest = 1 / inverse_std(states), min(map(len, episodes))
+    std, shortest = 1 / inverse_std(states), min(map(len, episodes))
     across = torch.stack([e.states[:shortest] for e in episodes]).std(0, correction=0).mean(0)
-    room = torch.where(across < 0.3 * spread, 200, 4)
-    return 1 / (0.1 * states.mean(0).abs()).clamp(spread, room * spread)
+    margin = torch.where(across < 0.3 * std, 200, 4)
+    return 1 / (0.1 * states.mean(0).abs()).clamp(std, margin * std)
 
 
 def auto_sigma(setup: Setup) -> Tensor:
     """[action]: a share of how much the teacher's actions vary, within shares of their range."""
     low, high = working_range(setup)
-    spread = teacher_actions(setup).std(dim=0, correction=0)
-    return torch.clamp(0.3 * spread, 0.001 * (high - low), 0.05 * (high - low))
+    std = teacher_actions(setup).std(dim=0, correction=0)
+    return torch.clamp(0.3 * std, 0.001 * (high - low), 0.05 * (high - low))
 
 
 def choose_sigma(setup: Setup) -> Tensor:
@@ -119,7 +119,7 @@ def mean_length(setup: Setup) -> float:
 
 
 def is_episodic(episodes: list[Episode]) -> bool:
-    """Whether the task is a journey that ends by itself, not a state to hold until time is up."""
+    """Whether most episodes reach a terminal state, and not just the time limit."""
     return 2 * sum(e.terminal for e in episodes) > len(episodes)
 
 
@@ -134,7 +134,7 @@ def is_linear_regulation(setup: Setup) -> bool:
 
 
 def choose_gamma(setup: Setup, gamma: float | str) -> float:
-    """Look to the end of episodes that have one, and well within those that are cut short."""
+    """The discount. Its horizon is 2 episodes in an episodic task, and 0.4 otherwise."""
     if gamma != "auto":
         return float(gamma)
     lengths = 2 if is_episodic(setup.teacher_episodes) else 0.4
@@ -142,7 +142,7 @@ def choose_gamma(setup: Setup, gamma: float | str) -> float:
 
 
 def choose_trace(setup: Setup, trace: float | str) -> float:
-    """Rely more on the critic where real ends anchor it, and the way to them is short."""
+    """TD lambda. It is lower in short episodic tasks, where terminal states anchor the critic."""
     if trace != "auto":
         return float(trace)
     ends = is_episodic(setup.teacher_episodes)
@@ -150,17 +150,17 @@ def choose_trace(setup: Setup, trace: float | str) -> float:
 
 
 def choose_units(setup: Setup, units: int | str) -> int:
-    """Each unit has a weight to learn for every action, so a lone action can afford more."""
+    """Each unit has a weight to learn for every action, so a single action gets more units."""
     if units != "auto":
         return int(units)
     return 64 if setup.spec.action_size == 1 else 32
 
 
 def choose_feedback_damping(setup: Setup) -> float:
-    """How many times more slowly than its constant part a smooth change learns the rest.
+    """How many times more slowly the feedback gains are learned than the constant term.
 
-    While a state is held far from where it should be, that offset drowns what the data say about
-    feedback gains, and gains learned at full pace go unstable.
+    Far from the set-point, the offset dominates the gradient of the gains, and gains that are
+    learned at the full rate become unstable.
     """
     ends = is_episodic(setup.teacher_episodes)
-    return min(max(mean_length(setup) / 50, 1.0), BRAKE) if ends else BRAKE
+    return min(max(mean_length(setup) / 50, 1.0), MAX_DAMPING) if ends else MAX_DAMPING

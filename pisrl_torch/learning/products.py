@@ -117,6 +117,6 @@ def multiply_transposed(a: Array, b: Array, out: Array) -> None:
 
 @kernel
 def weigh_rows(weights: Array, b: Array, out: Array) -> None:
-    """Each row of out[:ROWS, : b.shape[1]] = weights @ b, for one row of `weights`."""
+    """Each row of out[:ROWS, : b.shape[1]] = weights @ b, for `weights` [1, len(b)]."""
     for column in range(0, b.shape[1], LANES):
         _tile(weights, (0, 1), b, out, 0, column, len(b), 1)

@@ -1,4 +1,4 @@
-"""Spots rewards that are a constant plus noise, as in a task that pays only for being quick."""
+"""Detects rewards that are a constant plus noise, as in a task that pays only for being quick."""
 
 import numpy as np
 import torch
@@ -11,12 +11,12 @@ WINDOW = 4000  # steps
 NOISE_LIMIT = 5.0  # standard deviations; a reward further out is an event, not noise
 
 
-@saved_as("step_cost", "mean spread is_constant rows")
+@saved_as("step_cost", "mean spread=std is_constant rows")
 class StepCost:
-    """Replaces such rewards by their mean, until anything at all is found to explain them."""
+    """Replaces such rewards by their mean, until a regression finds anything that explains them."""
 
     def __init__(self, episodes: list[Episode], enabled: bool = True) -> None:
-        self.mean = self.spread = 0.0
+        self.mean = self.std = 0.0
         self.is_constant = enabled
         self.rows: list[Tensor] = []  # [steps, (reward, last reward, state, action, action^2)]
         if enabled:
@@ -29,7 +29,7 @@ class StepCost:
         if not self.is_constant:
             return episode.rewards
         rewards = episode.rewards.numpy()
-        ordinary = np.abs(rewards - self.mean) < NOISE_LIMIT * self.spread
+        ordinary = np.abs(rewards - self.mean) < NOISE_LIMIT * self.std
         ordinary[-1] = False
         return torch.from_numpy(np.where(ordinary, self.mean, rewards))
 
@@ -47,14 +47,14 @@ class StepCost:
 
     def _test(self) -> None:
         rows, self.rows = torch.cat(self.rows).double().numpy()[-WINDOW:], []
-        causes = rows.shape[1] - 1
+        inputs = rows.shape[1] - 1
         self.is_constant = False
-        if len(rows) < 20 * causes:
+        if len(rows) < 20 * inputs:
             return
         deviations = np.abs(rows[:, 0] - np.median(rows[:, 0]))
-        self.spread = 1.483 * float(np.median(deviations))  # a normal's standard deviation
-        rows = rows[deviations < NOISE_LIMIT * self.spread]
-        if len(rows) < 20 * causes:
+        self.std = 1.483 * float(np.median(deviations))  # robust estimate
+        rows = rows[deviations < NOISE_LIMIT * self.std]
+        if len(rows) < 20 * inputs:
             return
         # Once set, the mean stays, so that all episodes are scored alike.
         self.mean = self.mean or float(rows[:, 0].mean())
@@ -63,7 +63,7 @@ class StepCost:
         explained = regressors @ np.linalg.lstsq(regressors, rewards, rcond=None)[0]
         # Under pure noise this is chi-squared, with a degree of freedom for each regressor.
         statistic = explained @ explained / rewards.var()
-        self.is_constant = bool(statistic < causes + 15 + 6 * (2 * causes) ** 0.5)
+        self.is_constant = bool(statistic < inputs + 15 + 6 * (2 * inputs) ** 0.5)
 
 
 UNFILTERED = StepCost([], enabled=False)  # it never changes, so learners can share it

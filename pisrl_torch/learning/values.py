@@ -12,11 +12,11 @@ from pisrl_torch.core.state import saved_as
 from pisrl_torch.learning.parameters import inverse_std
 from pisrl_torch.learning.value_features import WIDTH, LearnedFeatures
 
-MOST_CROSSED_AXES = 16  # products of pairs grow with the square of this
+MAX_CROSSED_AXES = 16  # products of pairs grow with the square of this
 RIDGE = 1e-3
 BLOCK = 250  # transitions that count as made by one policy
 CHUNK = 2 * BLOCK
-SMALLEST_SPREAD = 0.03  # of a feature, for its ridge
+MIN_STD = 0.03  # of a feature, for its ridge
 
 
 class Transitions(NamedTuple):
@@ -48,10 +48,10 @@ class ValueFunction:
         return torch.addmv(smooth, self.learned(observations), self.weights) + self.constant
 
 
-def refit_values(values: ValueFunction, seen: Transitions, picks: Tensor) -> ValueFunction:
-    """Move the features towards what `values` expects, on the rows `picks`, and fit anew."""
-    targets = seen.rewards + seen.discounts * values(seen.ends)
-    return fit_values(seen, values.learned.fitted(seen.starts, targets, picks))
+def refit_values(values: ValueFunction, transitions: Transitions, picks: Tensor) -> ValueFunction:
+    """Train the features on the TD targets of the minibatches `picks`, then run LSTD again."""
+    targets = transitions.rewards + transitions.discounts * values(transitions.ends)
+    return fit_values(transitions, values.learned.fitted(transitions.starts, targets, picks))
 
 
 def fit_values(
@@ -59,7 +59,7 @@ def fit_values(
     learned: LearnedFeatures,
     outputs: Callable[[LearnedFeatures, Tensor], Tensor] = LearnedFeatures.__call__,
 ) -> ValueFunction:
-    """Least-squares temporal differences. `outputs` works out the learned features."""
+    """Least-squares temporal differences (LSTD). `outputs` computes the learned features."""
     starts, ends, rewards, discounts = transitions
     count, axes = starts.shape
     centre, scale = starts.mean(0), inverse_std(starts)
@@ -73,10 +73,10 @@ def fit_values(
         features = torch.cat(
             [z, products, outputs(learned, states), torch.ones_like(z[:, :1])], dim=1
         )
-        here, there = features.chunk(2)
-        sums = sums + _moments(here, there, rewards[rows], discounts[rows]).double()
+        current, following = features.chunk(2)
+        sums = sums + _moments(current, following, rewards[rows], discounts[rows]).double()
     system, (right, mean, square) = sums[:, :-3] / count, sums[:, -3:].T / count
-    ridge = RIDGE * (square - mean.square()).clamp(min=SMALLEST_SPREAD**2)
+    ridge = RIDGE * (square - mean.square()).clamp(min=MIN_STD**2)
     ridge = torch.cat([ridge[:-1], torch.full_like(ridge[-1:], 1e-9)])
     solution = torch.linalg.solve(system + ridge.diag_embed(), right).float()
     linear, crossed, weights, constant = solution.split([axes, pairs.shape[2], WIDTH, 1])
@@ -86,20 +86,20 @@ def fit_values(
     )
 
 
-def _moments(here: Tensor, there: Tensor, rewards: Tensor, discounts: Tensor) -> Tensor:
-    """[features, features + 3]: sums for the equations, their right side, and the spreads."""
-    # The policy improves while the memory fills. Whatever drifts along with it would get the
-    # credit, and be pushed further, unless transitions are compared only with their contemporaries.
-    varying = 1 - torch.eye(here.shape[1], device=here.device)[-1]
-    tests = torch.cat([block - block.mean(0) * varying for block in here.split(BLOCK)]).T
-    changes = torch.addcmul(here, there, discounts[:, None], value=-1)
-    columns = torch.stack([tests @ rewards, here.sum(0), here.square().sum(0)], dim=1)
-    return torch.cat([tests @ changes, columns], dim=1)
+def _moments(current: Tensor, following: Tensor, rewards: Tensor, discounts: Tensor) -> Tensor:
+    """[features, features + 3]: LSTD's matrix and vector, the features' sums and squares."""
+    # The policy improves while the memory fills, so a feature that drifts with it would seem to
+    # cause the gain. Centring the features within each block of time removes that confounding.
+    varying = 1 - torch.eye(current.shape[1], device=current.device)[-1]
+    instruments = torch.cat([block - block.mean(0) * varying for block in current.split(BLOCK)]).T
+    changes = torch.addcmul(current, following, discounts[:, None], value=-1)
+    columns = torch.stack([instruments @ rewards, current.sum(0), current.square().sum(0)], dim=1)
+    return torch.cat([instruments @ changes, columns], dim=1)
 
 
 @cache
 def _pairs(axes: int) -> Tensor:
     """[2, axes, products]: picks the two factors of each product."""
     first, second = torch.triu_indices(axes, axes)
-    kept = (second < MOST_CROSSED_AXES) | (first == second)
+    kept = (second < MAX_CROSSED_AXES) | (first == second)
     return torch.stack([torch.eye(axes)[:, factor[kept]] for factor in (first, second)])

@@ -25,7 +25,11 @@ from pisrl_torch.policy.plan import Plan
     added={"risk_name": "binary", "failures": 0, "fade": 1.0, "risk": None},
 )
 class CaseLearner(Learner):
-    """Clones the teacher and values the cases, then leaves improvement to a subclass."""
+    """Clones the teacher and values the cases, then leaves `improve` to a subclass.
+
+    setup: what the learner starts from.
+    gamma: the discount of the cases' values.
+    """
 
     def __init__(self, setup: Setup, gamma: float) -> None:
         self.spec = setup.spec
@@ -35,7 +39,7 @@ class CaseLearner(Learner):
             self.cases = CaseBase(parameters.choose_scale(setup), setup.spec.action_size)
             self.theta = parameters.choose_theta(setup, self.cases.scale)
         else:
-            self.cases, self.theta = _adopt(setup, setup.start)
+            self.cases, self.theta = _copy_cases(setup, setup.start)
         self.slope = setup.start.slope if setup.start else None
         self.eta = parameters.choose_eta(setup, self.cases.scale, self.theta)
         if setup.start and setup.config.eta is None:
@@ -67,13 +71,18 @@ class CaseLearner(Learner):
             return self.clone(episode)
         if self.phase == "value":
             return self.estimate_values(episode)
-        return self.improve(plan, self.take_in(episode), rng)
+        return self.improve(plan, self._observe(episode), rng)
 
     @abstractmethod
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        """`learn`, for an episode of improvement that has been through `take_in`."""
+        """Learn from an episode of improvement, and return the number of updates.
 
-    def take_in(self, episode: Episode) -> Episode:
+        plan: the policy and the noise that the episode was played with.
+        episode: its `cases` are -1 at states that are theta or more from every case.
+        rng: the source of any randomness.
+        """
+
+    def _observe(self, episode: Episode) -> Episode:
         """Tell the risk function of a failure, and mark the states beyond theta as unknown."""
         known = episode.cases
         if self.fade > 1:
@@ -86,6 +95,7 @@ class CaseLearner(Learner):
         return episode if known is episode.cases else replace(episode, cases=known)
 
     def clone(self, episode: Episode) -> int:
+        """Figure 6 for one `episode`. Returns the number of the teacher's steps."""
         figure_6_cloning.store_unknown(self.cases, episode, self.eta)
         latest = [episode.teacher_steps, len(episode)]
         self.recent_clones = [*self.recent_clones, latest][-figure_6_cloning.WINDOW :]
@@ -95,6 +105,7 @@ class CaseLearner(Learner):
         return episode.teacher_steps
 
     def estimate_values(self, episode: Episode) -> int:
+        """Figure 7 for one `episode`. Returns the number of cases that it updated."""
         updates = figure_7_values.average_returns(self.cases, episode, self.gamma)
         self.value_episodes_left -= 1
         if not self.value_episodes_left:
@@ -103,13 +114,8 @@ class CaseLearner(Learner):
         return updates
 
     def details(self) -> dict[str, Any]:
-        details: dict[str, Any] = {
-            "sigma": self.sigma.tolist(),
-            "theta": self.theta,
-            "eta": self.eta,
-        }
-        details["risk"] = self.risk_name
-        return details | super().details()
+        used = {"sigma": self.sigma.tolist(), "theta": self.theta, "eta": self.eta}
+        return used | {"risk": self.risk_name} | super().details()
 
 
 def cases_to_start_from(setup: Setup, start: Policy) -> CaseBase:
@@ -121,7 +127,7 @@ def cases_to_start_from(setup: Setup, start: Policy) -> CaseBase:
     return start.cases
 
 
-def _adopt(setup: Setup, start: Policy) -> tuple[CaseBase, float]:
+def _copy_cases(setup: Setup, start: Policy) -> tuple[CaseBase, float]:
     old = cases_to_start_from(setup, start)
     cases = CaseBase(old.scale, setup.spec.action_size)
     cases.add(old.states, old.actions, uses=old.uses)

@@ -15,7 +15,7 @@ WINDOW = 10
 
 
 def store_unknown(cases: CaseBase, episode: Episode, eta: int) -> None:
-    """The engine has already let each new case serve within its episode."""
+    """Add the unknown states as cases. The engine has used each from its step on."""
     unknown, before = episode.cases < 0, len(cases)
     cases.add(episode.states[unknown], episode.actions[unknown])
     row_of_step = before + unknown.cumsum(0) - 1

@@ -16,10 +16,12 @@ from pisrl_torch.policy.plan import Plan
 
 @saved_as("pisrl_literal", "options best")
 class PisrlLiteral(CaseLearner):
+    """The printed algorithm. `setup.config.algorithm` is a `LiteralOptions`."""
+
     def __init__(self, setup: Setup) -> None:
         self.options = cast(LiteralOptions, setup.config.algorithm)
         super().__init__(setup, self.options.gamma)
-        # Line 03 says 0, which would shut the gate for good wherever returns are negative.
+        # Line 03 says 0, which would reject every episode wherever returns are negative.
         self.best: float | None = None
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:

@@ -22,16 +22,21 @@ from pisrl_torch.policy.plan import Plan
 from pisrl_torch.search.tree_index import cover
 
 UNITS = 24
-USE_MEMORY = 0.99  # what is left of a use after an episode
+USE_DECAY = 0.99  # of the counts of use, per episode
 RECENT_RETURNS = 30
 CASES_PER_STEP = 10  # a shared step touches every case, so a large base waits for more steps
-# Later shared steps shrink. A sign hardly feels rare states, so the actions there would drift.
+# Later shared steps shrink. Only the advantage's sign is used, so rare states' actions would drift.
 FULL_STEPS = 1200
-RETREAT = 0.2  # of all shared steps so far
+RETREAT = 0.2  # the share of all shared steps so far that a failure undoes
 
 
 @saved_as("pisrl", "options trace critic shared batch steps_taken returns best")
 class Pisrl(CaseLearner):
+    """PI-SRL with a critic, and a policy gradient that all cases share. See docs/paper.md.
+
+    setup: what the learner starts from. Its `config.algorithm` is a `PisrlOptions`.
+    """
+
     def __init__(self, setup: Setup) -> None:
         self.options = cast(PisrlOptions, setup.config.algorithm)
         super().__init__(setup, parameters.choose_gamma(setup, self.options.gamma))
@@ -41,8 +46,8 @@ class Pisrl(CaseLearner):
         scale, actions = parameters.padded_scale(setup.teacher_episodes), setup.spec.action_size
         linear = self.options.linear_steps and parameters.is_linear_regulation(setup)
         network = zero_network(states, scale, actions, 0 if linear else UNITS, setup.rng)
-        brake = parameters.choose_feedback_damping(setup)
-        self.shared = NaturalGradient(network, brake, linear, self.options.focus)
+        damping = parameters.choose_feedback_damping(setup)
+        self.shared = NaturalGradient(network, damping, linear, self.options.focus)
         self.batch = Batch()
         self.steps_taken = 0  # shared ones
         self.returns: list[float] = []  # the recent ones
@@ -57,21 +62,21 @@ class Pisrl(CaseLearner):
         # A subclass may have a `learn` or an `improve` of its own.
         if self.phase != "improve" or type(self) is not Pisrl:
             return self.learn(plan, episode, rng)
-        return (yield from self._improve(plan, self.take_in(episode), rng))
+        return (yield from self._improve(plan, self._observe(episode), rng))
 
     def _improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         assert plan.noise is not None
         noise = equations.applied_noise(plan.noise, episode.trust)
         if self.options.fading_uses:
-            self.cases.uses.mul_(USE_MEMORY)
+            self.cases.uses.mul_(USE_DECAY)
         equations.count_uses(self.cases, episode.cases)
         if self.options.critic:
             yield from self.critic.remember(episode, rng)
         if episode.failed and self.options.retreat and self.shared.fisher is not None:
             change = -RETREAT * self.shared.network.readout
             self.shared.add(change)
-            self._share(change)
-        if not self._is_good(episode):
+            self._apply_to_cases(change)
+        if not self._passes_gate(episode):
             return 0
         returns = equations.discounted_sums(episode.rewards, self.gamma).float()
         advantages = yield from self._advantages(episode, returns)
@@ -80,11 +85,11 @@ class Pisrl(CaseLearner):
         if self.options.shared_steps:
             self.batch.add(episode, noise, self.sigma, advantages)
             if self.batch.is_full(len(self.cases) // CASES_PER_STEP):
-                yield from self._step_together()
+                yield from self._shared_step()
         equations.evict_least_used(self.cases, self.eta)
         return updates
 
-    def _is_good(self, episode: Episode) -> bool:
+    def _passes_gate(self, episode: Episode) -> bool:
         total = episode.total_reward
         if not self.options.steady_gate:
             best = total if self.best is None else self.best
@@ -127,21 +132,21 @@ class Pisrl(CaseLearner):
         actions = episode.teacher_actions[steps]
         if self.options.inheritance:
             actions = actions + self.shared.network(episode.states[steps])
-        # A newcomer that starts from nothing is evicted before it can be used.
+        # A new case with no uses would be evicted before it could be used.
         usual = self.options.fading_uses and len(self.cases) > 0
         uses = torch.full((len(steps),), float(self.cases.uses.mean()) if usual else 0.0)
         self.cases.add(episode.states[steps], actions, values=returns[steps], uses=uses)
 
-    def _step_together(self) -> Work[None]:
+    def _shared_step(self) -> Work[None]:
         states, noise, advantages = self.batch.take()
         scores = noise * (advantages - advantages.median()).sign()[:, None]
         self.steps_taken += 1
         rate = self.options.rate * min(1.0, FULL_STEPS / self.steps_taken) ** 2
         change = yield from self.shared.step(states, scores, self.cases.states, self.sigma, rate)
-        self._share(change)
+        self._apply_to_cases(change)
 
-    def _share(self, change: Tensor) -> None:
-        """Add a smooth change, given as a readout, to every case's action."""
+    def _apply_to_cases(self, change: Tensor) -> None:
+        """Add the output of the readout `change` to every case's action."""
         network = replace(self.shared.network, readout=change)
         self.cases.actions.add_(network(self.cases.states))
         if self.slope is not None:

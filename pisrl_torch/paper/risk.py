@@ -14,21 +14,29 @@ from pisrl_torch.policy.kinds.risk_curve import INTERVALS
 # -> risks [n], from 0 where the policy acts alone to 1 where the teacher does.
 RiskFunction = Callable[[Tensor, int], Tensor]
 
-FARTHEST = 4  # thetas; beyond them the teacher acts alone, whatever the function says
+MAX_DISTANCE = 4  # thetas; beyond them the teacher acts alone, whatever the function says
 HALF_WIDTH = 0.2  # of the continuous function's rise, in thetas
 CONTRACTION = 0.7  # at each failure
-SMALLEST_CORE = 0.25  # thetas; within them the risk is always 0
+MIN_SAFE_RADIUS = 0.25  # thetas; within them the risk is always 0
 
 
 def binary_risk(distance: Tensor, failures: int) -> Tensor:
-    """The paper's: 0 within theta of a case, and 1 elsewhere. See `RiskFunction`."""
+    """The paper's risks [n]: 0 within theta of a case, and 1 elsewhere.
+
+    distance: [n], to the nearest case, in thetas.
+    failures: the run's failures while improving, which this function ignores.
+    """
     return (distance >= 1).double()
 
 
 def continuous_risk(distance: Tensor, failures: int) -> Tensor:
-    """Rises evenly from 0.8 to 1.2 thetas. Each failure moves the rise towards the cases."""
+    """Risks [n] that rise linearly from 0 at 0.8 thetas to 1 at 1.2 thetas.
+
+    distance: [n], to the nearest case, in thetas.
+    failures: the run's failures while improving. Each moves the rise towards the cases.
+    """
     share = CONTRACTION**failures
-    start, end = max((1 - HALF_WIDTH) * share, SMALLEST_CORE), 1 + HALF_WIDTH * share
+    start, end = max((1 - HALF_WIDTH) * share, MIN_SAFE_RADIUS), 1 + HALF_WIDTH * share
     return ((distance - start) / (end - start)).clamp(0, 1)
 
 
@@ -38,14 +46,14 @@ BUILT_IN: dict[str, RiskFunction] = {"binary": binary_risk, "continuous": contin
 def tabulate(name: str, failures: int) -> tuple[float, Tensor | None]:
     """A policy's `fade` and `risk` for the function that the setting `algorithm.risk` names."""
     function = BUILT_IN.get(name) or find_own(name)
-    distances = torch.linspace(0, FARTHEST, FARTHEST * INTERVALS + 1, dtype=torch.float64)
+    distances = torch.linspace(0, MAX_DISTANCE, MAX_DISTANCE * INTERVALS + 1, dtype=torch.float64)
     trusted = (_risks(function, name, distances, failures) < 1).nonzero()
     if not len(trusted):
         raise PisrlError(
             f"algorithm.risk={name} gives 1 at every distance, so only the teacher would act. "
             "Give 0 near a case, and 1 far from it."
         )
-    reach = min(max((int(trusted[-1]) + 1) / INTERVALS, 1.0), FARTHEST)
+    reach = min(max((int(trusted[-1]) + 1) / INTERVALS, 1.0), MAX_DISTANCE)
     # The last knot lies just within the reach, so that a jump there stays a jump.
     knots = torch.linspace(0, reach * (1 - 1e-12), INTERVALS + 1, dtype=torch.float64)
     curve = _risks(function, name, knots, failures).float()

@@ -1,4 +1,4 @@
-"""How the teacher's action varies within a case's cell, which one stored action cannot say."""
+"""How the teacher's action varies within a case's cell, as a linear regression."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from pisrl_torch.learning.parameters import padded_scale
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.search.tree_index import TreeIndex, cover
 
-RIDGE = 0.003  # keeps axes that hardly move from getting wild slopes
+RIDGE = 0.003  # keeps axes that hardly move from getting huge slopes
 
 
 def local_slope(episodes: list[Episode], scale: Tensor, theta: float) -> Tensor:
@@ -22,8 +22,11 @@ def local_slope(episodes: list[Episode], scale: Tensor, theta: float) -> Tensor:
     index = TreeIndex(states.shape[1])
     index.follow(cases)
     rows, _ = index.search(keys)
-    even = padded_scale(episodes).double()
-    moves, changes = (states - cases.states[rows]) * even, (actions - cases.actions[rows]).double()
-    moments = moves.T @ moves
+    weights = padded_scale(episodes).double()
+    offsets, changes = (
+        (states - cases.states[rows]) * weights,
+        (actions - cases.actions[rows]).double(),
+    )
+    moments = offsets.T @ offsets
     moments.diagonal().add_(RIDGE * float(moments.diagonal().mean()) + 1e-12)
-    return (even[:, None] * torch.linalg.solve(moments, moves.T @ changes)).float()
+    return (weights[:, None] * torch.linalg.solve(moments, offsets.T @ changes)).float()

@@ -1,31 +1,33 @@
-"""What the torch engine asks of a batched search."""
+"""The interface of a batched search, and what the indexes share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.policy.cases import CaseBase
 
+Rows = NDArray[np.int64]
+
 
 class CaseGroup(NamedTuple):
-    """A case base, and who searches it in the coming episode."""
+    """A case base, and the runs that search it in the next episode."""
 
     cases: CaseBase
     rows: list[int]  # of the batch; several where one policy is scored many times
     runs: list[int]  # of the job, one for each row
-    exact: bool  # whether a miss could raise the trust in the policy, so that none is allowed
+    exact: bool  # an approximate search is not allowed, as a miss could raise the policy's trust
 
 
 class Search(ABC):
-    """Narrows each run's cases to a few. Its own rounding never decides between known and unknown:
-    the caller measures the distance to each candidate again, in float64.
-    """
+    """Proposes candidates for the nearest case. The caller measures them again in float64."""
 
     @abstractmethod
     def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
-        """Take in at least one case base. None is empty, and none changes until the next call."""
+        """Index one or more case bases. None is empty, and none changes until the next call."""
 
     @abstractmethod
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
@@ -39,4 +41,14 @@ class Search(ABC):
         return None
 
     def restore(self, state: Any) -> None:  # noqa: B027
-        """Take back what `state` returned."""
+        """Load what `state` returned."""
+
+
+def changed_rows(known: Rows, serials: Rows) -> tuple[Rows, Rows]:
+    """The rows to remove and to add, so that an index of the `known` serials holds `serials`."""
+    shared = min(len(serials), len(known))
+    changed = np.flatnonzero(serials[:shared] != known[:shared])
+    return (
+        np.concatenate([changed, np.arange(shared, len(known))]),
+        np.concatenate([changed, np.arange(shared, len(serials))]),
+    )

@@ -55,12 +55,12 @@ class TorchSearch(Search):
 
     def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
         self._bases = 1 if len(groups) == 1 else batch
-        homes = [[0]] if len(groups) == 1 else [group.rows for group in groups]
+        rows = [[0]] if len(groups) == 1 else [group.rows for group in groups]
         origins = torch.zeros(self._bases, len(groups[0].cases.scale))
-        for group, bases in zip(groups, homes, strict=True):
+        for group, bases in zip(groups, rows, strict=True):
             origins[bases] = group.cases.keys(slice(1))
         self._table = KeyTable(origins.to(self._device), max(len(s.cases) for s in groups))
-        for group, bases in zip(groups, homes, strict=True):
+        for group, bases in zip(groups, rows, strict=True):
             keys = group.cases.keys().to(self._device)
             for base in bases:
                 self._table.fill(base, keys)

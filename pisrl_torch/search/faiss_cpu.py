@@ -16,21 +16,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.policy.cases import CaseBase
-from pisrl_torch.search.base import CaseGroup, Search
-from pisrl_torch.search.changes import Rows, changed_rows
+from pisrl_torch.search.base import CaseGroup, Rows, Search, changed_rows
 
 Keys = NDArray[np.float32]
 
 CANDIDATES = 4  # float32 may misorder the nearest few
 PROBES = 8
-SMALLEST_DIVIDED = 2000  # cases; a smaller base is one list, which makes its search exact
-# Distances a call. On a busy machine, waiting for a second thread can take milliseconds.
-SMALLEST_THREADED = 200_000
+MIN_CLUSTERED = 2000  # cases; a smaller base is one list, which makes its search exact
+# In distances per call. On a busy machine, waiting for a second thread can take milliseconds.
+MIN_THREADED = 200_000
 
 
 @contextmanager
 def _threads(count: int | None) -> Iterator[None]:
-    """Only for the moment, as torch may share the setting."""
+    """Restores the thread count afterwards, as torch may share the setting."""
     before = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(count or before)
     try:
@@ -39,7 +38,7 @@ def _threads(count: int | None) -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
-class Lists:
+class InvertedLists:
     """Numbered lists of keys. A query names the lists to scan, and -1 names none.
 
     FAISS scans them pair by pair, so no answer depends on the batch or on the threads.
@@ -53,16 +52,16 @@ class Lists:
         self._threads = threads
 
     def add(self, keys: Keys, lists: Rows | int, first_id: int = 0) -> None:
-        homes = np.broadcast_to(lists, len(keys)).astype(np.int64)
-        ids = first_id + np.arange(len(keys))  # named, as FAISS drops its own reference too soon
+        labels = np.broadcast_to(lists, len(keys)).astype(np.int64)
+        ids = first_id + np.arange(len(keys))  # FAISS keeps no reference to this array
         with _threads(1):
-            add_preassigned(self._index, keys, homes, ids)
+            add_preassigned(self._index, keys, labels, ids)
 
     def search(self, keys: Keys, lists: Rows, count: int) -> Rows:
         """The ids [n, count] nearest to `keys` [n, axes] within `lists` [n, probes]."""
         work = lists.size * self._index.ntotal / self._index.nlist
-        to_centres = np.zeros(lists.shape, np.float32)  # unused, but FAISS up to 1.13 insists
-        with _threads(self._threads if work >= SMALLEST_THREADED else 1):
+        to_centres = np.zeros(lists.shape, np.float32)  # unused, but required up to FAISS 1.13
+        with _threads(self._threads if work >= MIN_THREADED else 1):
             return self._index.search_preassigned(keys, count, lists, to_centres)[1]
 
 
@@ -81,7 +80,7 @@ class FlatSearch(Search):
         return torch.from_numpy(self._scan(keys, alive, CANDIDATES))
 
     def _open(self, groups: Sequence[CaseGroup], batch: int) -> None:
-        self._by_group = Lists(len(groups[0].cases.scale), len(groups), 1, self._threads)
+        self._by_group = InvertedLists(len(groups[0].cases.scale), len(groups), 1, self._threads)
         self._group_of_row = np.full(batch, -1)
         for number, group in enumerate(groups):
             self._group_of_row[group.rows] = number
@@ -98,19 +97,19 @@ class Cells(NamedTuple):
     size: int
     newest_serial: int
 
-    def suit(self, cases: CaseBase) -> bool:
-        """Until the base has halved, or has taken in as many cases as it had."""
+    def still_fit(self, cases: CaseBase) -> bool:
+        """False once the base has halved, or has had as many additions as it had cases."""
         added = int(cases.serials.max()) - self.newest_serial
         return 2 * len(cases) > self.size and abs(added) < self.size
 
 
-class Filing(NamedTuple):
-    """The cell of each case, as last worked out."""
+class Assignment(NamedTuple):
+    """The cell of each case, cached between episodes."""
 
     cells: Cells
     cases: CaseBase
     serials: Rows
-    homes: Rows
+    labels: Rows
 
 
 def _fit(cases: CaseBase) -> Cells:
@@ -118,7 +117,7 @@ def _fit(cases: CaseBase) -> Cells:
     means = faiss.Kmeans(
         len(cases.scale), count, niter=8, min_points_per_centroid=1, max_points_per_centroid=40
     )
-    with _threads(1):  # its rounding depends on them
+    with _threads(1):  # rounding depends on the thread count
         means.train(cases.keys().numpy())
     return Cells(torch.tensor(means.centroids), len(cases), int(cases.serials.max()))
 
@@ -132,17 +131,17 @@ class IvfSearch(FlatSearch):
     def __init__(self, threads: int | None) -> None:
         super().__init__(threads)
         self._cells: dict[int, Cells] = {}
-        self._filings: dict[int, Filing] = {}
+        self._assignments: dict[int, Assignment] = {}
 
     def begin(self, groups: Sequence[CaseGroup], batch: int) -> None:
         self._open(groups, batch)
-        divisions = [self._divide(group) for group in groups]
-        total = sum(len(centres) for centres, _ in divisions)
-        self._by_cell = Lists(len(groups[0].cases.scale), total, PROBES, self._threads)
+        clusterings = [self._cluster(group) for group in groups]
+        total = sum(len(centres) for centres, _ in clusterings)
+        self._by_cell = InvertedLists(len(groups[0].cases.scale), total, PROBES, self._threads)
         first = 0
-        for number, (group, (centres, homes)) in enumerate(zip(groups, divisions, strict=True)):
+        for number, (group, (centres, labels)) in enumerate(zip(groups, clusterings, strict=True)):
             self._by_group.add(centres.numpy(), number, first)
-            self._by_cell.add(group.cases.keys().numpy(), first + homes)
+            self._by_cell.add(group.cases.keys().numpy(), first + labels)
             first += len(centres)
 
     def candidates(self, keys: Tensor, alive: Tensor) -> Tensor:
@@ -155,27 +154,27 @@ class IvfSearch(FlatSearch):
     def restore(self, state: Any) -> None:
         self._cells = {run: Cells(*cells) for run, *cells in state or []}
 
-    def _divide(self, group: CaseGroup) -> tuple[Tensor, Rows | int]:
+    def _cluster(self, group: CaseGroup) -> tuple[Tensor, Rows | int]:
         """The centres [cells, observation] of a case base, and the cell of each case."""
         cases, run = group.cases, group.runs[0]
-        if group.exact or len(cases) < SMALLEST_DIVIDED:
+        if group.exact or len(cases) < MIN_CLUSTERED:
             return cases.keys(slice(1)), 0
         cells = self._cells.get(run)
-        if cells is None or not cells.suit(cases):
+        if cells is None or not cells.still_fit(cases):
             cells = _fit(cases)
         self._cells.update(dict.fromkeys(group.runs, cells))
-        self._filings[run] = self._file(cases, cells, self._filings.get(run))
-        return cells.centres, self._filings[run].homes
+        self._assignments[run] = self._assign(cases, cells, self._assignments.get(run))
+        return cells.centres, self._assignments[run].labels
 
-    def _file(self, cases: CaseBase, cells: Cells, last: Filing | None) -> Filing:
+    def _assign(self, cases: CaseBase, cells: Cells, last: Assignment | None) -> Assignment:
         serials = cases.serials.numpy().copy()
         if last is None or last.cells is not cells or last.cases is not cases:
-            last = Filing(cells, cases, serials[:0], serials[:0])
-        homes = np.resize(last.homes, len(serials))
+            last = Assignment(cells, cases, serials[:0], serials[:0])
+        labels = np.resize(last.labels, len(serials))
         _, fresh = changed_rows(last.serials, serials)
         if len(fresh):
-            centres = Lists(len(cases.scale), 1, 1, self._threads)
+            centres = InvertedLists(len(cases.scale), 1, 1, self._threads)
             centres.add(cells.centres.numpy(), 0)
             keys = cases.keys(torch.from_numpy(fresh)).numpy()
-            homes[fresh] = centres.search(keys, np.zeros((len(fresh), 1), np.int64), 1)[:, 0]
-        return Filing(cells, cases, serials, homes)
+            labels[fresh] = centres.search(keys, np.zeros((len(fresh), 1), np.int64), 1)[:, 0]
+        return Assignment(cells, cases, serials, labels)

@@ -11,7 +11,7 @@ from pisrl_torch.core.simd import LANES, lowest_bit, scan_boxes, scan_points
 ROOT, NODES, LEAVES = range(3)  # entries of `Tree.header`
 EMPTY = np.iinfo(np.int32).min
 MAX_DEPTH = 16
-# Float32 sums only pick candidates, with this much room for their rounding; float64 decides.
+# Float32 sums select candidates, with this margin for rounding. Float64 distances decide.
 SLACK = 1.0001
 LARGEST = 1e38
 
@@ -22,11 +22,11 @@ class Tree(NamedTuple):
     header: Array  # [3] the root node, and how many nodes and leaves are in use
     boxes: Array  # [nodes, axes, (low, high), LANES] float32
     children: Array  # [nodes, LANES]: nodes or ~leaves, never both, and EMPTY
-    node_slots: Array  # [nodes]: where each hangs in its parent
+    node_slots: Array  # [nodes]: each node's slot in its parent
     points: Array  # [leaves, axes, LANES] float32
     rows: Array  # [leaves, LANES]: the case's row, or EMPTY
     leaf_slots: Array  # [leaves]
-    row_slots: Array  # [rows]: where each case lies
+    row_slots: Array  # [rows]: each case's slot
     sums: Array  # [LANES] float32 scratch
     leaf_sums: Array  # the same
     stack: Array  # [MAX_DEPTH * LANES] scratch

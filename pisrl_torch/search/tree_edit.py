@@ -1,4 +1,4 @@
-"""Building a tree, and keeping it up through insertions and removals."""
+"""Building a tree, and inserting and removing points."""
 
 import numpy as np
 
@@ -32,19 +32,19 @@ def _new_leaf(tree: Tree) -> int:
     leaf = tree.header[LEAVES]
     tree.header[LEAVES] += 1
     for lane in range(LANES):
-        _vacate(tree, leaf, lane)
+        _clear_slot(tree, leaf, lane)
     return leaf
 
 
 @kernel
-def _vacate(tree: Tree, leaf: int, lane: int) -> None:
+def _clear_slot(tree: Tree, leaf: int, lane: int) -> None:
     tree.rows[leaf, lane] = EMPTY
     for axis in range(tree.points.shape[1]):
         tree.points[leaf, axis, lane] = np.inf
 
 
 @kernel
-def _place(tree: Tree, leaf: int, lane: int, key: Array, row: int) -> None:
+def _store(tree: Tree, leaf: int, lane: int, key: Array, row: int) -> None:
     tree.rows[leaf, lane] = row
     tree.row_slots[row] = leaf * LANES + lane
     for axis in range(len(key)):
@@ -52,7 +52,7 @@ def _place(tree: Tree, leaf: int, lane: int, key: Array, row: int) -> None:
 
 
 @kernel
-def _hang(tree: Tree, node: int, lane: int, child: int) -> None:
+def _attach(tree: Tree, node: int, lane: int, child: int) -> None:
     """Put `child` in a lane of `node`, with a box that fits what it holds."""
     tree.children[node, lane] = child
     if child < 0:
@@ -86,7 +86,7 @@ def _position(tree: Tree, child: int, axis: int, lane: int) -> float:
         position = tree.points[~child, axis, lane]
     else:
         position = tree.boxes[child, axis, 0, lane] + tree.boxes[child, axis, 1, lane]
-    return position if np.isfinite(position) else 0.0  # an emptied child has no place
+    return position if np.isfinite(position) else 0.0  # an empty child has an infinite box
 
 
 @kernel
@@ -110,24 +110,24 @@ def _split(tree: Tree, child: int) -> None:
             lane = other if positions[other] > positions[lane] else lane
         positions[lane] = -np.inf
         if child < 0:
-            _place(tree, ~sibling, target, tree.points[~child, :, lane], tree.rows[~child, lane])
-            _vacate(tree, ~child, lane)
+            _store(tree, ~sibling, target, tree.points[~child, :, lane], tree.rows[~child, lane])
+            _clear_slot(tree, ~child, lane)
         else:
-            _hang(tree, sibling, target, tree.children[child, lane])
+            _attach(tree, sibling, target, tree.children[child, lane])
             _clear_lane(tree, child, lane)
     slot = tree.leaf_slots[~child] if child < 0 else tree.node_slots[child]
     parent = slot // LANES
-    _hang(tree, parent, slot % LANES, child)
-    _hang(tree, parent, _free_lane(tree.children[parent]), sibling)
+    _attach(tree, parent, slot % LANES, child)
+    _attach(tree, parent, _free_lane(tree.children[parent]), sibling)
 
 
 @kernel
 def insert(tree: Tree, key: Array, row: int) -> None:
-    """Add a point. Whatever is full on the way down is split first, so no split travels up."""
+    """Add a point. Full nodes are split on the way down, so no split propagates upwards."""
     node = tree.header[ROOT]
     if _free_lane(tree.children[node]) < 0:
         tree.header[ROOT] = _new_node(tree)
-        _hang(tree, tree.header[ROOT], 0, node)
+        _attach(tree, tree.header[ROOT], 0, node)
         _split(tree, node)
         node = tree.header[ROOT]
     while True:
@@ -149,7 +149,7 @@ def insert(tree: Tree, key: Array, row: int) -> None:
             tree.boxes[node, axis, 0, lane] = min(tree.boxes[node, axis, 0, lane], key[axis])
             tree.boxes[node, axis, 1, lane] = max(tree.boxes[node, axis, 1, lane], key[axis])
         if child < 0:
-            _place(tree, ~child, _free_lane(tree.rows[~child]), key, row)
+            _store(tree, ~child, _free_lane(tree.rows[~child]), key, row)
             return
         node = child
 
@@ -158,7 +158,7 @@ def insert(tree: Tree, key: Array, row: int) -> None:
 def remove(tree: Tree, row: int) -> None:
     """Drop a point. Boxes stay as they are: too large a box costs time but misses nothing."""
     slot = tree.row_slots[row]
-    _vacate(tree, slot // LANES, slot % LANES)
+    _clear_slot(tree, slot // LANES, slot % LANES)
 
 
 @kernel
@@ -198,11 +198,11 @@ def build(tree: Tree, keys: Array) -> None:
     tree.header[:] = 0
     order = np.arange(len(keys))
     leaves = max(1, -(-len(keys) // LEAF_FILL))
-    # Each job is a node and the range of leaves under it; leaf i takes the i-th share of `order`.
-    jobs = [(_new_node(tree), 0, leaves)]
-    hangings = []
-    while jobs:
-        node, first, last = jobs.pop()
+    # Each entry is a node and the range of leaves under it; leaf i takes the i-th share of `order`.
+    pending = [(_new_node(tree), 0, leaves)]
+    attachments = []
+    while pending:
+        node, first, last = pending.pop()
         span = 1
         while span * LANES < last - first:
             span *= LANES
@@ -220,12 +220,12 @@ def build(tree: Tree, keys: Array) -> None:
         for lane in range(count):
             if span > 1:
                 child = _new_node(tree)
-                jobs.append((child, edges[lane], edges[lane + 1]))
+                pending.append((child, edges[lane], edges[lane + 1]))
             else:
                 child = ~_new_leaf(tree)
                 for i in range(cuts[lane], cuts[lane + 1]):
-                    _place(tree, ~child, i - cuts[lane], keys[order[i]], order[i])
-            hangings.append((node, lane, child))
+                    _store(tree, ~child, i - cuts[lane], keys[order[i]], order[i])
+            attachments.append((node, lane, child))
     # Children before parents, as a box is made from the boxes below it.
-    for node, lane, child in hangings[::-1]:
-        _hang(tree, node, lane, child)
+    for node, lane, child in attachments[::-1]:
+        _attach(tree, node, lane, child)

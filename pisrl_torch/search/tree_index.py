@@ -1,4 +1,4 @@
-"""The tree as an index that follows a case base."""
+"""The tree as an index that is kept up to date with a case base."""
 
 import math
 
@@ -12,12 +12,12 @@ from pisrl_torch.core.compiling import compile_cached
 from pisrl_torch.core.simd import LANES
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.search import tree, tree_edit
-from pisrl_torch.search.changes import changed_rows
+from pisrl_torch.search.base import changed_rows
 from pisrl_torch.search.tree import LEAVES, MAX_DEPTH, NODES, Tree, nearest
 from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
 
 SOURCES = (simd, tree, tree_edit)
-# Upkeep slowly loosens the boxes, so rebuild once this share of the cases has changed.
+# Edits slowly loosen the boxes, so rebuild when this share of cases has changed.
 REBUILD_SHARE = 0.25
 
 
@@ -79,7 +79,7 @@ def _built(keys: Array) -> Tree:
 def _with_room(index: Tree, rows: int, insertions: int) -> Tree:
     """`index`, or a larger copy, that can take `insertions` more points at rows below `rows`."""
     nodes, leaves = int(index.header[NODES]), int(index.header[LEAVES])
-    # All that exist may split at once; after that a split takes half a leaf's worth of insertions.
+    # Every existing leaf may split at once. After that, a split needs LANES / 2 insertions.
     new_leaves = min(insertions, leaves + insertions // (LANES // 2) + 1)
     new_nodes = min(insertions * MAX_DEPTH, 2 * nodes + new_leaves // 4 + MAX_DEPTH)
     needed = (nodes + new_nodes, leaves + new_leaves, rows)
@@ -105,7 +105,7 @@ class TreeIndex:
         self._changes = 0
 
     def follow(self, cases: CaseBase) -> None:
-        """Catch up with the additions and removals since the last call."""
+        """Apply the additions and removals since the last call."""
         serials, known = cases.serials.numpy(), self._serials
         if cases is not self._cases:
             self._rebuild(cases)

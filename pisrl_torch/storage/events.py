@@ -1,7 +1,7 @@
 """TensorBoard's event records, as bytes.
 
 Its own writer can only append from a thread, while a resumed job must cut its files back. It also
-takes longer over a record than a short episode takes to play.
+takes longer to write a record than a short episode takes to play.
 """
 
 import struct
@@ -15,8 +15,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 FILE_NAME = "events.out.tfevents.pisrl"
 
 
-def _guarded(content: bytes) -> bytes:
-    """`content` and its masked CRC, as the TFRecord format lays down."""
+def _with_crc(content: bytes) -> bytes:
+    """`content` and its masked CRC, as the TFRecord format requires."""
     crc = google_crc32c.value(content)
     return content + struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
 
@@ -24,7 +24,7 @@ def _guarded(content: bytes) -> bytes:
 def _record(event: Event) -> bytes:
     event.wall_time = time.time()
     content = event.SerializeToString()
-    return _guarded(struct.pack("<Q", len(content))) + _guarded(content)
+    return _with_crc(struct.pack("<Q", len(content))) + _with_crc(content)
 
 
 def opening_record() -> bytes:

@@ -35,14 +35,14 @@ class Counting(Domain, BatchedEnv):
         return self.count
 
     def teach(self, observation):
-        return self.replaced.get("taught", observation.div_(2))
+        return self.replaced.get("teacher_action", observation.div_(2))
 
     def step(self, action, alive):
         action.zero_()
         self.count += 1
         cut = self.count[:, 0] > self.last
         result = Transition(self.count, self.count[:, 0], ~alive, ~alive, cut)
-        return result._replace(**{k: v for k, v in self.replaced.items() if k != "taught"})
+        return result._replace(**{k: v for k, v in self.replaced.items() if k != "teacher_action"})
 
 
 def teach(domain, search="auto"):
@@ -92,8 +92,8 @@ def test_truncation_is_no_failure_and_reused_tensors_do_no_harm(search):
     [
         ({"reward": torch.tensor([0, math.nan])}, "run 9, the environment gave a reward"),
         ({"observation": torch.full((2, 1), math.inf)}, "run 1, .* observation .* at step 1"),
-        ({"taught": torch.full((2, 1), math.nan)}, "the teacher gave an action"),
-        ({"taught": torch.zeros(2)}, r"teach\(\) gave shape \(2,\)"),
+        ({"teacher_action": torch.full((2, 1), math.nan)}, "the teacher gave an action"),
+        ({"teacher_action": torch.zeros(2)}, r"teach\(\) gave shape \(2,\)"),
         ({"reward": torch.zeros(2, 1)}, r"reward gave shape \(2, 1\)"),
         ({"failed": torch.zeros(2)}, "must hold torch.bool"),
         ({"finished": False}, "finished gave a bool"),

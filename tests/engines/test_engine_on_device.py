@@ -57,7 +57,7 @@ def test_the_host_asks_only_now_and_then_whether_runs_are_alive(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["car_parking", "pole_balancing"])
-def test_the_device_tape_gives_the_same_episodes(name, monkeypatch):
+def test_the_device_recorder_gives_the_same_episodes(name, monkeypatch):
     monkeypatch.setattr(
         torch_engine, "HostRecorder", lambda first, horizon: recorders.DeviceRecorder(first)
     )

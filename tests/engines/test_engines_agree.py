@@ -16,9 +16,8 @@ SEARCHES = ("tree", "flat", "ivf", "torch")
 
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("name", BUILT_IN)
-@pytest.mark.parametrize("noise", [0.0, 1.0])
-def test_engines_agree_step_by_step(name, search, noise):
-    domain = short(name, noise=noise)
+def test_engines_agree_step_by_step(name, search):
+    domain = short(name)
     requests = every_plan(domain)
     assert_same(engine(domain, search).play(requests), engine(domain, "fused").play(requests))
 

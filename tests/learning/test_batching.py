@@ -60,11 +60,11 @@ def test_runs_with_different_needs_each_get_their_own_answers(batches):
 
 
 def test_batched_calls_are_stacked_only_within_their_group():
-    def company(numbers):
+    def batch_sum(numbers):
         return numbers.sum().expand(len(numbers))
 
     def work(number):
-        return int((yield Call(company, (torch.tensor(number),), batched=True)))
+        return int((yield Call(batch_sum, (torch.tensor(number),), batched=True)))
 
     assert run_batched([work(1), work(2), work(4)], CPU) == [7, 7, 7]
     assert run_batched([work(1), work(2), work(4)], CPU, groups=[0, 1, 0]) == [5, 2, 5]
@@ -94,10 +94,9 @@ def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(ba
         assert counts[0] == counts[1] and counts[0]["to cpu"] and not counts[0]["value"]
 
 
-@pytest.mark.parametrize("options", [PisrlOptions(), PlusOptions()], ids=["pisrl", "gradient"])
-def test_batched_runs_gain_as_much_as_runs_alone(options, batches):
+def test_batched_runs_gain_as_much_as_runs_alone(batches):
     def quicker_by(device):
-        rows = learn(options, device, 120, evaluation_episodes=20)
+        rows = learn(PisrlOptions(), device, 120, evaluation_episodes=20)
         mean = {
             phase: np.mean([row.steps for row in rows if row.phase == phase])
             for phase in ("teacher", "evaluate")

@@ -25,7 +25,7 @@ def test_equation_5_pools_the_steps_of_all_trajectories():
     assert equations.mean_step_distance([first, second]) == pytest.approx((5 + 1 + 3) / 3)
 
 
-def test_equation_6_adds_the_widest_stray_of_each_step():
+def test_equation_6_adds_the_largest_deviation_of_each_step():
     first, others = column([0, 1, 2]), [column([0, 1.6, 2.1]), column([0, -0.1, 2.9, 7])]
     assert equations.case_limit([first, *others], 0.5) == 3 + 0 + 2 + 1
 

@@ -49,7 +49,7 @@ def shift_all_actions(learner, by):
     change = torch.zeros_like(learner.shared.network.readout)
     change[0] = by
     learner.shared.add(change)
-    learner._share(change)
+    learner._apply_to_cases(change)
 
 
 @pytest.mark.parametrize(("inheritance", "action"), [(True, 5.5), (False, 5)])
@@ -93,16 +93,16 @@ def test_the_slope_within_cells_is_the_teachers_gain():
     torch.testing.assert_close(local_slope([seen], torch.ones(2), 0.5), gains, atol=0.02, rtol=0)
 
 
-@pytest.mark.parametrize("brake", [1, 4])
-def test_a_smooth_step_follows_the_scores_and_brakes_only_its_slope(brake):
+@pytest.mark.parametrize("damping", [1, 4])
+def test_a_shared_step_follows_the_scores_and_damps_only_its_slope(damping):
     states = torch.linspace(-1, 1, 201)[:, None] * 3**0.5  # mean 0, variance 1
-    change = NaturalGradient(zero_network(states, torch.ones(1), 1, 0, generator(0)), brake)
+    change = NaturalGradient(zero_network(states, torch.ones(1), 1, 0, generator(0)), damping)
     step = run_alone(change.step(states, 0.2 + 0.1 * states, states[:1], torch.tensor([2.0]), 0.5))
-    assert step[:, 0].tolist() == pytest.approx([0.2, 0.1 / brake], rel=0.04)
+    assert step[:, 0].tolist() == pytest.approx([0.2, 0.1 / damping], rel=0.04)
     assert change.slope_of(step).item() == pytest.approx(step[1].item())
 
 
-def test_a_smooth_step_is_at_most_one_sigma_long():
+def test_a_shared_step_is_at_most_one_sigma_long():
     states = normals(generator(0), 200, 3)
     change = NaturalGradient(zero_network(states, torch.ones(3), 1, 6, generator(0)), 1)
     run_alone(change.step(states, torch.full((200, 1), 50.0), states, torch.tensor([0.1]), 1.0))
@@ -159,7 +159,7 @@ def test_only_an_undisturbed_axis_is_scaled_by_its_size():
     assert (1 / scale).tolist() == pytest.approx([1, 0.1, 4], rel=0.06)
 
 
-def test_withdrawing_from_far_states_spares_the_usual_ones():
+def test_shrinking_at_far_states_hardly_changes_the_usual_ones():
     states = normals(generator(0), 200, 1)
     change = NaturalGradient(zero_network(states, torch.ones(1), 1, 0, generator(0)), 1)
     run_alone(change.step(states, torch.zeros(200, 1), states, torch.ones(1), 1.0))

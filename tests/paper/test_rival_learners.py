@@ -29,8 +29,8 @@ class Ledge(Domain, BatchedEnv):
     spec = Spec(1, (-1.0,), (1.0,), 3)
     defaults = Defaults(sigma=0.1, theta=0.5, eta=10)
 
-    def __init__(self, edge=2.0, taught=(-0.2, 0.0, 0.2)):
-        self.edge, self.taught = edge, torch.tensor(taught)
+    def __init__(self, edge=2.0, teacher_actions=(-0.2, 0.0, 0.2)):
+        self.edge, self.teacher_actions = edge, torch.tensor(teacher_actions)
 
     def make_env(self, device):
         return self
@@ -40,7 +40,7 @@ class Ledge(Domain, BatchedEnv):
         return self.time
 
     def teach(self, observation):
-        return self.taught[observation.long()]
+        return self.teacher_actions[observation.long()]
 
     def step(self, action, alive):
         self.time = self.time + 1
@@ -122,7 +122,9 @@ def test_risk_sensitive_climbs_the_value():
 
 def test_xi_trades_return_for_safety():
     def outcome(xi):
-        domain = Ledge(edge=0.25, taught=(-0.9, -0.9, 0.2))  # only the last step is near the edge
+        domain = Ledge(
+            edge=0.25, teacher_actions=(-0.9, -0.9, 0.2)
+        )  # only the last step is near the edge
         rows, policy = learn(domain, RiskSensitiveOptions(xi=xi), 150)
         late = [row for row in rows if row.phase == "improve"][-50:]
         return np.mean([row.failed for row in late]), returns(late, "improve").mean(), policy

@@ -102,7 +102,7 @@ def test_ivf_misses_are_farther_cases_and_a_correction_has_none():
 
 
 def test_ivf_answers_depend_on_neither_threads_nor_other_runs_nor_a_resume(monkeypatch):
-    monkeypatch.setattr(faiss_cpu, "SMALLEST_THREADED", 0)
+    monkeypatch.setattr(faiss_cpu, "MIN_THREADED", 0)
     rng = np.random.default_rng(0)
     bases = [change(rng, CaseBase(torch.ones(24), 1), 2500) for _ in range(2)]
     queries, unbroken = draw(rng, 25, 24), make_search("ivf", CPU, threads=2)

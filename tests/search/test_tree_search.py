@@ -95,18 +95,18 @@ insert_all = compile_cached(_insert_all, *SOURCES, allocates=False)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("residents", "guests"), [(0, 5000), (1, 1), (240, 17), (3840, 3000)])
-def test_guests_are_found_and_leave_no_trace(shape, residents, guests):
-    rng = np.random.default_rng(residents)
+@pytest.mark.parametrize(("stored", "added"), [(0, 5000), (1, 1), (240, 17), (3840, 3000)])
+def test_rows_added_during_an_episode_are_found_and_can_be_removed(shape, stored, added):
+    rng = np.random.default_rng(stored)
     cases, index = CaseBase(torch.ones(4), 1), TreeIndex(4)
-    add(cases, draw(shape, rng, residents, 4))
+    add(cases, draw(shape, rng, stored, 4))
     for _ in range(2):
         index.follow(cases)
-        index.reserve(guests)
-        keys, queries = draw(shape, rng, guests, 4), draw(shape, rng, 25, 4)
-        insert_all(index.tree, keys.numpy(), residents)
+        index.reserve(added)
+        keys, queries = draw(shape, rng, added, 4), draw(shape, rng, 25, 4)
+        insert_all(index.tree, keys.numpy(), stored)
         assert_exact(index, torch.cat([cases.keys(), keys]), queries, [math.inf])
-        index.remove_rows(residents + np.arange(guests))
+        index.remove_rows(stored + np.arange(added))
         assert_exact(index, cases.keys(), queries, [math.inf])
 
 

@@ -28,7 +28,7 @@ class Point(NamedTuple):
     values: Sequence[float]
 
 
-@saved_as("curves", "pending watched_episodes watched_return")
+@saved_as("curves", "pending watched_episodes=teacher_episodes watched_return=teacher_return")
 class Curves:
     """Turns rounds of episodes into points.
 
@@ -37,7 +37,7 @@ class Curves:
 
     def __init__(self) -> None:
         self.pending: dict[str, dict[int, list[float]]] = {}  # by stage and step: count, then sums
-        self.watched_episodes, self.watched_return = 0, 0.0
+        self.teacher_episodes, self.teacher_return = 0, 0.0
 
     def add_round(
         self, rows: Sequence[Row], step: int, failures: Sequence[int], seconds: float
@@ -51,8 +51,8 @@ class Curves:
                 played.append(figures)
                 yield Point(row.run, TAGS["episode"], step, figures)
             if row.phase == "watch":
-                self.watched_episodes += 1
-                self.watched_return += row.total_reward
+                self.teacher_episodes += 1
+                self.teacher_return += row.total_reward
             elif tags := TAGS.get(row.phase):
                 yield Point(row.run, tags, row.episode, figures[: len(tags)])
                 waiting = self.pending.setdefault(row.phase, {})
@@ -74,8 +74,8 @@ class Curves:
             for step in sorted(step for step in waiting if step <= reached):
                 count, *sums = waiting.pop(step)
                 yield Point(MEAN, TAGS[stage], step, [total / count for total in sums])
-                if self.watched_episodes and stage != "trial_teacher":
-                    level = self.watched_return / self.watched_episodes
+                if self.teacher_episodes and stage != "trial_teacher":
+                    level = self.teacher_return / self.teacher_episodes
                     yield Point(TEACHER, TAGS[stage][:1], step, (level,))
 
 
@@ -94,7 +94,7 @@ def in_stages(row: Row, watched: int | None) -> Row:
 
 
 def _reached(stage: str, row: Row) -> float:
-    """The last step of `stage` that the run of `row` is sure to be done with."""
+    """The last step of `stage` that the run of `row` has certainly finished."""
     if STAGES[row.phase] != STAGES[stage]:
         return math.inf if STAGES[row.phase] > STAGES[stage] else -1
     return row.episode if row.phase == stage else -1

@@ -25,7 +25,7 @@ class EpisodeLog:
     def __init__(
         self, folder: RunFolder, runs: int, marks: Sequence[Mark] | None, curves: Curves
     ) -> None:
-        """Goes on from `marks`, or else starts empty."""
+        """Continues from `marks`, or else starts empty."""
         table, root = folder.path / EPISODES, folder.path / TENSORBOARD
         if marks is None:
             marks = [EMPTY]
@@ -59,7 +59,7 @@ class EpisodeLog:
     ) -> None:
         """`tally` has counted `rows`, which took `seconds`. `staged` are from `in_stages`."""
         self._table.append("".join([row.line() for row in rows]).encode())
-        # Spelling many rounds out at once costs less than doing so between episodes.
+        # Encoding many rounds at once is faster than doing so between episodes.
         self._waiting.append(Round(staged, tally.rounds - 1, tally.failures.copy(), seconds))
 
     def flush_table(self, durably: bool = False) -> None:
@@ -69,12 +69,12 @@ class EpisodeLog:
         self._table.flush(durably)
 
     def flush_boards(self) -> None:
-        """As far as the table has been flushed."""
+        """Write the curves, up to the last `flush_table`."""
         for board in self._boards:
             board.flush()
 
     def marks(self) -> list[Mark]:
-        """Puts all on disk, and tells where the files then end."""
+        """Flush everything to disk, and return where the files end."""
         self.flush_table(durably=True)
         self.flush_boards()
         return [journal.mark for journal in (self._table, *self._boards)]

@@ -1,4 +1,4 @@
-"""Spreads a job's runs over worker processes, once the job has shown that it will last."""
+"""Spreads a job's runs over worker processes, if the job is going to take long enough."""
 
 import time
 from collections import deque
@@ -23,18 +23,18 @@ WORKER_BYTES = 600_000_000  # Python, torch and a usual simulator
 
 
 class WorkerPool(Trainer):
-    """Run 0 stays here. Of a run that is away, `runs` holds what `catch_up` last fetched.
+    """Run 0 stays in this process. Of a remote run, `runs` holds what `catch_up` last fetched.
 
-    How a stack of runs is rounded depends on who is in it. So the runs are grouped from the start
-    and move as groups, and no result depends on when the workers come, or on whether they do.
+    The rounding of a batch depends on which runs are in it. So the runs are grouped from the start
+    and move as groups, and no result depends on whether or when the workers start.
     """
 
     def __init__(self, domain: Domain, config: Config, *inputs: Any) -> None:
         super().__init__(domain, config, *inputs)
         self._domain = domain
         self._workers: list[Worker] = []
-        self._may_hire = self.cores > 1 and self._can_be_remade()
-        self.groups = self.cores if self._may_hire else 1
+        self._may_start_workers = self.cores > 1 and self._can_be_remade()
+        self.groups = self.cores if self._may_start_workers else 1
         self._seconds: deque[float] = deque(maxlen=TIMED_ROUNDS)
         self._left_elsewhere = 0
 
@@ -44,10 +44,10 @@ class WorkerPool(Trainer):
         super().__exit__(*details)
 
     def advance(self) -> list[Row]:
-        if self._may_hire:
-            self._hire_if_worthwhile()
-        elif self._workers and not self.away:
-            self._hand_over()
+        if self._may_start_workers:
+            self._start_workers_if_worthwhile()
+        elif self._workers and not self.remote:
+            self._distribute_runs()
         slack = min(SLACK_SECONDS, self.task.config.checkpoint_seconds)
         ahead = int(slack / max(*self._seconds, 1e-6, slack / MOST_ROUNDS_AHEAD))
         return self._round(1 + ahead)
@@ -57,7 +57,7 @@ class WorkerPool(Trainer):
             if rows := self._round(under_way=0):
                 yield rows
         for worker in self._busy():
-            for run in worker.show_runs():
+            for run in worker.fetch_runs():
                 self.runs[run.index] = run
 
     def episodes_left(self) -> int:
@@ -89,17 +89,17 @@ class WorkerPool(Trainer):
         asked = config.threads is not None
         return plain and not self.task.has_own_learner and self._domain.can_be_remade(asked)
 
-    def _hire_if_worthwhile(self) -> None:
+    def _start_workers_if_worthwhile(self) -> None:
         left = self.episodes_left_of_first()
         if len(self._seconds) < TIMED_ROUNDS or median(self._seconds) * left < WORTHWHILE_SECONDS:
             return
-        self._may_hire = False
+        self._may_start_workers = False
         spare = available_bytes() - 2 * estimate_bytes(self.task)
         for _ in range(min(self.cores - 1, spare // WORKER_BYTES)):
             self._workers.append(Worker(self._domain, self.task.config))
 
-    def _hand_over(self) -> None:
-        """Only runs that have a learner can go, as the log and the policy to start from stay."""
+    def _distribute_runs(self) -> None:
+        """Only runs that have a learner can move, as workers get no log and no start policy."""
         active = [run for run in self.runs if run.phase(self.task) is not None]
         if any(it.is_starting for it in self._workers) or not all(it.learner for it in active):
             return
@@ -111,4 +111,4 @@ class WorkerPool(Trainer):
         for number, worker in enumerate(self._workers, 1):
             runs = [run for run in active if run.index % self.groups % places == number]
             worker.take(runs, self.groups)
-            self.away.update(worker.indices)
+            self.remote.update(worker.indices)

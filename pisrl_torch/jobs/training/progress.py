@@ -38,7 +38,7 @@ class Progress:
             return
         phase, mean = rows[0].phase, fmean(row.total_reward for row in rows)
         if tried := [it["evaluate"] for it in self._tally.totals if "evaluate" in it]:
-            # The teacher plays in the trial too, and must not pass for the policy.
+            # The teacher plays in the trial too, and its returns are not the policy's.
             phase, mean = "evaluate", fmean(it.total_reward / it.episodes for it in tried)
         figures = f"return {figure(mean)}, failures {sum(self._tally.failures)}"
         self._bar.total = self._total()

@@ -1,4 +1,4 @@
-"""What a job's files are made from, whoever plays the episodes."""
+"""What a `Job` reads from a `Trainer`, or from a live job."""
 
 from typing import Any, Protocol
 
@@ -8,7 +8,7 @@ from pisrl_torch.jobs.training.task import Task
 
 
 class Source(Protocol):
-    """The part of an `Engine` that is written down."""
+    """The part of an `Engine` that is saved."""
 
     name: str
 

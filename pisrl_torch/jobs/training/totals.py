@@ -41,7 +41,7 @@ class Tally:
                 self.teacher_failed.append(row.failed)
                 self.teacher_lengths.append(row.steps)
             elif row.phase != "evaluate":
-                phases.pop("evaluate", None)  # it was of a policy that has now moved on
+                phases.pop("evaluate", None)  # that policy has since changed
             totals = phases.get(row.phase) or phases.setdefault(row.phase, PhaseTotals())
             totals.episodes += 1
             totals.total_reward += row.total_reward

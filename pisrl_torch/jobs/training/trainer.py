@@ -1,4 +1,4 @@
-"""Advances all runs of a job, an episode at a time. It touches no file."""
+"""Advances all runs of a job, an episode at a time. It writes no file."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -21,8 +21,8 @@ from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.storage.episode_table import Row
 
-# Shorter episodes spend their time in Python, where a second thread only gets in the way.
-SHORTEST_THREADED_HORIZON = 1000
+# Shorter episodes spend their time in Python, where a second thread slows them.
+MIN_THREADED_HORIZON = 1000
 
 
 def usable_cores() -> int:
@@ -54,7 +54,7 @@ class Trainer:
         self.engine = make_engine(domain, config)
         self.runs = [Run(index, start) for index in range(config.runs)]
         self.latest: Episode | None = None  # of run 0, for replays
-        self.away: set[int] = set()  # the runs that other processes advance
+        self.remote: set[int] = set()  # the runs that other processes advance
         self.cores = min(config.threads or usable_cores(), config.runs)
         self.groups = 1  # runs are stacked only if their indices are equal modulo this
         self.learning_device = torch.device(config.device)
@@ -81,9 +81,9 @@ class Trainer:
 
     def advance(self) -> list[Row]:
         """Play and learn from one episode of each unfinished run. Rows come in run order."""
-        active = [run for run in self._here() if run.phase(self.task) is not None]
-        each = self._pool.map if self._pool and not self.away else map
-        if self.engine.batched or self.task.spec.horizon < SHORTEST_THREADED_HORIZON:
+        active = [run for run in self._local() if run.phase(self.task) is not None]
+        each = self._pool.map if self._pool and not self.remote else map
+        if self.engine.batched or self.task.spec.horizon < MIN_THREADED_HORIZON:
             return self._advance_batch(active, each) if active else []
         return [rows[0] for rows in each(lambda run: self._advance_batch([run], map), active)]
 
@@ -93,18 +93,18 @@ class Trainer:
 
     def episodes_left(self) -> int:
         """An estimate, for the run that has most."""
-        return max(run.episodes_left(self.task) for run in self._here())
+        return max(run.episodes_left(self.task) for run in self._local())
 
     def episodes_left_of_first(self) -> int:
-        """The first run that is not over stands for all, where asking each would cost too much."""
-        return next(filter(None, (run.episodes_left(self.task) for run in self._here())), 0)
+        """The estimate for the first unfinished run, where asking every run would cost too much."""
+        return next(filter(None, (run.episodes_left(self.task) for run in self._local())), 0)
 
     def finish(self) -> list[Row]:
         """Advance to the end and return the rows of every episode played on the way."""
         return [row for rows in iter(self.advance, []) for row in rows]
 
-    def _here(self) -> list[Run]:
-        return [run for run in self.runs if run.index not in self.away]
+    def _local(self) -> list[Run]:
+        return [run for run in self.runs if run.index not in self.remote]
 
     def _advance_batch(self, runs: list[Run], each: Callable[..., Iterable[Any]]) -> list[Row]:
         requests = [run.request(self.task) for run in runs]

@@ -41,11 +41,11 @@ class Round(NamedTuple):
 
 
 class Worker:
-    """Runs travel as they do in a checkpoint, so their results do not depend on where they are."""
+    """Runs are sent in the encoding of a checkpoint, so results do not depend on the process."""
 
     def __init__(self, domain: Domain, config: Config) -> None:
         self.indices: list[int] = []  # of the runs that it holds
-        self.ready = False  # stays so if it cannot make the same domain
+        self.ready = False  # stays False if it cannot make the same domain
         self._process = subprocess.Popen(
             [sys.executable, "-c", START, *sys.path],
             stdin=subprocess.PIPE,
@@ -59,7 +59,7 @@ class Worker:
             stdout=subprocess.DEVNULL,
             start_new_session=True,
         )
-        self.unanswered = 0  # questions
+        self.unanswered = 0  # requests
         self._starting = threading.Thread(target=self._start, args=(domain, config), daemon=True)
         self._starting.start()
 
@@ -73,15 +73,15 @@ class Worker:
         self.indices = [run.index for run in runs]
 
     def ask_for_rounds(self, count: int) -> None:
-        """Until so many are under way."""
+        """Request rounds until `count` are under way."""
         while self.unanswered < count:
             self._ask("advance")
 
     def end_round(self) -> Round:
         return self._answer()
 
-    def show_runs(self) -> list[Run]:
-        self._ask("show")
+    def fetch_runs(self) -> list[Run]:
+        self._ask("fetch")
         return decode(*self._answer())
 
     def close(self) -> None:
@@ -101,11 +101,11 @@ class Worker:
             self._ask("start", domain.name, dict(domain.options), replace(config, threads=1))
             self.ready = self._answer() == _identity(domain)
 
-    def _ask(self, *question: Any) -> None:
+    def _ask(self, *request: Any) -> None:
         self.unanswered += 1
         assert self._process.stdin is not None
-        with suppress(OSError):  # the missing answer tells
-            _send(self._process.stdin, question)
+        with suppress(OSError):  # `_answer` reports a dead worker
+            _send(self._process.stdin, request)
 
     def _answer(self) -> Any:
         assert self._process.stdout is not None
@@ -122,30 +122,30 @@ class Worker:
         return answer
 
 
-def serve(questions: IO[bytes], answers: IO[bytes]) -> None:
+def serve(requests: IO[bytes], answers: IO[bytes]) -> None:
     leave_to_the_job()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     with suppress(EOFError, BrokenPipeError):
         try:
-            _, name, options, config = pickle.load(questions)
+            _, name, options, config = pickle.load(requests)
             domain = domain_from_keys(name, options)
             with Trainer(domain, config) as trainer:
                 trainer.task.learner_class()  # its import registers the classes that runs hold
                 _send(answers, (None, _identity(domain)))
-                while questions.peek(1):  # type: ignore[attr-defined]
-                    _send(answers, (None, _reply(trainer, domain, *pickle.load(questions))))
+                while requests.peek(1):  # type: ignore[attr-defined]
+                    _send(answers, (None, _reply(trainer, domain, *pickle.load(requests))))
         except Exception as error:
             problem = str(error) if isinstance(error, PisrlError) else repr(error)
             _send(answers, (problem, traceback.format_exc()))
 
 
 def _reply(
-    trainer: Trainer, domain: Domain, question: str, runs: Any = None, groups: int = 1
+    trainer: Trainer, domain: Domain, request: str, runs: Any = None, groups: int = 1
 ) -> Any:
-    if question == "take":
+    if request == "take":
         trainer.runs, trainer.groups = decode(*runs), groups
         return None
-    if question == "show":
+    if request == "fetch":
         return encode(trainer.runs)
     rows = trainer.advance()
     stopped = {it.index: why for it in trainer.runs if it.learner and (why := it.learner.stopped)}

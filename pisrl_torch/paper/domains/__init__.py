@@ -17,7 +17,12 @@ BUILT_IN = ("car_parking", "pole_balancing", "helicopter", "simba")
 
 
 def make_domain(name: str, /, **options: Any) -> "EquationDomain":
-    """A built-in domain by name. `options` go to the `make` function of its module."""
+    """A built-in domain, for `train`.
+
+    name: car_parking, pole_balancing, helicopter or simba.
+    options: `noise` scales all noise. The car also has `action_noise` and `lanes`, and the
+        helicopter `wind`. docs/domains.md describes them.
+    """
     if name not in BUILT_IN:
         raise PisrlError(f"Unknown domain {name!r}. {_advice(str(name), BUILT_IN)}")
     make = importlib.import_module(f"{__name__}.{name}").make

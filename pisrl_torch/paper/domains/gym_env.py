@@ -106,7 +106,7 @@ class EquationGymEnv(gymnasium.Env[Vector, Vector]):
             return None
         if not self._seen:
             raise ResetNeeded("There is nothing to draw yet: call reset() first.")
-        from pisrl_torch.paper.domains.frames import frame
+        from pisrl_torch.paper.domains.scenes import frame
 
         return frame(self.domain.name, np.array(self._seen))
 

@@ -8,11 +8,14 @@ import math
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from matplotlib.patches import Polygon, Rectangle
 from numpy.typing import NDArray
 
 from pisrl_torch.paper.domains import car_parking, pole_balancing
 
+BLUE = "#0072b2"
 SOLID = "#9aa0a6"
 EDGE = "#3c4043"
 GOAL = "#d9efdc"
@@ -41,9 +44,8 @@ def car_corners(x: float, y: float, heading: float) -> NDArray[np.float64]:
     """[4, 2], anticlockwise from the front left."""
     forward = np.array([math.cos(heading), math.sin(heading)]) * car_parking.CAR_LENGTH / 2
     left = np.array([-math.sin(heading), math.cos(heading)]) * car_parking.CAR_WIDTH / 2
-    return np.array([forward + left, left - forward, -forward - left, forward - left]) + np.array(
-        [x, y]
-    )
+    corners = np.array([forward + left, left - forward, -forward - left, forward - left])
+    return corners + np.array([x, y])
 
 
 def draw_car(
@@ -82,3 +84,22 @@ def draw_cart_pole(
     xs = [position, position + length * math.sin(angle)]
     ys = [CART_HEIGHT, CART_HEIGHT + length * math.cos(angle)]
     return [axes.add_patch(cart), *axes.plot(xs, ys, color=colour, alpha=alpha, linewidth=3)]
+
+
+def frame(name: str, seen: NDArray[np.float64]) -> NDArray[np.uint8]:
+    """[height, width, 3] from an episode's observations so far, [steps + 1, observation]."""
+    figure = Figure(figsize=(6.4, 4.0), dpi=100, layout="constrained")
+    axes = figure.add_subplot(title=f"{name}, step {len(seen) - 1}")
+    if name == "car_parking":
+        draw_car_park(axes)
+        axes.plot(seen[:, 0], seen[:, 1], color=BLUE, linewidth=1)
+        draw_car(axes, seen[-1, 0], seen[-1, 1], seen[-1, 2], BLUE)
+    elif name == "pole_balancing":
+        draw_track(axes)
+        draw_cart_pole(axes, seen[-1, 0], seen[-1, 2], BLUE)
+    else:
+        axes.plot(seen, linewidth=1)
+        axes.set(xlabel="step", ylabel="observed values")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

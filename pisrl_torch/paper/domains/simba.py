@@ -269,8 +269,8 @@ def step(state: Components, action: Components, noise: Components, given: Compon
     shock = 0.6 * shock + noise[0]
     market = given[0] * torch.exp(shock)
     forecast = market * torch.exp(noise[2] * torch.exp(-information / INFORMATION_SCALE))
-    dearness = 0.8 * torch.log(material_price / MATERIAL_PRICE) + noise[1]
-    outlook = (periods_left - 1, shock, market, forecast, MATERIAL_PRICE * torch.exp(dearness))
+    log_price = 0.8 * torch.log(material_price / MATERIAL_PRICE) + noise[1]
+    outlook = (periods_left - 1, shock, market, forecast, MATERIAL_PRICE * torch.exp(log_price))
     rivals = (
         _rival_move(rivals, 0, price, all_appeal)
         + _rival_move(rivals, 1, price, all_appeal)

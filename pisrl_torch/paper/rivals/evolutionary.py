@@ -21,70 +21,73 @@ from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.policy.plan import Plan
 
-# Every so many episodes the leader plays again, or one lucky return would rule for ever.
+# Every so many episodes the best member plays again, so that one lucky return cannot keep it best.
 RETEST_EVERY = 5
 # Step sizes are spread log-normally between children, as no one size suits a whole run.
 STEP_SPREAD = 0.5
 HIDDEN_STEP = 0.2  # of the weights into a hidden unit, whose inputs are standardised
 UNIT_STEP = 3.0  # of those out of it, against a linear weight's: a unit's output is bounded
 # Mutations start at a share of their full size, and grow with each child that does not fail.
-FIRST_BOLDNESS = 0.3
-LEAST_BOLDNESS = 0.01
+FIRST_STEP_SCALE = 0.3
+LEAST_STEP_SCALE = 0.01
 GROWTH = 1.003
 
 
 @saved_as(
     "evolutionary",
-    "options founder steps genomes returns trials boldness played",
+    "options founder=initial steps genomes returns trials boldness=step_scale played",
     added={"step_cost": UNFILTERED},
 )
 class Evolutionary(Learner):
-    """One episode tests one network. A genome is all of a network's weights in one vector."""
+    """One episode tests one network. A genome is all of a network's weights in one vector.
+
+    setup: what the learner starts from. Its `config.algorithm` is an `EvolutionaryOptions`.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self.options = cast(EvolutionaryOptions, setup.config.algorithm)
         self.step_cost = StepCost(setup.teacher_episodes, setup.config.denoise)
         demos, self.log_note = vet_log(setup.demos, setup.spec, setup.teacher_episodes)
-        self.founder = _founder(setup, demos, self.options.units)
-        self.steps = self.options.mutation * _gene_steps(setup, self.founder)  # [genes]
-        self.genomes = _genome(self.founder)[None]  # [members, genes]; grows to the population
+        self.initial = _initial_network(setup, demos, self.options.units)
+        self.steps = self.options.mutation * _gene_steps(setup, self.initial)  # [genes]
+        self.genomes = _genome(self.initial)[None]  # [members, genes]; grows to the population
         self.returns = torch.zeros(1, dtype=torch.float64)  # [members]: means
         self.trials = torch.zeros(1, dtype=torch.int64)  # [members]
-        self.boldness = FIRST_BOLDNESS
+        self.step_scale = FIRST_STEP_SCALE
         self.played = 0
 
     def policy(self) -> Policy:
         """The best member, of those tested more than once if there are any."""
         retested = self.trials > 1
         returns = self.returns.where(retested, -torch.inf) if retested.any() else self.returns
-        return self._express(self.genomes[returns.argmax()])
+        return self._policy_of(self.genomes[returns.argmax()])
 
     def plan(self, rng: np.random.Generator) -> Plan:
         if self._retesting:
-            return Plan(self._express(self.genomes[self.returns.argmax()]))
+            return Plan(self._policy_of(self.genomes[self.returns.argmax()]))
         child = self._parent(rng)
         if rng.random() < self.options.crossover:
             child = torch.lerp(child, self._parent(rng), rng.random())
         mutated = rng.random(len(child)) < self.options.mutated_share
         mutated[rng.integers(len(child))] = True
-        size = self.boldness * rng.lognormal(sigma=STEP_SPREAD)
+        size = self.step_scale * rng.lognormal(sigma=STEP_SPREAD)
         steps = size * self.steps * torch.from_numpy(mutated)
-        return Plan(self._express(child + steps * normals(rng, len(child))))
+        return Plan(self._policy_of(child + steps * normals(rng, len(child))))
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         retesting, total = self._retesting, float(self.step_cost.rewards(episode).sum())
         self.step_cost.watch(episode)
         self.played += 1
         if retesting:
-            leader = self.returns.argmax()
-            self.trials[leader] += 1
-            self.returns[leader] += (total - self.returns[leader]) / self.trials[leader]
+            best = self.returns.argmax()
+            self.trials[best] += 1
+            self.returns[best] += (total - self.returns[best]) / self.trials[best]
             return 0
         change = self.options.retreat if episode.failed else GROWTH
-        self.boldness = min(change * self.boldness, 1.0)
-        if self.boldness < LEAST_BOLDNESS:
+        self.step_scale = min(change * self.step_scale, 1.0)
+        if self.step_scale < LEAST_STEP_SCALE:
             # Even near copies fail, so the parents are at fault, and only long steps lead away.
-            self.boldness = FIRST_BOLDNESS
+            self.step_scale = FIRST_STEP_SCALE
         child = _genome(cast(Network, plan.policy.network))
         if len(self.genomes) < self.options.population:
             self.genomes = torch.cat([self.genomes, child[None]])
@@ -108,8 +111,8 @@ class Evolutionary(Learner):
         entrants = rng.integers(len(self.genomes), size=self.options.tournament)
         return self.genomes[entrants[self.returns.numpy()[entrants].argmax()]]
 
-    def _express(self, genome: Tensor) -> Policy:
-        like = self.founder
+    def _policy_of(self, genome: Tensor) -> Policy:
+        like = self.initial
         sizes = [like.hidden.numel(), like.bias.numel(), like.readout.numel()]
         hidden, bias, readout = genome.clone().split(sizes)
         network = replace(
@@ -125,7 +128,7 @@ def _genome(network: Network) -> Tensor:
     return torch.cat([network.hidden.flatten(), network.bias.flatten(), network.readout.flatten()])
 
 
-def _founder(setup: Setup, demos: Demonstrations | None, units: int) -> Network:
+def _initial_network(setup: Setup, demos: Demonstrations | None, units: int) -> Network:
     if setup.start is not None:
         if setup.start.kind != Kind.NETWORK or setup.start.network is None:
             raise PisrlError(
@@ -145,9 +148,9 @@ def _founder(setup: Setup, demos: Demonstrations | None, units: int) -> Network:
     return imitate(states, actions, units, setup.rng)
 
 
-def _gene_steps(setup: Setup, founder: Network) -> Tensor:
+def _gene_steps(setup: Setup, network: Network) -> Tensor:
     """[genes]. Inputs are standardised, so a readout weight moves its action by about its step."""
-    readout = parameters.auto_sigma(setup).expand_as(founder.readout).clone()
+    readout = parameters.auto_sigma(setup).expand_as(network.readout).clone()
     readout[1 + setup.spec.observation_size :] *= UNIT_STEP
-    inner = torch.full((founder.hidden.numel() + founder.bias.numel(),), HIDDEN_STEP)
+    inner = torch.full((network.hidden.numel() + network.bias.numel(),), HIDDEN_STEP)
     return torch.cat([inner, readout.flatten()])

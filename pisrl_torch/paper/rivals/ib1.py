@@ -17,7 +17,10 @@ from pisrl_torch.policy.plan import Plan
 
 @saved_as("ib1", "cases")
 class Ib1(Learner):
-    """It learns from the teacher's episodes alone, so its improvement episodes only measure it."""
+    """It learns from the teacher's episodes alone, so its improvement episodes only measure it.
+
+    setup: what the learner starts from.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self.cases = CaseBase(parameters.choose_scale(setup), setup.spec.action_size)

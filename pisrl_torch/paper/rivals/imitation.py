@@ -25,19 +25,21 @@ def imitate(states: Tensor, actions: Tensor, units: int, rng: np.random.Generato
     size, candidates = states.shape[1], CANDIDATES_PER_UNIT * units
     centre, scale = states.mean(dim=0, keepdim=True), inverse_std(states)[None]
     hidden = normals(rng, size, candidates) * normals(rng, candidates).exp() / size**0.5
-    # Each unit bends at a recorded state, so none is flat over all the data.
-    bends = (states[torch.from_numpy(rng.integers(len(states), size=candidates))] - centre) * scale
-    bias = -(bends * hidden.T).sum(dim=1)[None]
+    # Each unit is centred on a recorded state, so none is flat over all the data.
+    centres = (
+        states[torch.from_numpy(rng.integers(len(states), size=candidates))] - centre
+    ) * scale
+    bias = -(centres * hidden.T).sum(dim=1)[None]
     wide = Network(centre, scale, hidden, bias, torch.empty(0))
     features = wide.features(states.double())  # [rows, 1 + observation + candidates]
 
-    linear, bent = features[:, : 1 + size], features[:, 1 + size :]
-    both = torch.cat([bent, targets], dim=1)
+    linear, nonlinear = features[:, : 1 + size], features[:, 1 + size :]
+    both = torch.cat([nonlinear, targets], dim=1)
     unexplained = both - linear @ _ridge(linear, both, RIDGE**2)
     chosen = _pick_greedily(unexplained[:, :candidates], unexplained[:, candidates:], units)
-    # The linear path is all but free, so a linear teacher is matched far outside the data too.
+    # The linear path is hardly penalised, so a linear teacher is matched far outside the data too.
     penalty = torch.tensor([RIDGE**2] * (1 + size) + [RIDGE] * units, dtype=torch.float64)
-    readout = _ridge(torch.cat([linear, bent[:, chosen]], dim=1), targets, penalty)
+    readout = _ridge(torch.cat([linear, nonlinear[:, chosen]], dim=1), targets, penalty)
     return replace(wide, hidden=hidden[:, chosen], bias=bias[:, chosen], readout=readout.float())
 
 

@@ -17,7 +17,7 @@ from pisrl_torch.paper.case_learner import CaseLearner
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.search.tree_index import cover
 
-USE_FADING = 0.99  # an episode; counts that never fade would evict every new case first
+USE_DECAY = 0.99  # per episode; counts that never decay would evict every new case first
 SPREAD_STEP = 0.05
 
 
@@ -26,6 +26,8 @@ class RiskSensitive(CaseLearner):
     """An actor-critic: each case holds an action, its value V and its chance of failure rho.
 
     As in the clone that it starts from, the teacher acts in unknown states.
+
+    setup: what the learner starts from. Its `config.algorithm` is a `RiskSensitiveOptions`.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -45,17 +47,17 @@ class RiskSensitive(CaseLearner):
         crashes[-1] = float(episode.failed)
         rewards = self.step_cost.rewards(episode)
         self.step_cost.watch(episode)
-        values, value_errors = self._judge("values", episode, rewards, self.gamma)
-        risks, risk_errors = self._judge("risks", episode, crashes, 1.0)
+        values, value_errors = self._td_lambda("values", episode, rewards, self.gamma)
+        risks, risk_errors = self._td_lambda("risks", episode, crashes, 1.0)
         advantages = weighted_criterion(value_errors / self.value_unit, risk_errors, options.xi)
 
         noise = 0 if plan.noise is None else equations.applied_noise(plan.noise, episode.trust)
-        pulls = self._squash(advantages)[:, None] * noise  # [steps, action]
+        action_changes = self._normalise(advantages)[:, None] * noise  # [steps, action]
         visited, slots, visits = rows.unique(return_inverse=True, return_counts=True)
         for column, step, changes, divisor in (
             ("values", options.alpha, value_errors, visits),
             ("risks", options.alpha, risk_errors, visits),
-            ("actions", options.action_step, pulls, visits.sqrt()[:, None]),
+            ("actions", options.action_step, action_changes, visits.sqrt()[:, None]),
         ):
             sums = changes.new_zeros(len(visited), *changes.shape[1:])
             sums.index_add_(0, slots, changes[acted])
@@ -63,7 +65,7 @@ class RiskSensitive(CaseLearner):
         cases.actions[visited] = cases.actions[visited].clamp(*action_bounds(self.spec))
         cases["risks"][visited] = cases["risks"][visited].clamp(0, 1)
 
-        cases.uses.mul_(USE_FADING)
+        cases.uses.mul_(USE_DECAY)
         equations.count_uses(cases, episode.cases)
         added = self._add_cases(episode, values + value_errors, risks + risk_errors)
         equations.evict_least_used(cases, self.eta)
@@ -72,21 +74,21 @@ class RiskSensitive(CaseLearner):
     def details(self) -> dict[str, Any]:
         return {**super().details(), "value_unit": self.value_unit}
 
-    def _judge(
-        self, column: str, episode: Episode, gains: Tensor, discount: float
+    def _td_lambda(
+        self, column: str, episode: Episode, rewards: Tensor, discount: float
     ) -> tuple[Tensor, Tensor]:
-        """The estimates [steps] of the discounted sum of `gains`, and their TD(lambda) errors."""
+        """The estimates [steps] of the discounted sum of `rewards`, and their TD(lambda) errors."""
         acted = episode.cases >= 0
-        estimates = equations.discounted_sums(gains, discount)  # where the teacher acted
+        estimates = equations.discounted_sums(rewards, discount)  # where the teacher acted
         estimates[acted] = self.cases[column][episode.cases[acted]].double()
         # Value goes on past a time limit, but the episode can no longer fail.
         goes_on = column == "values" and not episode.terminal
         extended = torch.cat([estimates, estimates[-1:] * goes_on])
-        deltas = equations.td_errors(gains, extended, discount)
+        deltas = equations.td_errors(rewards, extended, discount)
         return estimates, equations.discounted_sums(deltas, discount * self.options.trace)
 
-    def _squash(self, advantages: Tensor) -> Tensor:
-        """Into [-1, 1] by their typical size, which one crash's huge cost must not upset."""
+    def _normalise(self, advantages: Tensor) -> Tensor:
+        """Scale into [-1, 1] by a running RMS, in which one crash's huge cost is capped."""
         size = float(advantages.square().mean().sqrt())
         if size == 0:
             return advantages

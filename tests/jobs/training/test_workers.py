@@ -51,15 +51,15 @@ def act(level):
 def handed(monkeypatch):
     """Workers come at once, and the job waits for them. Gives the runs that they got."""
     monkeypatch.setattr(pool, "WORTHWHILE_SECONDS", 0)
-    hand_over, runs = pool.WorkerPool._hand_over, set()
+    distribute, runs = pool.WorkerPool._distribute_runs, set()
 
     def patiently(self):
         while any(worker.is_starting for worker in self._workers):
             time.sleep(0.01)
-        hand_over(self)
-        runs.update(self.away)
+        distribute(self)
+        runs.update(self.remote)
 
-    monkeypatch.setattr(pool.WorkerPool, "_hand_over", patiently)
+    monkeypatch.setattr(pool.WorkerPool, "_distribute_runs", patiently)
     before = set(psutil.Process().children())
     yield runs
     assert set(psutil.Process().children()) <= before

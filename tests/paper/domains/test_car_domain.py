@@ -8,12 +8,12 @@ import torch
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox, BboxTransformTo
 
-from pisrl_torch.engines.fused import FusedEngine
 from pisrl_torch.paper.domains import car_parking
 from pisrl_torch.paper.domains.car_parking import AREA, GARAGE, GOAL, OBSTACLE, WALLS
 from pisrl_torch.paper.domains.scenes import car_corners
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.plan import Plan, Request
+from tests.engines.engine_kit import engine
 
 
 def step(state, action=0.0, noise=(0.0, 0.0)):
@@ -109,5 +109,5 @@ def test_only_the_two_sided_teacher_recovers_on_the_lower_route():
 
 def test_both_teachers_drive_alike_from_the_start():
     domains = (car_parking.make(lanes=lanes) for lanes in ("upper", "both"))
-    upper, both = (FusedEngine(it).play([Request(0, 0, Plan(TEACHER))])[0] for it in domains)
+    upper, both = (engine(it, "torch").play([Request(0, 0, Plan(TEACHER))])[0] for it in domains)
     assert upper.observations.equal(both.observations)
