@@ -27,8 +27,8 @@ from pisrl_torch.policy.definition import Kind
 from pisrl_torch.retune.tuner import TRAVEL_FACTOR
 from pisrl_torch.storage.run_folder import RunFolder
 
-FIRST_PAIRS = 4  # of the trial of `retune`, where `pisrl_plus` follows it
-LEAST_LEFT = 9  # episodes, with fewer of which `pisrl_plus` can prove nothing
+FIRST_PAIRS = 6  # of the trial of `retune`, where `pisrl_plus` follows it
+LEAST_LEFT = 20  # episodes: with fewer, `pisrl_plus` seldom proves a gain
 
 
 def serve(connection: Connection) -> None:

@@ -50,13 +50,13 @@ def tunable_of(domain: object) -> Controller | None:
 class Envelope:
     """The known space of an episode of learning."""
 
-    low: Array  # [observation]
+    low: Array  # [2, observation]: for each value, and for its extrapolation by LOOKAHEAD
     high: Array
     travel: float = math.inf  # of all actions in the episode
 
     def holds(self, seen: Array, before: Array) -> bool:
-        ahead = seen + LOOKAHEAD * (seen - before)
-        return not ((ahead < self.low) | (ahead > self.high)).any()
+        values = np.array([seen, seen + LOOKAHEAD * (seen - before)])
+        return not ((values < self.low) | (values > self.high)).any()
 
 
 @saved_as("retune_tuning", "controller fallback monitor envelope bounds")

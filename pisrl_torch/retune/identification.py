@@ -31,6 +31,7 @@ MOST_MISMATCH = 0.5
 PAST = 12  # samples of a reading, from which its next change is predicted without a model
 SHAPES = 10  # from which a check builds the response that a path misses
 LEAST_DAMPING = 0.03
+START_UP, VIOLENT = 0.15, 1.5  # a share of the steps, and a multiple of the largest later change
 MOVED_SHARE = 0.1  # of a value's unexplained changes: if the actions explain more, it is no load
 
 
@@ -62,17 +63,27 @@ class Regression:
     """One reading in several records. Gains and starting states are solved for, given the rest.
 
     `at_rest` says that the plant was settled as each record began, so no state is fitted.
+    `skip_start_up` leaves out a record's first steps if they move far more than any later ones.
+    Such a start-up is mostly outside the linear range, and would dominate the sum of squares.
     """
 
-    def __init__(self, records: Sequence[Record], target: int, at_rest: bool = False) -> None:
+    def __init__(
+        self,
+        records: Sequence[Record],
+        target: int,
+        at_rest: bool = False,
+        skip_start_up: bool = False,
+    ) -> None:
         self._records, self._at_rest, self.target = records, at_rest, target
         self._actions = len(records[0].before)
         self.steps = max(len(it.actions) for it in records)
         self._mask = self._padded([np.ones(len(it.actions)) for it in records])
-        self.count = int(self._mask.sum())
         readings = [it.observations[:, target] for it in records]
         floor, rng = NOISE_FLOOR * np.concatenate(readings).std(), np.random.default_rng(0)
         self._reading = self._padded([np.diff(rng.normal(it, floor + 1e-30)) for it in readings])
+        if skip_start_up:
+            self._mask *= self._after_start_up()
+        self.count = int(self._mask.sum())
         self._inputs: dict[int, Array] = {}
         self._pulse = np.eye(1, self.steps)[0]
 
@@ -177,6 +188,12 @@ class Regression:
             return self._solved(tuple(paths), NOISES[0]).error
 
         return list(sources) if len(sources) <= most else sorted(sources, key=error)[:most]
+
+    def _after_start_up(self) -> Array:
+        """[records, steps]: true from twice the time of a record's last violent early change."""
+        early, times = int(START_UP * self.steps), np.arange(self.steps)
+        violent = abs(self._reading) > VIOLENT * abs(self._reading[:, early:]).max()
+        return times >= np.minimum(2 * (violent * (times + 1)).max(axis=1, keepdims=True), early)
 
     def _padded(self, rows: Sequence[Array]) -> Array:
         return np.array([np.pad(row, (0, self.steps - len(row))) for row in rows])

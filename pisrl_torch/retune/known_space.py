@@ -1,4 +1,4 @@
-"""Where episodes of learning may go, from the states that were survived and the limits."""
+"""Where episodes of learning may go, from the states that were survived and from the limits."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,75 +13,79 @@ from pisrl_torch.plants.base import Spec
 from pisrl_torch.retune.identification import Regression
 
 LIMIT_ROOM = 0.6  # the share of the way from the survived states to a limit that may be used
-MOST_CAUSES = 2  # of one failure
+LAST_STEP_SHARE = 0.25  # a learned limit lies so far from the survived states to the failed one
+MAX_CAUSES = 2  # values that one failure sets a limit on
+SYMMETRIC = 0.15  # of its width: a range whose middle is nearer to 0 gets a limit on both sides
 
 
-@saved_as("retune_fence", "position side limit")
-class Fence(NamedTuple):
-    """side * value must stay below limit."""
+@saved_as("retune_limit", "position side limit")
+class Limit(NamedTuple):
+    """side * observation[position] must stay below limit."""
 
     position: int
     side: int
     limit: float
 
-    def nearest(self, record: Record) -> float:
-        return float((self.side * record.observations[1:, self.position]).max())
 
-
-@saved_as("retune_known_space", "low high ahead_low ahead_high fences")
+@saved_as("retune_known_space", "low high limits")
 class KnownSpace:
     def __init__(self, spec: Spec) -> None:
-        self.low = self.ahead_low = np.full(spec.observation_size, np.inf)
-        self.high = self.ahead_high = -self.low
-        self.fences = [
-            Fence(at, side, side * limit)
+        # [2, observation]: of each value, and of its extrapolation by LOOKAHEAD.
+        self.low = np.full((2, spec.observation_size), np.inf)
+        self.high = -self.low
+        self.limits = [
+            Limit(at, side, side * limit)
             for at, *sides in spec.limits
             for side, limit in zip((-1, 1), sides, strict=True)
             if limit is not None
         ]
 
     def add(self, record: Record, failed: bool) -> None:
-        if failed:
-            self._fence_off(record.observations)
-            return
         seen = record.observations
-        ahead = np.vstack([seen, seen[1:] + LOOKAHEAD * np.diff(seen, axis=0)])
-        self.low, self.high = np.minimum(self.low, seen.min(0)), np.maximum(self.high, seen.max(0))
-        self.ahead_low = np.minimum(self.ahead_low, ahead.min(0))
-        self.ahead_high = np.maximum(self.ahead_high, ahead.max(0))
+        if failed:
+            self._learn_limits(seen)
+            return
+        parts = seen, np.vstack([seen, seen[1:] + LOOKAHEAD * np.diff(seen, axis=0)])
+        self.low = np.minimum(self.low, [it.min(0) for it in parts])
+        self.high = np.maximum(self.high, [it.max(0) for it in parts])
 
-    def envelope(self, leeway: float, watched: Sequence[int], travel: float = np.inf) -> Envelope:
-        """leeway: how far beyond the survived states, as a share of their range. It may be inf.
-        watched: the positions that this holds for. Fences hold for any.
+    def envelope(self, margin: float, positions: Sequence[int], travel: float = np.inf) -> Envelope:
+        """margin: how far beyond the survived states, as a share of their range. It may be inf.
+        positions: of the values that this holds for. Limits hold for any.
         """
-        edges = {side: np.full(len(self.low), np.inf) for side in (-1, 1)}  # of side * value
-        ahead = {-1: -self.ahead_low, 1: self.ahead_high}
-        if not np.isfinite(self.low).all():  # every episode has failed
-            return Envelope(-edges[-1], edges[1], travel)
-        for side, edge in edges.items():
-            edge[list(watched)] = (ahead[side] + leeway * (self.high - self.low + 1e-30))[
-                list(watched)
-            ]
-        for at, side, limit in self.fences:
-            survived = max(side * self.low[at], side * self.high[at])
-            room = survived + LIMIT_ROOM * (limit - survived)
-            edges[side][at] = min(edges[side][at], max(room, min(ahead[side][at], limit)))
+        known = {-1: -self.low, 1: self.high}  # of side * value, as are the edges
+        edges = {side: np.full(self.low.shape, np.inf) for side in known}
+        if np.isfinite(self.low).all():  # or else every episode has failed
+            widening = margin * (self.high[0] - self.low[0] + 1e-30)
+            for side, edge in edges.items():
+                edge[1, list(positions)] = (known[side][1] + widening)[list(positions)]
+            for at, side, limit in self.limits:
+                survived, predicted = known[side][:, at]
+                room = LIMIT_ROOM * (limit - survived)
+                # A value that rises fast and stops is predicted beyond its limit, without harm.
+                own = survived + room, max(survived + room, predicted + room * (predicted >= limit))
+                edges[side][:, at] = np.minimum(edges[side][:, at], own)
         return Envelope(-edges[-1], edges[1], travel)
 
-    def _fence_off(self, seen: Array) -> None:
-        """Lays a failure on the values that were furthest beyond all that was survived."""
-        if any(side * seen[-1, at] > limit for at, side, limit in self.fences):
+    def _learn_limits(self, seen: Array) -> None:
+        """Attributes a failure to the values that were furthest beyond all that was survived."""
+        last = seen[-1]
+        if any(side * last[at] > limit for at, side, limit in self.limits):
             return
-        low, high = np.minimum(self.low, seen[:-1].min(0)), np.maximum(self.high, seen[:-1].max(0))
-        beyond = np.maximum(self.low - seen[-1], seen[-1] - self.high) / (high - low + 1e-30)
-        beyond[(low <= seen[-1]) & (seen[-1] <= high)] = 0  # it had been there and lived
-        for at in np.argsort(-beyond)[:MOST_CAUSES].tolist():
+        low = np.minimum(self.low[0], seen[:-1].min(0))
+        high = np.maximum(self.high[0], seen[:-1].max(0))
+        beyond = np.maximum(self.low[0] - last, last - self.high[0]) / (high - low + 1e-30)
+        beyond[(low <= last) & (last <= high)] = 0  # this episode had been there and went on
+        for at in np.argsort(-beyond)[:MAX_CAUSES].tolist():
             if 0 < beyond[at] < np.inf and beyond[at] >= beyond.max() / 2:
-                side = 1 if seen[-1, at] > high[at] else -1
-                self.fences.append(Fence(at, side, float(max(side * low[at], side * high[at]))))
+                side, survived = (1, high[at]) if last[at] > high[at] else (-1, -low[at])
+                limit = float(survived + LAST_STEP_SHARE * (side * last[at] - survived))
+                self.limits.append(Limit(at, side, limit))
+                if abs(low[at] + high[at]) / 2 < SYMMETRIC * (high[at] - low[at]):
+                    self.limits.append(Limit(at, -side, max(limit, -low[at], high[at])))
 
 
 def moved_by_actions(records: Sequence[Record]) -> list[int]:
-    """The positions of the observed values that answer to the actions."""
+    """The positions of the observed values that respond to the actions."""
     positions = range(records[0].observations.shape[1])
     return [at for at in positions if Regression(records, at).is_moved_by_actions()]

@@ -26,7 +26,9 @@ SECONDS_A_LOOP = 1.0  # of identifying and tuning
 OTHER_PID = 0.3  # of the actions' spread: a teacher that is further from its gains is another one
 
 
-@saved_as("retune", "teacher spec options running known watched failures modelling search kept")
+@saved_as(
+    "retune", "teacher spec options running known watched failures episodes modelling search kept"
+)
 class Retuner(Learner):
     hands_back = True
     leaves_steps_to_trial = True
@@ -43,6 +45,7 @@ class Retuner(Learner):
             zip(self.watched, self.failures, strict=True), key=lambda it: it[1]
         ):
             self.known.add(record, failed)
+        self.episodes = len(self.watched)
         self.modelling: Modelling | None = None
         self.search: Search | None = None
         self.kept: Tuning | None = None  # the result so far
@@ -66,6 +69,7 @@ class Retuner(Learner):
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         record, failed, acted = self._record(episode), episode.failed, float(episode.trust.mean())
         self.known.add(record, failed)
+        self.episodes += 1
         if self.search is not None:
             self.search.learn(record, failed, acted, self.known, rng)
             found = self.search.controller
@@ -115,13 +119,13 @@ class Retuner(Learner):
                 self.kept.controller, self.teacher, self.spec, result
             )
             if self.search is not None:
-                details["sheet"]["travel_bound"] = self.search.most_travel
+                details["sheet"]["travel_bound"] = self.search.max_travel
         return details
 
     def _start_search(self) -> None:
         most = self.options.max_travel
         travel = TRAVEL_FACTOR if most == "auto" else float(most)
-        given = self.spec.horizon, self.watched, self.failures, self.modelling is None
+        given = self.spec.horizon, self.watched, self.failures, self.episodes
         self.search = Search(self.teacher, travel, *given)
 
     def _record(self, episode: Episode) -> Record:

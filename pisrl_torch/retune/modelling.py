@@ -148,7 +148,9 @@ class Modelling:
 
     def _checks_on(self, record: Record) -> list[Check]:
         pairs = zip(self.teacher.loops, self.fits, strict=False)
-        return [Regression([record], loop.measure).check(fit) for loop, fit in pairs]
+        return [
+            Regression([record], it.measure, skip_start_up=True).check(fit) for it, fit in pairs
+        ]
 
     def _adapt_wave(self, failed: bool, paused: bool) -> None:
         """To the last episode, now that it has been fitted."""
@@ -173,7 +175,7 @@ class Modelling:
         loads = [size + at for at in np.flatnonzero(varies).tolist() if at not in taken]
 
         def fit(target: int, main: int, sign: float = 0.0) -> Fit:
-            regression = Regression(records, target)
+            regression = Regression(records, target, skip_start_up=True)
             if (
                 sign and self.confirmed and self.confirmations > 1
             ):  # the forms have proven themselves
@@ -193,7 +195,7 @@ class Modelling:
         objective = Objective(self.records, teacher)
         peak = 1 + (options.max_sensitivity - 1) / (1 + self.setbacks)
         travel = None if options.max_travel == "auto" else float(options.max_travel)
-        modelled = [it for it in known.fences if any(path.target == it.position for path in model)]
+        modelled = [it for it in known.limits if any(path.target == it.position for path in model)]
         tuner = Tuner(replay, objective, peak, travel, modelled)
         earlier = self.confirmed and self.confirmed.blocks
         blocks = tuner.tune(options.feedforward, options.decoupler, earlier)

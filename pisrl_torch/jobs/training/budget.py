@@ -11,7 +11,7 @@ from pisrl_torch.verdict.evidence import BOUND_MISS, LEAST_PAIRS, episodes_to_sh
 from pisrl_torch.verdict.watched import Watched, all_identical
 
 MIN_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
-FEW_TEACHER_EPISODES, FEW_TRIAL_SHARE = 3, 0.55  # with `few`: episodes, and the share for 4 pairs
+FEW_TEACHER_EPISODES, FEW_TRIALS = 3, {4: 0.55, 5: 0.41}  # with `few`; the second as SMALL_TRIALS
 MOST_EPISODES = 100  # the teacher's first ones, and the pairs of a trial
 # Shares of the whole budget.
 WATCHING_SHARE = 0.05
@@ -171,7 +171,7 @@ class Budget:
         """`share` is what one pair takes of the budget."""
         if self.predates_small_trials:
             return LEAST_PAIRS + ((LEAST_PAIRS + 1) * share < 1 / 3)
-        shares = SMALL_TRIALS | ({4: FEW_TRIAL_SHARE} if self.few else {})
+        shares = SMALL_TRIALS | (FEW_TRIALS if self.few else {})
         fitting = (pairs for pairs, most in shares.items() if pairs * share <= most)
         return max(fitting, default=LEAST_PAIRS)
 
