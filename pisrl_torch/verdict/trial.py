@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.storage.summary import Outcome
@@ -23,12 +23,15 @@ PATIENCE = 10  # pairs, before a trial is given up
 # record ends the trial at the first failure, so that chance is looked at only once.
 UNLIKELY, UNLIKELY_FIRST = 0.01, 0.1
 SUSPECT = 0.1  # the same, for withholding `better` or for laying the teacher's on the policy
+# On a plant that never resets, an episode inherits the other side's error. This share of it is then
+# left out of the test on the shortfalls.
+BURN_IN = 1 / 3
 
 
 @saved_as(
     "trial_score",
     "total_reward steps failed",
-    added={"best_reward": None, "after_policy": False, "luck": 0.0},
+    added={"best_reward": None, "after_policy": False, "luck": 0.0, "late_reward": None},
 )
 class TrialScore(NamedTuple):
     total_reward: float
@@ -37,11 +40,20 @@ class TrialScore(NamedTuple):
     best_reward: float | None = None  # of a step
     after_policy: bool = False  # it began where a policy had left the plant
     luck: float = 0.0  # see `Learner.luck`
+    late_reward: float | None = None  # the mean of a step, after the burn-in
+
+    @classmethod
+    def of(cls, episode: Episode, after_policy: bool, luck: float) -> "TrialScore":
+        rewards, steps = episode.rewards, len(episode)
+        best, late = float(rewards.max()), float(rewards[int(BURN_IN * steps) :].mean())
+        return cls(
+            episode.total_reward, steps, bool(episode.failed), best, after_policy, luck, late
+        )
 
 
 @saved_as("travel", "total steps")
 class Travel(NamedTuple):
-    total: NDArray[np.float64] | float = 0.0  # [action]: the sum of its absolute changes
+    total: Array | float = 0.0  # [action]: the sum of its absolute changes
     steps: int = 0
 
     def after(self, episode: Episode) -> "Travel":
@@ -139,8 +151,7 @@ class PairedTrial:
     def add(
         self, episode: Episode, by_teacher: bool, after_policy: bool = False, luck: float = 0.0
     ) -> None:
-        outcome = episode.total_reward, len(episode), bool(episode.failed)
-        score = TrialScore(*outcome, float(episode.rewards.max()), after_policy, luck)
+        score = TrialScore.of(episode, after_policy, luck)
         if by_teacher:
             self.teacher_travel = self.teacher_travel.after(episode)
         else:
@@ -180,8 +191,12 @@ class PairedTrial:
         if not (last and plain and LEAST_PAIRS <= self.pairs <= FEW_PAIRS):
             return gain
         ideal = max((it.best_reward or 0.0) * it.steps for it in scores)
-        shortfalls = np.array([ideal - it.total_reward for it in scores]).reshape(2, -1)
-        return with_proportional_gain(gain, shortfalls[0], shortfalls[1], self.extensions)
+        returns, running = [it.total_reward for it in scores], any(it.after_policy for it in scores)
+        for at, it in enumerate(scores):  # the policy's come first
+            if running and it.late_reward is not None and it.after_policy == (at >= self.pairs):
+                returns[at] = it.late_reward * it.steps
+        own, teacher = ideal - np.reshape(returns, (2, -1))
+        return with_proportional_gain(gain, own, teacher, self.extensions, paired=not running)
 
     @property
     def spread(self) -> float:
