@@ -41,10 +41,10 @@ class Episode:
 
     @cached_property
     def teacher_steps(self) -> int:
-        """Steps on which the teacher had the greater say."""
+        """The number of steps on which the teacher had more than half of the action."""
         return int((self.trust < 0.5).count_nonzero())
 
     @cached_property
     def policy_acted(self) -> bool:
-        """Then a failure is the policy's, even if the teacher had long taken over."""
+        """If so, a failure counts against the policy, even if the teacher had taken over."""
         return bool(self.trust.any())

@@ -1,4 +1,4 @@
-"""What a class keeps in a checkpoint, under names that outlive its own."""
+"""Declares what a class stores in a checkpoint, under names that survive renaming."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ class Layout:
     name: str
     cls: type
     attributes: dict[str, str]  # by entry
-    added: dict[str, Any]  # what entries stand for in files from before them
+    added: dict[str, Any]  # the values of entries that older files lack
     upgrade: Upgrade | None = None
 
     def entries_of(self, instance: Any) -> dict[str, Any]:
@@ -59,8 +59,8 @@ def saved_as(
 ) -> Callable[[Class], Class]:
     """Let checkpoints hold a class under `name`, as its base classes' entries and `entries`.
 
-    entries: names, apart by spaces. Each is read from the attribute of that name, or from another
-        if it is written `entry=attribute`. Every attribute must be listed.
+    entries: names, separated by spaces. Each is read from the attribute of that name, or from
+        another if it is written `entry=attribute`. Every attribute must be listed.
     added: more entries, each with the value that it takes from a file written before it existed.
     upgrade: turns a file's entries into today's, where they have changed in other ways.
 
@@ -97,7 +97,7 @@ def layout_of(cls: type) -> Layout | None:
 
 
 def check_same_source(name: str, old: type, new: type) -> None:
-    """A name may pass only to a new version of its class, as when a notebook's cell is rerun."""
+    """Only a redefinition of the same class may reuse a name, as in a rerun notebook cell."""
     files = [getattr(sys.modules.get(cls.__module__), "__file__", None) for cls in (old, new)]
     in_a_file = files[0] is not None
     if in_a_file and (files[0] != files[1] or old.__name__ != new.__name__):

@@ -24,7 +24,7 @@ CORRECTION = style.COLOURS[2]
 SET_POINT = "black"
 TAKEN_OVER = "#fde3b0"
 ROW_HEIGHT = 1.45  # inches
-MOST_PICTURES = 4  # of each view
+MAX_PICTURES = 4  # of each view
 
 
 class Pair(NamedTuple):
@@ -256,7 +256,7 @@ def _pictures(
     """The signals of most `priority`, both by position, in their own order. NaN leaves one out."""
     varying = np.array([at for at in signals if not np.isnan(priority[at])], np.int64)
     ranked = varying[np.argsort(-priority[varying], kind="stable")]
-    shown = np.sort(ranked[: MOST_PICTURES * view.at_once])
+    shown = np.sort(ranked[: MAX_PICTURES * view.at_once])
     caption = [view.caption]
     if len(shown) < len(varying):
         caption.append(f"Of {len(signals):,}, these are the {len(shown)} that differ most.")

@@ -15,8 +15,8 @@ TITLES = {
     "improve": "while improving",
     "evaluate": "final policy",
 }
-MOST_VERDICTS = 20  # rows; summary.json has them all
-MOST_ACTIONS = 8
+MAX_VERDICTS = 20  # rows; summary.json has them all
+MAX_ACTIONS = 8
 TRAVEL_TOLERANCE = 1.3  # of a bound on travel, for the chance in a few episodes
 
 
@@ -52,7 +52,7 @@ def job_table(summary: Summary) -> str:
         f"{summary.steps:,} steps in {summary.wall_seconds:,.1f} s"
     )
     lines = [title, align(rows)]
-    first = list(summary.verdicts)[:MOST_VERDICTS]
+    first = list(summary.verdicts)[:MAX_VERDICTS]
     if verdicts := {k: it for k, it in summary.verdicts.items() if k in (*first, summary.deploy)}:
         lines += ["", align(verdict_table(verdicts), left=2)]
         if len(verdicts) < len(summary.verdicts):
@@ -199,7 +199,7 @@ def control_sentences(verdict: Verdict, summary: Summary) -> list[str]:
 
 
 def _listed(sizes: Sequence[str]) -> str:
-    return ", ".join(sizes[:MOST_ACTIONS]) + (", and so on." if len(sizes) > MOST_ACTIONS else ".")
+    return ", ".join(sizes[:MAX_ACTIONS]) + (", and so on." if len(sizes) > MAX_ACTIONS else ".")
 
 
 def _outcomes(summary: Summary) -> str:

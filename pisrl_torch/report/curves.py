@@ -21,9 +21,9 @@ from pisrl_torch.verdict.statistics import (
     window_means,
 )
 
-MOST_POINTS = 50
+MAX_POINTS = 50
 MARKERS = "o^vsDPX*"
-MOST_NAMES = 16
+MAX_NAMES = 16
 HEIGHT = 4.4
 FRONT = "#202124"
 
@@ -73,7 +73,7 @@ def learning_curves(
 
 
 def window_width(episodes: int) -> int:
-    return max(math.ceil(episodes / MOST_POINTS), 1)
+    return max(math.ceil(episodes / MAX_POINTS), 1)
 
 
 def draw_mean(axes: Axes, values: Floats, width: int, colour: str) -> tuple[Artist, Interval]:
@@ -175,7 +175,7 @@ def failures_against_return(
         marker = MARKERS[(index + index // len(style.COLOURS)) % len(MARKERS)]
         axes.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colour, linewidth=1, alpha=0.7)
         (point,) = axes.plot(x[0], y[0], marker, color=colour, markersize=8, alpha=0.85, zorder=3)
-        if len(totals) <= MOST_NAMES or (on_front[place] and len(entries) < MOST_NAMES):
+        if len(totals) <= MAX_NAMES or (on_front[place] and len(entries) < MAX_NAMES):
             entries.append((point, each.label))
     front = np.unique(np.column_stack([failures[on_front, 0], returns[on_front, 0]]), axis=0)
     ring: dict[str, Any] = {

@@ -73,7 +73,7 @@ class Job:
 
     @cached_property
     def corrects(self) -> bool:
-        """Whether what is learned adds to the teacher's action. One readable file tells."""
+        """Whether what is learned adds to the teacher's action. The first readable file decides."""
         folder = self.folder
         for path in (folder.candidate_path(0), folder.policy_path(0), folder.snapshot_path(0)):
             with suppress(PisrlError):

@@ -14,8 +14,8 @@ from pisrl_torch.report import style
 from pisrl_torch.report.jobs import Signal
 from pisrl_torch.verdict.statistics import Floats
 
-MOST_PANELS = 4
-MOST_DOTS = 6000
+MAX_PANELS = 4
+MAX_DOTS = 6000
 RADAR_AXES = ("u", "v", "w", "x", "y", "z", "p", "q", "r", "qx", "qy", "qz")
 RADAR_BANDS = ((1.0, 0.15, "all cases"), (0.9, 0.35, "90%"), (0.5, 0.8, "half"))
 
@@ -30,7 +30,7 @@ def known_space(
 ) -> Figure:
     """`snapshots` holds the cases' states [cases, observation] by improvement episode."""
     episodes = sorted(snapshots)
-    picks = np.unique(np.linspace(0, len(episodes) - 1, MOST_PANELS).round().astype(int))
+    picks = np.unique(np.linspace(0, len(episodes) - 1, MAX_PANELS).round().astype(int))
     episodes = [episodes[pick] for pick in picks]
     figure = style.new_figure(2.9, title)
     draw = DRAWERS.get(scene) or partial(_own_view, signals=signals)
@@ -45,8 +45,8 @@ def _scatter(figure: Figure, points: Sequence[Floats]) -> list[Axes]:
     """One panel for each set of points [cases, 2], all on the same axes."""
     panels = list(figure.subplots(1, len(points), sharex=True, sharey=True, squeeze=False)[0])
     for axes, dots in zip(panels, points, strict=True):
-        if len(dots) > MOST_DOTS:
-            dots = np.random.default_rng(0).choice(dots, MOST_DOTS, replace=False)
+        if len(dots) > MAX_DOTS:
+            dots = np.random.default_rng(0).choice(dots, MAX_DOTS, replace=False)
         alpha = 0.8 if len(dots) < 1000 else 0.35
         axes.plot(*dots.T, ".", color=style.KNOWN, markersize=3, markeredgewidth=0, alpha=alpha)
         axes.tick_params(labelsize=8)

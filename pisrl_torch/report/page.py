@@ -49,7 +49,7 @@ def write_report(
     writer = _Writer(output, on_job)
     readable = []
     for folder in folders:
-        with writer.tolerating():
+        with writer.collecting_errors():
             with reading(folder.path / SUMMARY, "summary"):
                 given_settings(folder.summary)
                 observed_signals(folder.summary)
@@ -75,7 +75,7 @@ class _Writer:
         self.problems: list[str] = []
 
     @contextmanager
-    def tolerating(self) -> Iterator[None]:
+    def collecting_errors(self) -> Iterator[None]:
         try:
             yield
         except PisrlError as error:
@@ -98,18 +98,18 @@ class _Writer:
     def _job(self, section: str, index: int, job: Job) -> dict[str, Any]:
         stem, summary = f"{section}-job_{index + 1}", job.folder.summary
         drawn = pictures.step_pictures(job)
-        with self.tolerating():
+        with self.collecting_errors():
             drawn += pictures.known_space_pictures(job)
         saved = [self._save(stem, picture) for picture in drawn]
         changed = None
-        with self.tolerating():
+        with self.collecting_errors():
             if changes := what_changed(job):
                 traces = [self._save(stem, picture) for picture in changes.pictures]
                 changed = {"account": changes.account, "pictures": traces}
         stresses = []
         for run in sorted(range(len(summary.runs)), key=lambda run: run != summary.deploy):
             for policy in (job.folder.policy_path(run), job.folder.candidate_path(run)):
-                with self.tolerating():
+                with self.collecting_errors():
                     stresses += [stress_test(policy)] if stress_path(policy).exists() else []
         self._on_job()
         return {
@@ -133,7 +133,7 @@ class _Writer:
             return None
         labels, films = [], []
         for job in system.jobs:
-            with self.tolerating():
+            with self.collecting_errors():
                 if film := animation.film(job, stage):
                     verdict = job.folder.summary.runs[0].verdict
                     dropped = bool(verdict and verdict.handed_back)

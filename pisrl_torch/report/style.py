@@ -48,7 +48,7 @@ def new_figure(height: float, title: str = "") -> Figure:
 
 
 def shorten(text: str, longest: int) -> str:
-    """One printable line. The middle goes, as labels mostly differ at their ends."""
+    """One printable line, cut in the middle because labels mostly differ at their ends."""
     line = "".join(letter if letter.isprintable() else " " for letter in text)
     half = longest // 2
     return line if len(line) <= longest else f"{line[: half - 1]}…{line[-half:]}"
@@ -119,7 +119,7 @@ def scale_returns(axes: Axes, values: ArrayLike) -> str:
     """Fits the y axis to `values`, and returns what its label should add.
 
     A helicopter's crash costs 1e7 and its best flight 100, so costs that span a wide range get a
-    logarithmic axis. So do values of both signs, if the worst dwarf the best.
+    logarithmic axis. So do values of both signs, if the negative ones are far larger.
     """
     shown = np.asarray(values, dtype=np.float64)
     shown = shown[np.isfinite(shown)]

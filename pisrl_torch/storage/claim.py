@@ -53,7 +53,7 @@ def read_job(folder: Path) -> Settings:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process ends, so a kill leaves none behind."""
+    """The operating system frees the lock when its process ends, even after a kill."""
     lock = FileLock(folder / LOCK, timeout=0)
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)

@@ -50,7 +50,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Rest:
-    """The teacher, or the policy, long after a step. Its figures are None if every run failed."""
+    """The teacher or the policy in steady state after a step. None if every episode failed."""
 
     offset: float | None  # of the reading from its set-point; None also if it has none
     ripple: float | None  # of the reading, from peak to peak

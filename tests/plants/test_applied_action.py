@@ -14,13 +14,13 @@ CPU = torch.device("cpu")
 
 def answers(domain, actions):
     """The teacher's actions [step, run, action] while `actions` are applied to two runs."""
-    env, taught = domain.make_env(CPU), []
+    env, asked = domain.make_env(CPU), []
     for _ in range(2):  # the second episode must not hear of the first
-        seen, taught = env.reset([0, 1], [1, 2]), []
+        seen, asked = env.reset([0, 1], [1, 2]), []
         for action in actions:
-            taught.append(env.teach(seen).tolist())
+            asked.append(env.teach(seen).tolist())
             seen = env.step(torch.tensor(action), torch.ones(2, dtype=torch.bool)).observation
-    return taught
+    return asked
 
 
 def echo(observation, applied_action):

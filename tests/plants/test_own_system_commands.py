@@ -68,15 +68,17 @@ def train_apart(folder, *words):
     return done.stdout + done.stderr
 
 
-def test_own_code_and_keywords_reach_sweep_workers_and_a_resume(project):
+def test_own_code_and_keywords_reach_sweep_workers_and_a_resume(project, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     sweep = ["-m", "launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
     said = train_apart(project, *sweep, *JOB, "+domain.kwargs.pay=1,2")
     assert said.count("final policy") == 1
+    with monkeypatch.context() as elsewhere:  # before this process has imported own_tank
+        elsewhere.chdir(project.parent)
+        assert run(["resume=project/sweep/0", "episodes=5"]) == 0
     assert run([*JOB, "+domain.kwargs.pay=2", "hydra.run.dir=serial"]) == 0
     assert results(project / "sweep" / "1") == results(project / "serial")
-    train_apart(project.parent, "resume=project/sweep/1", "episodes=5")
-    for name, episodes, total in (("0", 2, 5), ("1", 5, 10)):
+    for name, episodes, total in (("0", 5, 5), ("1", 2, 10)):
         table = RunFolder(project / "sweep" / name).episodes
         assert len(table.of_phase("improve")) == episodes
         assert set(table.total_reward) == {total}

@@ -1,8 +1,10 @@
 import shutil
 
+import numpy as np
 import pytest
 
 from pisrl_torch import Config, Ib1Options, LiteralOptions, make_domain, train
+from pisrl_torch.report import style
 
 SMALL = {
     "algorithm": LiteralOptions(),
@@ -41,3 +43,9 @@ def trained(tmp_path_factory, train_small):
 def sweep(trained, tmp_path):
     """The car's three jobs, for a test to change."""
     return shutil.copytree(trained / "car", tmp_path / "sweep")
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For tests of the page alone: drawing its pictures takes most of a report's time."""
+    monkeypatch.setattr(style, "pixels", lambda figure: np.zeros((1, 1, 3), np.uint8))

@@ -68,7 +68,7 @@ document.body.textContent = `SEEN${JSON.stringify(seen)}SEEN`;
 
 
 @pytest.mark.skipif(BROWSER is None and not os.environ.get("CI"), reason="needs Chromium")
-def test_all_three_animations_play_without_a_console_message(trained, tmp_path):
+def test_all_three_animations_play_without_a_console_message(trained, tmp_path, blank_pictures):
     assert BROWSER, "In CI this test may not be skipped. Install Chromium."
     folders = [trained / name for name in ("car/calm", "car/wild", "pole_balancing", "helicopter")]
     main([*map(str, folders), "-o", str(tmp_path)])

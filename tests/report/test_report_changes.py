@@ -41,10 +41,10 @@ def rewritten(folder, spec=(), deploy=None, **verdict):
     return Job(RunFolder(folder.path), "job")
 
 
-def write_pair(folder, taught, learned, trust=(1, 0, 0, 1), correction=0.25):
-    """`taught` and `learned` are observations [5, observation]."""
+def write_pair(folder, teacher, learned, trust=(1, 0, 0, 1), correction=0.25):
+    """`teacher` and `learned` are observations [5, observation]."""
     usual, trust = torch.full((4, 1), 0.5), torch.tensor(trust).float()
-    for actor, seen, say in (("teacher", taught, 0 * trust), ("final", learned, trust)):
+    for actor, seen, say in (("teacher", teacher, 0 * trust), ("final", learned, trust)):
         actions, nothing = usual + correction * say[:, None], torch.zeros(4)
         parts = (actions, usual, nothing.double(), nothing.long(), nothing, say, False, False)
         write_replay(folder.replay_path(actor), Episode(torch.tensor(seen).float(), *parts))
@@ -74,7 +74,7 @@ def test_the_page_opens_with_the_verdict_and_then_shows_what_changed(folder):
     assert "<b>" not in raw and "<i>" not in raw and "Failures against" not in raw
 
 
-def test_only_near_failures_are_laid_to_the_policy(folder):
+def test_only_near_failures_are_attributed_to_the_policy(folder):
     job = rewritten(folder, deploy=0, outcome="better", learning_failures=3, near_failures=1)
     assert "learned: 3, of which 1 came late" in page.verdicts(job.folder.summary)["headline"]
 
@@ -159,7 +159,7 @@ def test_the_known_space_of_a_correction_ends_at_its_fences(folder):
     assert job.corrects
 
 
-def test_a_released_job_is_reported_beside_a_new_one_without_a_verdict(tmp_path):
+def test_a_released_job_is_reported_beside_a_new_one_without_a_verdict(tmp_path, blank_pictures):
     (system,) = sort_into_systems(
         find_run_folders([SAMPLES / "finished", SAMPLES / "verdict/finished"])
     )

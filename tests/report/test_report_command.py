@@ -72,7 +72,7 @@ def test_a_users_words_stay_text(tmp_path, train_small):
     assert (tmp_path / "out" / "1_i_helicopter-job_1-known_space.png").exists()
 
 
-def test_a_gymnasium_system_and_a_policy_without_cases(tmp_path, train_small):
+def test_a_gymnasium_system_and_a_policy_without_cases(tmp_path, train_small, blank_pictures):
     domain = GymDomain(teacher=lambda x: -0.2 * x, entry_point=Drift, max_steps=8)
     train_small(domain, tmp_path / "job", algorithm=EvolutionaryOptions())
     page = report(tmp_path / "job", output=tmp_path / "out")
@@ -82,7 +82,7 @@ def test_a_gymnasium_system_and_a_policy_without_cases(tmp_path, train_small):
     assert "<canvas" not in page
 
 
-def test_a_damaged_file_costs_only_what_needs_it(sweep):
+def test_a_damaged_file_costs_only_what_needs_it(sweep, blank_pictures):
     summary = json.loads((sweep / "ib1" / "summary.json").read_text())
     (sweep / "ib1" / "summary.json").write_text(json.dumps(summary | {"version": 99}))
     table = sweep / "wild" / "episodes.csv"
@@ -114,7 +114,7 @@ def test_a_sorted_table_and_a_lost_file_are_named(sweep):
     assert "no summary file" in third
 
 
-def test_bad_input_gets_a_message_and_no_page(sweep):
+def test_bad_input_gets_a_message_and_no_page(sweep, blank_pictures):
     assert "There is no folder" in complaint(sweep / "typo")
     assert "job's or a sweep's output folder" in complaint(sweep / "calm" / "replays")
     assert "Give --output a folder" in complaint(sweep, "-o", sweep / "calm" / "summary.json")

@@ -28,7 +28,7 @@ def put_sample(folder, **first_row):
     (folder.path / "policy_0.stress.json").write_text(json.dumps(content))
 
 
-def test_the_page_shows_where_the_policy_is_worse(folder):
+def test_the_page_shows_where_the_policy_is_worse(folder, blank_pictures):
     put_sample(folder, title=ODD_NAME)
     main([str(folder.path)])
     text = (folder.path / "report" / "report.html").read_text("utf-8")

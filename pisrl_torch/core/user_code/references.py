@@ -85,7 +85,7 @@ def load_module(reference: str, key: str) -> ModuleType:
 
 
 def _import_file(file: Path) -> ModuleType:
-    """Import it as its neighbours would, so that they can import each other and it runs once."""
+    """Import it under its normal name, so that it runs once and can import its neighbours."""
     root, parts = file.parent, [] if file.stem == "__init__" else [file.stem]
     while (root / "__init__.py").is_file():
         root, parts = root.parent, [root.name, *parts]
@@ -94,7 +94,7 @@ def _import_file(file: Path) -> ModuleType:
     importlib.invalidate_caches()
     top = root / parts[0] / "__init__.py" if root != file.parent else file
     if _origin(parts[0]) != top:
-        # Another module has that name, so this one goes under a name of its own.
+        # Another module has that name, so this one gets a unique one.
         parts[0] = f"user_{hashlib.sha256(bytes(top)).hexdigest()[:16]}"
         if parts[0] not in sys.modules:
             _import_as(parts[0], top)

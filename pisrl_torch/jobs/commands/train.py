@@ -52,7 +52,7 @@ def run(words: Sequence[str]) -> int:
 def _plain_warning(
     message: Warning | str, category: type[Warning], filename: str, lineno: int, line: object = None
 ) -> str:
-    """A line of this package tells the user nothing, but one of their own code does."""
+    """Show the file and line only for a warning from outside this package."""
     if Path(filename).is_relative_to(Path(__file__).parents[2]):
         return f"Warning: {message}\n"
     return f"{filename}:{lineno}: {category.__name__}: {message}\n"

@@ -99,21 +99,6 @@ def print_to_stderr(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-class Timer:
-    def __init__(self, period: float) -> None:
-        self._period = period
-        self.restart()
-
-    def restart(self) -> None:
-        self._due = time.perf_counter() + self._period
-
-    def is_due(self, now: float) -> bool:
-        if now < self._due:
-            return False
-        self.restart()
-        return True
-
-
 class Job:
     """Writes a job's files, and `run` plays it to its end.
 
@@ -211,7 +196,7 @@ class Job:
             self.save()
 
     def flush(self, status: Status = "running") -> None:
-        """Bring all but the checkpoint up to date."""
+        """Write everything except the checkpoint."""
         self._log.flush_table()
         self._log.flush_boards()
         self._write_summary(status)
@@ -227,9 +212,8 @@ class Job:
         (self._folder.path / EARLIER_CHECKPOINT).unlink(missing_ok=True)
 
     def _play(self, trainer: Trainer, stop: Stop, progress: Progress) -> None:
-        log = self._log
-        rows_due, curves_due = Timer(SECONDS_BETWEEN_ROWS), Timer(SECONDS_BETWEEN_CURVES)
-        checkpoint_due = Timer(trainer.task.config.checkpoint_seconds)
+        log, seconds = self._log, trainer.task.config.checkpoint_seconds
+        rows_written = curves_written = saved = time.perf_counter()
         latest: list[Row] = []
         while not stop.requested:
             before = time.perf_counter()
@@ -237,16 +221,18 @@ class Job:
                 break
             now, latest = time.perf_counter(), rows
             self.add_round(rows, now - before, progress.say)
-            if rows_due.is_due(now):
+            if now - rows_written >= SECONDS_BETWEEN_ROWS:
                 log.flush_table()
                 progress.show(rows)
                 stop.look()
-            if curves_due.is_due(now):
+                rows_written = now
+            if now - curves_written >= SECONDS_BETWEEN_CURVES:
                 log.flush_boards()
-            if checkpoint_due.is_due(now):
+                curves_written = now
+            if now - saved >= seconds:
                 self._catch_up(trainer, progress.say)
                 self.save()
-                checkpoint_due.restart()
+                saved = time.perf_counter()
         if latest:
             progress.show(latest)
 

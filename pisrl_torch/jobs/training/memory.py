@@ -33,7 +33,7 @@ def _update(task: Task) -> str | None:
 
 
 def _sizes(task: Task) -> tuple[int, int, int, int]:
-    """Of a run: the teacher's episodes, the cases, the bytes of remembered steps, and the bases."""
+    """For one run: teacher episodes, cases, bytes of stored steps, and copies of the case base."""
     spec, config = task.spec, task.config
     observation, action = 4 * spec.observation_size, 4 * spec.action_size
     eta = task.defaults.eta if config.eta is None else config.eta
@@ -68,7 +68,7 @@ def _rehearsal_bytes(task: Task, copies: int) -> int:
         return 0
     step = 4 * (4 * spec.observation_size + 8 * spec.action_size + 10)
     rows = min(config.steps or rehearsal.max_rows, rehearsal.max_rows)
-    # The peak comes when each member plays every trial of a round on two sets of stretches.
+    # The peak comes when each model rolls out every candidate on two sets of segments.
     length = spec.horizon if spec.horizon <= rehearsal.whole_episode else rehearsal.segment_steps
     played = 2 * max(rehearsal.rollout_steps, rehearsal.min_rollouts * length)
     trials = 2 * (1 + len(rehearsal.candidates) + min(spec.action_size, rehearsal.noise_groups))

@@ -20,7 +20,7 @@ from pisrl_torch.storage.summary import PhaseResult, RunResult, Status, Summary
 from pisrl_torch.verdict.deployment import choose_run
 
 Say = Callable[[str], None]
-MOST_SCREENED_RUNS = 4  # whose outliers are named one by one
+MAX_NAMED_RUNS = 4  # whose outliers are named one by one
 RETUNE_FIRST = (
     "The teacher is a PID that was never retuned. Run algorithm=retune first: it takes a few "
     "episodes, and its result fits a DCS. Then give its policy to pisrl_plus as start_from."
@@ -87,7 +87,7 @@ class Notes:
             say(text)
 
     def after_episode(self, run: Run, phase: str, say: Say) -> None:
-        for note in run.screen.notes if run.screen and run.index < MOST_SCREENED_RUNS else ():
+        for note in run.screen.notes if run.screen and run.index < MAX_NAMED_RUNS else ():
             self.tell(f"Run {run.index}: {note}", say)
         if run.trial is not None:
             return
@@ -161,9 +161,7 @@ def _run_notes(trainer: RunSet, runs: list[RunResult]) -> list[str]:
     notes += Counter(it.learner.stopped for it in trainer.runs if it.learner and it.learner.stopped)
     notes += Counter(f"Stopped learning at max_failures={limit}." for run in runs if run.gave_up)
     outliers = {it.index: it.screen.notes for it in trainer.runs if it.screen and it.screen.notes}
-    if unnamed := max(len(outliers) - MOST_SCREENED_RUNS, 0):
+    if unnamed := max(len(outliers) - MAX_NAMED_RUNS, 0):
         notes["Outliers came there too, and were replaced."] = unnamed
-    named = [
-        f"Run {run}: {it}" for run in list(outliers)[:MOST_SCREENED_RUNS] for it in outliers[run]
-    ]
+    named = [f"Run {run}: {it}" for run in list(outliers)[:MAX_NAMED_RUNS] for it in outliers[run]]
     return named + [f"{count} of {len(runs)} runs: {note}" for note, count in notes.items()]

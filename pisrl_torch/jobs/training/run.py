@@ -1,4 +1,4 @@
-"""One independent learner's way through the phases."""
+"""One learner's progress through the phases of a job."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ from pisrl_torch.verdict.learning_record import LearningRecord
 from pisrl_torch.verdict.trial import PairedTrial
 from pisrl_torch.verdict.watched import Watched
 
-LENGTH_WEIGHT = 0.2  # of the latest episode, in the usual length
+LENGTH_WEIGHT = 0.2  # of the latest episode, in the moving average of their lengths
 NO_REWARD = "Every reward is 0, so the verdict takes minus the integrated error as the return."
 UNWATCHED = Watched(0, 0, 0)
 ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a setting
@@ -53,7 +53,7 @@ ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a
     },
 )
 class Run:
-    """Watches the teacher, learns, and then tries what it learned against the teacher."""
+    """Records the teacher's episodes, learns, and then tries the result against the teacher."""
 
     def __init__(self, index: int, start: Policy | None = None) -> None:
         """If `start` has a retuned controller, that is this run's teacher."""
@@ -73,7 +73,7 @@ class Run:
         self.learning_record: LearningRecord | None = None
         self.screen: Screen | None = None
         self.control: ControlRecord | None = None  # of the trial
-        self.unpaid: Blocks | None = None  # a PID whose errors stand in for rewards that are all 0
+        self.unpaid: Blocks | None = None  # a PID whose errors replace rewards that are all 0
         self.after_policy = False  # the next episode begins where a policy has left the plant
 
     def phase(self, task: Task) -> str | None:
@@ -114,7 +114,7 @@ class Run:
             trial.extend(pairs, steps)
 
     def episodes_left(self, task: Task) -> int:
-        """An estimate. It leaves out cloning and values, whose length is the learner's affair."""
+        """An estimate. It leaves out cloning and values, whose length the learner decides."""
         if self.phase(task) is None:
             return 0
         watched = self.watched if self.watched.episodes else Watched(1, task.spec.horizon, 0)
@@ -141,7 +141,7 @@ class Run:
         return TEACHER if self.learner is None else self.learner.policy()
 
     def snapshot(self) -> Policy:
-        """The policy with today's known space, even while the teacher is still the one to keep."""
+        """The candidate or, while that is still the teacher, the policy that is exploring."""
         if self.learner is None or self.policy() is not TEACHER:
             return self.policy()
         return self.learner.explorer()
@@ -210,7 +210,7 @@ class Run:
             self.learning_record = self.learning_record or LearningRecord()
             self.learning_record.add(clean, _is_teachers(request), self.after_policy)
         else:
-            self._try_out(
+            self._record_trial(
                 task, clean, clean if self.unpaid else episode, by_teacher=phase == "teacher"
             )
         if self.learner is not None:
@@ -218,7 +218,9 @@ class Run:
         self._count(task, phase, request, episode)
         cases = request.plan.policy.cases
         if _is_teachers(request) and phase == "improve" and self.learner is not None:
-            cases = self.learner.explorer().cases  # the base is still there while it is not asked
+            cases = (
+                self.learner.explorer().cases
+            )  # the teacher played, but the log shows the case base
         return Row(
             self.index,
             phase,
@@ -256,9 +258,9 @@ class Run:
         return max(left, 0)
 
     def _is_worth_trying(self, task: Task) -> bool:
-        """If not, the trial's steps go to learning, on which an extended job can build."""
+        """If not, the trial's steps are used for learning, which helps an extended job."""
         assert self.learner is not None
-        # A policy that is saved in any case is worth a measurement that proves nothing.
+        # A policy that is saved whatever its verdict is measured even with too few pairs.
         measured = not self.learner.hands_back or task.config.evaluation_episodes is not None
         least = 1 if measured or self.predates_small_trials else LEAST_PAIRS
         return (
@@ -295,7 +297,7 @@ class Run:
             self.teacher_episodes, self.length = [], self.watched.length
 
     def _teachers_turn(self, task: Task) -> bool:
-        """Of each two pairs, the teacher opens one, by lot. So a steady drift favours neither."""
+        """The teacher goes first in a random one of each two pairs, so that drift cancels."""
         if self.trial is not None and self.trial.within_pair:
             return len(self.trial.teacher) < len(self.trial.own)
         if self.trial is not None and self.trial.pairs_are_over:
@@ -303,7 +305,7 @@ class Run:
         block, second = divmod(self.trial.pairs if self.trial else 0, 2)
         return self._seed(task, "evaluate", block, Stream.EXPLORATION) % 2 == second
 
-    def _try_out(self, task: Task, episode: Episode, raw: Episode, by_teacher: bool) -> None:
+    def _record_trial(self, task: Task, episode: Episode, raw: Episode, by_teacher: bool) -> None:
         assert self.learner is not None
         budget = task.budget
         if self.trial is None:
@@ -318,7 +320,7 @@ class Run:
             self.trial.look(
                 room=budget.fits(self.steps, self.trial.episodes_to_start),
                 to_the_end=budget.plays_every_pair,
-                # A policy that is saved in any case is worth the measurement that was asked for.
+                # A policy that is saved whatever its verdict gets all the pairs asked for.
                 despite_failures=budget.plays_every_pair and not self.learner.hands_back,
                 budgeted=task.config.steps is not None,
             )

@@ -30,7 +30,7 @@ class Wiring:
 
 
 class FmuController:
-    """Sets the inputs, steps, and reads the outputs: many FMUs work these out only in a step."""
+    """Reads the outputs after a step, as many FMUs compute them only then."""
 
     def __init__(self, wiring: Wiring) -> None:
         self._wiring = wiring

@@ -40,7 +40,7 @@ def choose_stepping(archive: Archive, dt: float, given: float | None = None) -> 
             f"multiple of it. Give a multiple, such as {multiple}. If the plant's FMU does take "
             "another step, give that as domain.step_size."
         )
-    if archive.internal_step:  # it fits its own steps to any that it is asked for
+    if archive.internal_step:  # it takes any communication step, in its own fixed steps
         note = (
             f"{archive.name} advances in steps of {step:g}, so its samples are up to that far from "
             f"their time. Give a multiple of it, such as {multiple}."
@@ -60,7 +60,7 @@ def stop_time(archive: Archive, stepping: Stepping, samples: int) -> float:
     """A time that an episode of `samples` does not pass.
 
     EnergyPlus takes whole days only. So the episode is rounded up to a multiple of the FMU's own
-    experiment or, if it has none and is as slow as a building, of a day.
+    experiment or, if it has none and its step is a minute or more, of a day.
     """
     duration = samples * stepping.count * stepping.size
     span = archive.duration or (DAY if stepping.size >= MINUTE else duration)
@@ -70,6 +70,6 @@ def stop_time(archive: Archive, stepping: Stepping, samples: int) -> float:
 
 
 def _whole_steps(dt: float, step: float) -> int:
-    """How many times `step` goes into `dt`, or 0 if it leaves a rest."""
+    """How many times `step` goes into `dt`, or 0 if there is a remainder."""
     count = round(dt / step)
     return count if math.isclose(count * step, dt, rel_tol=TOLERANCE) else 0

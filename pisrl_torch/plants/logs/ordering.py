@@ -99,7 +99,7 @@ def _shared_stamps(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 
 def has_coarse_stamps(rows: Rows) -> bool:
-    """Whether rows in order were sampled more often than their stamps can tell."""
+    """Whether sorted rows were sampled more often than the resolution of their stamps."""
     shared, conflict = _shared_stamps(rows)
     return bool(len(conflict) > 2 and shared.mean() > 0.4 and conflict.mean() > 0.1)
 
@@ -163,8 +163,8 @@ def join_tags(samples: Rows, tags: np.ndarray, dt: float | None, report: Report)
     times = [tag.time.times for tag in series]
     in_seconds = samples.time.kind in ("dates", "seconds")
     period, ticks = _ticks(times, dt if in_seconds else None)
-    edge = _edge_between_scans(ticks)
-    slots = [np.floor(it - edge + 1).astype(np.int64) for it in ticks]
+    boundary = _scan_boundary(ticks)
+    slots = [np.floor(it - boundary + 1).astype(np.int64) for it in ticks]
     steps = _distinct(slots)
     values = np.full((len(steps), len(series)), np.nan, np.float32)
     blank, episodes = np.ones(values.shape, bool), np.zeros(len(steps), np.int64)
@@ -230,26 +230,26 @@ def _ticks(times: list[np.ndarray], dt: float | None) -> tuple[float, list[np.nd
     most = max(map(len, times))
     steady = [it for it in times if 2 * len(it) >= most >= MIN_SAMPLES and is_regular(np.diff(it))]
     if steady:
-        lead = next(it for it in steady if len(it) >= 0.9 * max(map(len, steady)))
-        period = period_of(np.diff(lead))
+        reference = next(it for it in steady if len(it) >= 0.9 * max(map(len, steady)))
+        period = period_of(np.diff(reference))
     else:
-        lead = max(times, key=len)
-        period = period_of(np.diff(lead))
+        reference = max(times, key=len)
+        period = period_of(np.diff(reference))
         union = np.diff(_distinct(times))
         finest = period_of(union)
         on_grid = len(union) and (abs(union / finest - np.round(union / finest)) < 0.05).all()
         period = finest if on_grid else dt or period
         if np.isnan(period):  # no tag has two samples
             return 1.0, [np.zeros(len(it)) for it in times]
-        return period, [(it - lead[0]) / period for it in times]
+        return period, [(it - reference[0]) / period for it in times]
     # Counted from stamp to stamp, so that a clock's drift does not add up.
-    counts = (lead - lead[0]) / period
+    counts = (reference - reference[0]) / period
     regular = ~is_between_samples(np.diff(counts))
     whole = np.append(0, np.cumsum(np.round(np.diff(counts[regular]))))
     counts = np.interp(counts, counts[regular], whole)
-    outside = [np.minimum(it - lead[0], 0) + np.maximum(it - lead[-1], 0) for it in times]
+    outside = [np.minimum(it - reference[0], 0) + np.maximum(it - reference[-1], 0) for it in times]
     return period, [
-        np.interp(it, lead, counts) + beyond / period
+        np.interp(it, reference, counts) + beyond / period
         for it, beyond in zip(times, outside, strict=True)
     ]
 
@@ -261,7 +261,7 @@ def is_between_samples(steps: np.ndarray) -> np.ndarray:
     return np.pad(extra, 1)
 
 
-def _edge_between_scans(ticks: list[np.ndarray]) -> float:
+def _scan_boundary(ticks: list[np.ndarray]) -> float:
     """The phase, as a share of the period, that is furthest from the samples of all tags.
 
     Tags are scanned one after another, so this phase separates one scan from the next.

@@ -86,7 +86,7 @@ def read_demos(
     except PisrlError as error:
         raise PisrlError(f"demos={path}: {error}") from error
     if rewards is False and rows.clock is None and not episodes:
-        steps = steps._replace(last=None)  # the way to say that a log was thinned out
+        steps = steps._replace(last=None)  # this is how a user marks a log as thinned out
     assumed: list[str] = []
     if steps.last is not None and rows.clock is None:
         (assumed if dt is None else report.remarks).append(NO_TIME)

@@ -64,7 +64,7 @@ def converted(values: np.ndarray, unit: str, target: str) -> np.ndarray | None:
 def to_system_units(
     values: np.ndarray, signals: tuple[Signal, ...], spec: Spec, report: Report
 ) -> None:
-    """Changes `values` [rows, observation + action or more] where the system tells its unit."""
+    """Convert `values` [rows, observation + action or more] in place, where a unit is known."""
     size = spec.observation_size
     targets = [
         *(spec.observation_units or [""] * size),

@@ -49,7 +49,7 @@ class Arguments:
                 in_order = position == len(self._slots) and parameter.kind != Parameter.KEYWORD_ONLY
                 self._slots.append(_Slot(parameter.name, source, in_order, parameter.default))
                 self._observed += [parameter.name] * (source == "observation")
-        if role == "method" and not self._slots:  # so that the teacher's own error tells why
+        if role == "method" and not self._slots:  # call it anyway, to get Python's own error
             self._slots.append(_Slot("observation", "observation", True, Parameter.empty))
         sources = [slot.source for slot in self._slots]
         rest = [it.name for it in parameters if it.kind == Parameter.VAR_KEYWORD]

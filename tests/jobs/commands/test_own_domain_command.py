@@ -47,6 +47,12 @@ def test_a_target_trains_as_the_class_does_in_python(domain, gusty):
     assert rows("job") == gusty
 
 
+def test_a_domain_may_be_named_as_an_object(gusty):
+    Path("ready.py").write_text("from rails import Rail\nrail = Rail(gust=0.3)\n")
+    assert run(["domain._target_=ready.py:rail", *GIVEN, "hydra.run.dir=job"]) == 0
+    assert rows("job") == gusty
+
+
 def test_a_class_is_swept_resumed_from_elsewhere_and_scored_only_on_trust(gusty, monkeypatch):
     sweep = ["-m", "domain=rails.py:Rail", "domain.gust=0.1,0.3", "hydra.sweep.dir=sweep"]
     assert run([*sweep, *GIVEN]) == 0

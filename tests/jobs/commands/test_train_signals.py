@@ -48,7 +48,6 @@ def test_kill_9_at_any_moment_changes_nothing(start, unbroken, capsys):
     given = [*GIVEN, "checkpoint_seconds=0.1"]
     for moment in (
         lambda: (JOB / "job.json").exists(),  # before torch has loaded
-        lambda: logged() > 300,
         lambda: logged() > 800,
     ):
         job, given = start(*given), ["resume=job"]

@@ -84,7 +84,7 @@ def test_rewards_that_come_now_and_then_are_used(measured, tmp_path):
     assert sum(entry.lacks_rewards for entry in read_entries(tmp_path, 0)) <= 1
 
 
-def test_a_meter_that_fails_is_not_taken_for_a_habit_also_after_a_restart(tmp_path):
+def test_a_meter_that_fails_is_not_taken_for_sparse_rewards_also_after_a_restart(tmp_path):
     for measured in (lambda step: step < 5), (lambda step: True), (lambda step: step % 5 == 4):
         with LiveJob(tmp_path, Gamble.spec, SHORT) as job:
             steps(job, measured=measured)
@@ -159,7 +159,7 @@ def test_a_log_reaches_the_learner_also_after_a_restart(tmp_path, monkeypatch):
     assert RunFolder(tmp_path / "file").summary.config["demo_actions"] == ["valve"]
 
 
-def test_the_pause_is_foretold_at_the_pace_of_this_machine(tmp_path, monkeypatch, capsys):
+def test_the_pause_is_predicted_at_the_speed_of_this_machine(tmp_path, monkeypatch, capsys):
     class Clock:
         now = 0.0
 
@@ -174,17 +174,17 @@ def test_the_pause_is_foretold_at_the_pace_of_this_machine(tmp_path, monkeypatch
     monkeypatch.setattr(live_job, "time", clock := Clock())
     monkeypatch.setattr(Pusher, "work_ahead", lambda _, steps: steps / 5)
     monkeypatch.setattr(Pusher, "learn", learn)
-    foretold = []
+    predicted = []
     with LiveJob(tmp_path, Gamble.spec, replace(SHORT, progress=True)) as job:
         while not job.finished:
             steps(job)
-            foretold.append(round(job.expected_pause, 3))
+            predicted.append(round(job.expected_pause, 3))
             job.end_episode(0)
-    assert foretold[:5] == [0, 0, 2, 6, 0] and job.expected_pause == 0
+    assert predicted[:5] == [0, 0, 2, 6, 0] and job.expected_pause == 0
     assert "next pause about 6.00 s" in capsys.readouterr().err
 
 
-def test_a_learner_that_foretells_nothing_gets_its_usual_pause():
+def test_a_learner_that_predicts_nothing_gets_its_usual_pause():
     pauses = Pauses()
     for seconds in 30.0, 0.2, 0.3:  # the first one compiled
         pauses.add("improve", 0.0, seconds)

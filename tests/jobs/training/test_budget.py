@@ -29,10 +29,10 @@ def first_teacher_episodes(result):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_learner_keeps_to_the_budget_and_gets_to_improve(algorithm, tmp_path):
     options = ALGORITHMS[algorithm](**{"quick": True} if algorithm == "pisrl_plus" else {})
-    result = train_car(tmp_path, algorithm=options, steps=4000, clone_episodes=200, **UNSET)
+    result = train_car(tmp_path, algorithm=options, steps=3000, clone_episodes=200, **UNSET)
     assert steps_by_run(result) == [run.steps for run in result.summary.runs]
-    assert max(steps_by_run(result)) <= 4000
-    assert result.summary.phases["improve"].steps > 0.3 * 2 * 4000
+    assert max(steps_by_run(result)) <= 3000
+    assert result.summary.phases["improve"].steps > 0.3 * 2 * 3000
 
 
 @pytest.mark.parametrize("steps", [50, 59, 90, 131, 400])

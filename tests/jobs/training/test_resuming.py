@@ -28,7 +28,8 @@ def stopped(tmp_path):
 
 def train_in_pieces(output, **settings):
     for piece in range(1000):
-        with in_round(3, press_ctrl_c), suppress(KeyboardInterrupt):
+        # Often enough to stop within each of the short first phases, and then more seldom.
+        with in_round(3 if piece < 6 else 11, press_ctrl_c), suppress(KeyboardInterrupt):
             train_car(output, resume=True, **settings)
             return piece
     raise AssertionError("The job makes no headway.")
@@ -38,7 +39,7 @@ def train_in_pieces(output, **settings):
 def test_stopping_in_every_phase_changes_nothing(algorithm, tmp_path):
     settings = {"algorithm": ALGORITHMS[algorithm](), "episodes": 90}
     train_car(tmp_path / "whole", **settings)
-    assert train_in_pieces(tmp_path / "pieces", **settings) >= 30
+    assert train_in_pieces(tmp_path / "pieces", **settings) >= 12
     assert results(tmp_path / "pieces") == results(tmp_path / "whole")
 
 

@@ -29,22 +29,22 @@ SPEC = Spec(3, (-2.0, -2.0), (2.0, 2.0), 50)
 GAINS = np.array([[-0.5, 0.0], [-0.1, 0.1], [0.0, -0.4]])  # [observation, action]
 
 
-def taught(states):
+def teacher(states):
     return np.tanh(states @ GAINS)
 
 
 def vetted(states, actions):
     played = []
     for seen in torch.from_numpy(generator(1).normal(size=(10, 51, 3))).float():
-        done = torch.from_numpy(taught(seen[:-1].numpy())).float()
+        done = torch.from_numpy(teacher(seen[:-1].numpy())).float()
         played.append(replace(episode(range(51)), observations=seen, actions=done))
     demos = demos_from_arrays((states, actions), SPEC)
     return vet_log(demos, SPEC, played)
 
 
 X = generator(2).normal(size=(400, 3))
-U = taught(X)
-SLIPS = {
+U = teacher(X)
+MISTAKES = {
     "action 1 goes the other way": (X, U * [1, -1]),
     "action 0 goes the other way, as": (X[:12], -3 * U[:12]),
     "in a part of it": (X, np.vstack([U[:250], -U[250:]])),
@@ -58,7 +58,7 @@ SLIPS = {
 
 
 @pytest.mark.filterwarnings("ignore:demos")
-@pytest.mark.parametrize(("message", "log"), SLIPS.items(), ids=SLIPS)
+@pytest.mark.parametrize(("message", "log"), MISTAKES.items(), ids=MISTAKES)
 def test_a_log_that_contradicts_the_teacher_is_withheld(message, log):
     with pytest.warns(UserWarning, match=f"contradicts the teacher: .*{message}.*trust_demos"):
         assert vetted(*log).demos is None
@@ -69,8 +69,8 @@ def test_a_log_that_contradicts_the_teacher_is_withheld(message, log):
     [
         ((X, U), None),
         ((X, 1.2 * U + 0.05 * generator(3).normal(size=U.shape)), None),
-        ((0.05 * X, taught(0.05 * X)), None),
-        ((10 * X, taught(10 * X)), "unchecked"),
+        ((0.05 * X, teacher(0.05 * X)), None),
+        ((10 * X, teacher(10 * X)), "unchecked"),
         ((X, (5 * U).clip(-2, 2)), "disagrees with the teacher on action 0, 1"),
         ((X, 2 * np.sign(U)), "disagrees"),
         ((X, np.tanh(X @ [[-0.6, 0.2], [-0.6, 0], [0.1, -0.9]]) + 0.2), "disagrees"),

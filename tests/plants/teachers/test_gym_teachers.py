@@ -11,7 +11,7 @@ from pisrl_torch.policy.plan import Plan
 from tests.plants.toy_systems import Integrator, Scripted, follow, follow_batch, play
 
 
-def taught_by(teacher):
+def with_teacher(teacher):
     return GymDomain(entry_point=Scripted, teacher=teacher, max_steps=4)
 
 
@@ -42,14 +42,14 @@ class BatchedIntegrator:
     ],
 )
 def test_each_kind_of_stateless_teacher_gives_the_same_actions(teacher):
-    for episode in play(taught_by(teacher), seeds=(1, 2, 3)):
+    for episode in play(with_teacher(teacher), seeds=(1, 2, 3)):
         assert len(episode) == 4
         torch.testing.assert_close(episode.actions, episode.states.sum(1, keepdim=True))
 
 
 @pytest.mark.parametrize("teacher", [Integrator, Integrator(), Integrator().act, BatchedIntegrator])
 def test_each_run_has_its_own_teacher_which_is_reset(teacher):
-    first, second = play(taught_by(teacher), seeds=(1, 2), repeats=2)
+    first, second = play(with_teacher(teacher), seeds=(1, 2), repeats=2)
     assert first.states[0, 1] != second.states[0, 1]
     for episode in (first, second):
         torch.testing.assert_close(episode.actions[:, 0], episode.states[:, 1].cumsum(0))
@@ -58,7 +58,7 @@ def test_each_run_has_its_own_teacher_which_is_reset(teacher):
 def test_an_integrator_is_right_when_it_takes_over():
     cases = CaseBase(torch.tensor([1.0, 0.0]), 1)
     cases.add(torch.tensor([[0.0, 0], [1, 0], [2, 0]]), torch.full((3, 1), -7.0))
-    [episode] = play(taught_by(Integrator), plan=Plan(Policy(Kind.CASES, cases, theta=0.5)))
+    [episode] = play(with_teacher(Integrator), plan=Plan(Policy(Kind.CASES, cases, theta=0.5)))
     start = float(episode.states[0, 1])
     assert episode.actions[:, 0].tolist() == pytest.approx([-7, -7, -7, 4 * start])
 
@@ -72,7 +72,7 @@ def test_a_stable_baselines_model_teaches_as_object_or_file(algorithm, tmp_path)
     )
     model.save(tmp_path / "model.zip")
     for teacher in (model, str(tmp_path / "model.zip")):
-        [episode] = play(taught_by(teacher))
+        [episode] = play(with_teacher(teacher))
         expected, _ = model.predict(episode.states.numpy(), deterministic=True)
         np.testing.assert_allclose(episode.actions, expected, atol=1e-5)
 
@@ -92,7 +92,7 @@ def test_a_stable_baselines_model_teaches_as_object_or_file(algorithm, tmp_path)
 )
 def test_a_broken_teacher_is_refused_before_any_step(teacher, message):
     with pytest.raises(PisrlError, match=message):
-        taught_by(teacher)
+        with_teacher(teacher)
 
 
 def test_a_later_nan_is_placed_and_never_reaches_the_environment():

@@ -14,7 +14,7 @@ from pisrl_torch.plants.teachers.calling import Teacher
 from tests.plants.toy_systems import Scripted, follow, follow_batch, play
 
 
-def taught_by(teacher, make=Scripted, **options):
+def with_teacher(teacher, make=Scripted, **options):
     return GymDomain(entry_point=make, teacher=teacher, max_steps=3, **options)
 
 
@@ -87,14 +87,14 @@ class LateReader(Reader):
         (Dosing, {}, [0, -1, 6]),
     ],
 )
-def test_each_run_and_episode_is_taught_alike(teacher, options, expected):
-    domain = taught_by(teacher, kwargs={"script": {2: {"info": {"meal": 8}}}}, **options)
+def test_each_run_and_episode_gets_the_same_teacher_actions(teacher, options, expected):
+    domain = with_teacher(teacher, kwargs={"script": {2: {"info": {"meal": 8}}}}, **options)
     assert actions(domain, seeds=(1, 2), repeats=2) == [expected, expected]
     assert not any("teacher" in note for note in domain.notes)
 
 
 def test_each_run_reads_its_own_environment():
-    for episode in play(taught_by(lambda env: env.start), seeds=(1, 2)):
+    for episode in play(with_teacher(lambda env: env.start), seeds=(1, 2)):
         assert episode.actions[0, 0] == episode.states[0, 1]
 
 
@@ -103,14 +103,14 @@ def test_a_tuple_is_shared_out_among_the_parameters():
         "observations": Tuple([Box(0, 9, (1,)), Box(0, 9, (2,))]),
         "show": lambda step, _: (np.array([step]), np.array([5, 6])),
     }
-    domain = taught_by(lambda state, reference: reference[1] - state, kwargs=kwargs)
+    domain = with_teacher(lambda state, reference: reference[1] - state, kwargs=kwargs)
     assert actions(domain) == [[6, 5, 4]]
 
 
 @pytest.mark.parametrize("teacher", [follow, follow_batch])
 def test_the_teacher_does_not_see_observed_info(teacher):
     script = {step: {"info": {"cost": 4}} for step in (1, 2, 3)}
-    [episode] = play(taught_by(teacher, kwargs={"script": script}, observe_info=["cost"]))
+    [episode] = play(with_teacher(teacher, kwargs={"script": script}, observe_info=["cost"]))
     assert episode.states[:, 2].tolist() == [0, 4, 4]
     torch.testing.assert_close(episode.actions[:, 0], episode.states[:, :2].sum(1))
 
@@ -128,12 +128,12 @@ def test_the_teacher_does_not_see_observed_info(teacher):
 )
 def test_a_teacher_in_doubt_is_refused_with_the_cure(teacher, options, message):
     with pytest.raises(PisrlError, match=message):
-        taught_by(teacher, **options)
+        with_teacher(teacher, **options)
 
 
 def test_a_teacher_that_holds_the_plant_reads_the_live_one():
     rig = Scripted()
-    assert actions(taught_by(Reader(rig), lambda: rig), repeats=2) == [[0, 1, 2]]
+    assert actions(with_teacher(Reader(rig), lambda: rig), repeats=2) == [[0, 1, 2]]
 
 
 def test_a_teacher_that_holds_a_part_of_the_plant_reads_the_live_one():
@@ -148,27 +148,27 @@ def test_a_teacher_that_holds_a_part_of_the_plant_reads_the_live_one():
         def act(self, observation):
             return self.plant[0]
 
-    assert actions(taught_by(Wired(sensors[:1]), Shell)) == [[0, 1, 2]]
+    assert actions(with_teacher(Wired(sensors[:1]), Shell)) == [[0, 1, 2]]
 
 
 def test_a_teacher_that_holds_another_plant_is_pointed_out():
     other = Scripted()
     other.reset()
     for teacher in (Reader(other), lambda observation: other.count):
-        assert "not the one being played" in taught_by(teacher).notes[0]
+        assert "not the one being played" in with_teacher(teacher).notes[0]
 
 
 def test_a_teacher_that_cannot_be_copied_serves_one_run():
     teacher = LateReader()
     teacher.port = threading.Lock()
-    assert actions(taught_by(teacher)) == [[0, 1, 2]]
+    assert actions(with_teacher(teacher)) == [[0, 1, 2]]
     with pytest.raises(PisrlError, match=r"cannot be copied.*runs=1"):
-        play(taught_by(teacher), seeds=(1, 2))
+        play(with_teacher(teacher), seeds=(1, 2))
 
 
 @pytest.mark.parametrize("source", [Reader, Dosing])
 def test_away_from_training_a_teacher_says_what_it_lacks(source):
-    teacher, seen = Teacher(taught_by(source).teacher, (1,)), np.zeros((1, 2), np.float32)
+    teacher, seen = Teacher(with_teacher(source).teacher, (1,)), np.zeros((1, 2), np.float32)
     teacher.reset([0])
     with pytest.raises(PisrlError, match=r"asks for (env|info).*teacher_action"):
         teacher.act([0], seen, seen, np.zeros((1, 1), np.float32), str)
