@@ -209,10 +209,8 @@ def what_changed(job: Job) -> Changes | None:
         )
     observed, actions = observed_signals(summary), action_signals(summary)
     for actor, episode in zip(("teacher", "final"), replays, strict=True):
-        if (episode.observations.shape[1], episode.actions.shape[1]) != (
-            len(observed),
-            len(actions),
-        ):
+        sizes = episode.observations.shape[1], episode.actions.shape[1]
+        if sizes != (len(observed), len(actions)):
             raise damaged(job.folder.path / "replays" / f"{actor}.safetensors", "replay")
     teacher, learned = (episode.observations.double().numpy() for episode in replays)
     limited = [bool(signal.limits) for signal in observed]
@@ -226,20 +224,15 @@ def what_changed(job: Job) -> Changes | None:
     # A set-point is drawn with its value, and needs no panel of its own.
     own_panel = [at for at in range(len(observed)) if limited[at] or at not in follows.values()]
     corrected = np.sqrt(np.square(pair.correction).mean(axis=0))
-    view = OBSERVATIONS._replace(caption=_following(observed))
+    pairs = [f"{observed[to].name} with {observed[at].name}" for at, to in sorted(follows.items())]
+    view = OBSERVATIONS._replace(caption=f"Drawn as set-points: {_listed(pairs)}." * bool(pairs))
     pictures = _pictures(view, pair, {at: observed[at] for at in own_panel}, priority, job.label)
     pictures += _pictures(ACTIONS, pair, dict(enumerate(actions)), corrected, job.label)
     return Changes(_account(job, pair), pictures)
 
 
-def _following(observed: Sequence[Signal]) -> str:
-    pairs = [
-        f"{observed[it.set_point].name} with {it.name}"
-        for it in observed
-        if it.set_point is not None
-    ]
-    more = f" and {len(pairs) - 8:,} more" * (len(pairs) > 8)
-    return f"Drawn as set-points: {', '.join(pairs[:8])}{more}." * bool(pairs)
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + f" and {len(names) - 8:,} more" * (len(names) > 8)
 
 
 def _difference(teacher: Floats, learned: Floats) -> Floats:
@@ -262,8 +255,7 @@ def _pictures(
         caption.append(f"Of {len(signals):,}, these are the {len(shown)} that differ most.")
         caption += ["Those with limits or set-points go first."] * bool(np.isinf(priority).any())
     if constant := [signal.name for at, signal in signals.items() if np.isnan(priority[at])]:
-        more = f" and {len(constant) - 8:,} more" * (len(constant) > 8)
-        caption.append(f"Left out, as they never change: {', '.join(constant[:8])}{more}.")
+        caption.append(f"Left out, as they never change: {_listed(constant)}.")
     count, pictures = math.ceil(len(shown) / view.at_once), []
     for place, part in enumerate(np.array_split(shown, count) if count else (), 1):
         name, heading = view.name, view.heading

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -178,13 +177,7 @@ def failures_against_return(
         if len(totals) <= MAX_NAMES or (on_front[place] and len(entries) < MAX_NAMES):
             entries.append((point, each.label))
     front = np.unique(np.column_stack([failures[on_front, 0], returns[on_front, 0]]), axis=0)
-    ring: dict[str, Any] = {
-        "marker": "o",
-        "markersize": 15,
-        "markerfacecolor": "none",
-        "linewidth": 1,
-    }
-    (line,) = axes.plot(*front.T, drawstyle="steps-post", color=FRONT, **ring)
+    (line,) = axes.plot(*front.T, "o-", ms=15, mfc="none", lw=1, ds="steps-post", color=FRONT)
     entries.append((line, "Pareto front"))
     shown = [*returns.flat]
     if teacher is not None and math.isfinite(teacher):

@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from pisrl_torch.config.checks import check_count
+from pisrl_torch.core.disk import write_json
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.domain_keys import TARGET, instantiate_domain
 from pisrl_torch.storage.stress_file import stress_path, write_stress
@@ -29,6 +30,8 @@ EXAMPLES = """examples:
   pisrl-eval outputs/heli --fmu policy.fmu
   pisrl-eval outputs/heli --run 2 --onnx heli.onnx
 """
+VERSION = 1  # of the JSON of scores
+
 EPISODES, STRESS_EPISODES = 100, 20
 EXPORTS = ("onnx", "c", "fmu")
 ALSO_AS_KEYS = ("episodes", "seed", "run", "dt")  # as pisrl-train would take them
@@ -178,4 +181,4 @@ def _run(arguments: argparse.Namespace) -> None:
     print(scoring.table(rows))
     if arguments.json:
         setting = {"domain": domain.describe(), "changes": arguments.keys, "seed": arguments.seed}
-        scoring.write_scores(arguments.json, rows, **setting)
+        write_json(arguments.json.expanduser(), "evaluation", VERSION, setting | {"scores": rows})

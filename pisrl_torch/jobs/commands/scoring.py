@@ -8,16 +8,15 @@ from typing import Any
 from tqdm import tqdm
 
 from pisrl_torch.config.recipe import dotted
-from pisrl_torch.core.disk import write_json
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.domain_keys import NAMES, OWN_SYSTEMS, TARGET, domain_from_keys
-from pisrl_torch.plants.base import Domain, Spec
+from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.report import stress_table
 from pisrl_torch.report.closing_table import align, correction_sentence, figure
 from pisrl_torch.storage.stress_file import Stress, fingerprint
-from pisrl_torch.verdict.evaluation import CONFIDENCE, Estimate, Score, compare
+from pisrl_torch.verdict.evaluation import CONFIDENCE, Score, compare
 from pisrl_torch.verdict.stress.margins import NotMeasured, find_margins
 from pisrl_torch.verdict.stress.study import stress
 
@@ -27,7 +26,6 @@ NAMED_KEYS = (
     *("teacher", "teacher_kwargs", "teacher_variables"),
     *("actions", "track", "parameters", "disturbances", "limits"),
 )
-VERSION = 1  # of the JSON
 HEADINGS = ("", "return", "gain over teacher", "failures", "teacher's steps", "verdict")
 
 
@@ -93,12 +91,18 @@ def score(
     policies = [file.policy for file in files.values()]
     with tqdm(total=episodes * (1 + len(files)), unit="episode", leave=False, disable=None) as bar:
         teacher, scores = compare(policies, domain, episodes, seed, bar.update)
-    rows = [_row("teacher", teacher)]
+    rows, actions = [_row("teacher", teacher)], range(domain.spec.action_size)
     for name, policy in zip(files, scores, strict=True):
         gain = policy.gain_over(teacher)
-        verdict = _verdict(gain, int(policy.failed.sum() - teacher.failed.sum()))
-        compared = {"gain": gain._asdict(), "verdict": verdict}
-        rows.append(_row(name, policy) | compared | _correction(policy, domain.spec))
+        verdict = "better" if gain.low > 0 else "worse" if gain.high < 0 else "no clear difference"
+        if policy.failed.sum() > teacher.failed.sum():
+            verdict += "; fails more often"
+        row = _row(name, policy) | {"gain": gain._asdict(), "verdict": verdict}
+        row["acted_share"] = float(policy.acted_steps.sum() / policy.steps.sum())
+        row["action_names"] = domain.spec.action_names or [f"action {at}" for at in actions]
+        row["correction_rms"] = policy.correction_rms.tolist()
+        row["correction_largest"] = policy.correction_largest.max(axis=0).tolist()
+        rows.append(row)
     return rows
 
 
@@ -134,10 +138,6 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
     return "\n".join([align(cells, len(HEADINGS)), *lines, method])
 
 
-def write_scores(path: Path, rows: Sequence[Mapping[str, Any]], **setting: Any) -> None:
-    write_json(path.expanduser(), "evaluation", VERSION, {**setting, "scores": rows})
-
-
 def _row(name: str, score: Score) -> dict[str, Any]:
     return {
         "name": name,
@@ -147,21 +147,6 @@ def _row(name: str, score: Score) -> dict[str, Any]:
         "teacher_share": score.teacher_share,
         "returns": score.returns.tolist(),
     }
-
-
-def _correction(score: Score, spec: Spec) -> dict[str, Any]:
-    """How far the actions were from the teacher's in the same states."""
-    return {
-        "acted_share": float(score.acted_steps.sum() / score.steps.sum()),
-        "action_names": spec.action_names or [f"action {at}" for at in range(spec.action_size)],
-        "correction_rms": score.correction_rms.tolist(),
-        "correction_largest": score.correction_largest.max(axis=0).tolist(),
-    }
-
-
-def _verdict(gain: Estimate, extra_failures: int) -> str:
-    verdict = "better" if gain.low > 0 else "worse" if gain.high < 0 else "no clear difference"
-    return f"{verdict}; fails more often" if extra_failures > 0 else verdict
 
 
 def stress_policy(

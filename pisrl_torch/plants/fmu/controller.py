@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from pisrl_torch.config.checks import check_choice, check_type
@@ -11,22 +10,51 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive, Variable
 from pisrl_torch.plants.fmu.instance import Instance
 from pisrl_torch.plants.fmu.scenario import Scenario, start_values
-from pisrl_torch.plants.fmu.timing import Stepping, choose_stepping
+from pisrl_torch.plants.fmu.timing import choose_stepping
 
-APPLIED = "applied_{}"
 KEY = "domain.teacher_variables"
-UNLIMITED_SAMPLES = 10**9  # samples: a loaded policy's teacher has no horizon
+UNLIMITED_SAMPLES = 10**9  # a loaded policy's teacher has no horizon
 
 
-@dataclass(frozen=True)
 class Wiring:
-    archive: Archive
-    parameters: dict[Variable, Any]
-    observed: dict[Variable, int]  # each input's position in the observation
-    applied: dict[Variable, int]  # and in the action that was last applied
-    outputs: list[Variable]
-    stepping: Stepping
-    timeout: float
+    """Connects variables of the same name. `renamed` maps our names to the controller's."""
+
+    def __init__(self, file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> None:
+        archive = self.archive = Archive(file, "domain.teacher")
+        variables, observed, actions = (
+            archive.variables,
+            scenario.observation_names,
+            scenario.action_names,
+        )
+        applied = [f"applied_{name}" for name in actions]
+        check_type(KEY, renamed, Mapping | None, f"names by name, as in {KEY}.level=pv")
+        theirs = {ours: str(name) for ours, name in dotted(renamed or {}).items()}
+        for ours in theirs:
+            check_choice(f"a key of {KEY}", ours, [*observed, *actions, *applied])
+        inputs = {it.name: it for it in variables.of_causality("input")}
+
+        def connect(names: list[str]) -> dict[Variable, int]:
+            """The position in `names` of each input's value."""
+            found = {at: it for at, it in enumerate(names) if it in theirs or it in inputs}
+            return {
+                variables.input(theirs.get(it, it), f"{KEY}.{it}"): at for at, it in found.items()
+            }
+
+        self.parameters = start_values(archive, "domain.teacher_kwargs", parameters)
+        if any(isinstance(value, tuple) for value in self.parameters.values()):
+            raise PisrlError("domain.teacher_kwargs holds a range. Give the teacher fixed values.")
+        self.observed, self.applied = connect(observed), connect(applied)
+        connected = {*self.parameters, *self.observed, *self.applied}
+        if others := [name for name, it in inputs.items() if it not in connected]:
+            raise PisrlError(
+                f"Nothing is connected to {', '.join(others)} of the teacher {archive.name}. "
+                f"Connect one of {', '.join([*observed, *applied])}, as in "
+                f"{KEY}.{observed[0]}={others[0]}, or give it a value in domain.teacher_kwargs."
+            )
+        if len(actions) == len(only := variables.of_causality("output")) == 1:
+            theirs.setdefault(actions[0], only[0].name)
+        self.outputs = [variables.readable(theirs.get(it, it), f"{KEY}.{it}") for it in actions]
+        self.stepping, self.timeout = choose_stepping(archive, scenario.dt), scenario.timeout
 
 
 class FmuController:
@@ -52,43 +80,6 @@ class FmuController:
                 wiring.archive, start, wiring.stepping, UNLIMITED_SAMPLES, wiring.timeout
             )
         return self._instance.step(inputs, wiring.outputs)[0]
-
-
-def wire(file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> Wiring:
-    """Connect variables of the same name. `renamed` maps our names to the controller's."""
-    archive = Archive(file, "domain.teacher")
-    variables = archive.variables
-    observed, actions = scenario.observation_names, scenario.action_names
-    applied = [APPLIED.format(name) for name in actions]
-    check_type(KEY, renamed, Mapping | None, f"names by name, as in {KEY}.level=pv")
-    theirs = {ours: str(name) for ours, name in dotted(renamed or {}).items()}
-    for ours in theirs:
-        check_choice(f"a key of {KEY}", ours, [*observed, *actions, *applied])
-    inputs = {it.name: it for it in variables.of_causality("input")}
-
-    def connect(names: list[str]) -> dict[Variable, int]:
-        return {
-            variables.input(theirs[name], f"{KEY}.{name}") if name in theirs else inputs[name]: at
-            for at, name in enumerate(names)
-            if name in theirs or name in inputs
-        }
-
-    fixed = start_values(archive, "domain.teacher_kwargs", parameters)
-    if any(isinstance(value, tuple) for value in fixed.values()):
-        raise PisrlError("domain.teacher_kwargs holds a range. Give the teacher fixed values.")
-    connections = connect(observed), connect(applied)
-    set_by_us = fixed.keys() | connections[0].keys() | connections[1].keys()
-    if unconnected := [name for name, it in inputs.items() if it not in set_by_us]:
-        raise PisrlError(
-            f"Nothing is connected to {', '.join(unconnected)} of the teacher {archive.name}. "
-            f"Connect one of {', '.join([*observed, *applied])}, as in "
-            f"{KEY}.{observed[0]}={unconnected[0]}, or give it a value in domain.teacher_kwargs."
-        )
-    if len(actions) == len(only := variables.of_causality("output")) == 1:
-        theirs.setdefault(actions[0], only[0].name)
-    outputs = [variables.readable(theirs.get(it, it), f"{KEY}.{it}") for it in actions]
-    stepping = choose_stepping(archive, scenario.dt)
-    return Wiring(archive, fixed, *connections, outputs, stepping, scenario.timeout)
 
 
 class WiredLibraryPid:

@@ -1,5 +1,6 @@
 """A co-simulation FMU, and the controller that teaches on it."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,9 +11,9 @@ from pisrl_torch.config.recipe import plain
 from pisrl_torch.control.pid import Pid, read_pid
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.plants.fmu.controller import FmuController, WiredLibraryPid, wire
+from pisrl_torch.plants.fmu.controller import FmuController, WiredLibraryPid, Wiring
 from pisrl_torch.plants.fmu.env import FAILED, FmuEnv, RewardFunction
-from pisrl_torch.plants.fmu.scenario import read_scenario
+from pisrl_torch.plants.fmu.scenario import Scenario
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.plants.gym.endings import Failure, FailureFunction
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher
@@ -74,7 +75,7 @@ class FmuDomain(GymDomain):
         gains: Sequence[str] | None = None,
     ) -> None:
         keys = {key: it for key, it in locals().items() if key not in ("self", "__class__")}
-        self._scenario = scenario = read_scenario(keys)
+        self._scenario = scenario = Scenario(keys)
         if reward is None and not scenario.track:
             raise PisrlError(
                 "No reward is defined. Give set-points, as in domain.track.level=[0.4,0.8], or a "
@@ -117,7 +118,8 @@ class FmuDomain(GymDomain):
 
     def with_horizon(self, steps: int) -> Self:
         longer = super().with_horizon(steps)
-        longer._scenario = replace(self._scenario, max_steps=steps)
+        longer._scenario = copy.copy(self._scenario)
+        longer._scenario.max_steps = steps
         longer._entry_point = longer._new_env
         return longer
 
@@ -152,7 +154,7 @@ class FmuDomain(GymDomain):
             return f"PID({gains})", Configured(Pid, None, {"loops": loops, "dt": scenario.dt})
         if isinstance(teacher, str | os.PathLike) and str(teacher).lower().endswith(".fmu"):
             _refuse_unused(keys, "an FMU", "teacher_method")
-            wiring = wire(teacher, keys["teacher_kwargs"], keys["teacher_variables"], scenario)
+            wiring = Wiring(teacher, keys["teacher_kwargs"], keys["teacher_variables"], scenario)
             return wiring.archive.name, Configured(FmuController, None, {"wiring": wiring})
         _refuse_unused(keys, "Python code", "teacher_variables")
         found = find_teacher(teacher, keys["teacher_method"], keys["teacher_kwargs"])

@@ -44,8 +44,6 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         low, high = np.array(list(scenario.actions.values()), np.float32).T
         self.action_space = gymnasium.spaces.Box(low, high)
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (len(self._names),))
-        limited = [scenario.archive.variables.readable(it, "") for it in scenario.limits]
-        self._read = list(dict.fromkeys([*scenario.observed, *limited]))
         self._instance: Instance | None = None
         notes.add(scenario.stepping.note)
 
@@ -59,7 +57,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         timing = scenario.stepping, self.max_steps, scenario.timeout
         self._instance = Instance(scenario.archive, scenario.first_actions | given, *timing)
         try:
-            self._store(self._instance.read(self._read))
+            self._store(self._instance.read(scenario.outputs))
         except FmuFault as fault:
             raise PisrlError(
                 f"{scenario.archive.name} gave no first observation: {fault}. Check its start "
@@ -82,7 +80,7 @@ class FmuEnv(gymnasium.Env[Array, Array]):
             inputs |= drawn(scenario.disturbances, self.np_random)
         self._steps += 1
         try:
-            values, ended = self._instance.step(inputs, self._read)
+            values, ended = self._instance.step(inputs, scenario.outputs)
             self._store(values)
             ended = ended and self._steps < self.max_steps
             reward, failed = self._reward_and_failure(ended)
@@ -108,7 +106,8 @@ class FmuEnv(gymnasium.Env[Array, Array]):
         self._instance = None
 
     def _store(self, values: list[float]) -> None:
-        named = {variable.name: it for variable, it in zip(self._read, values, strict=True)}
+        names = (variable.name for variable in self._scenario.outputs)
+        named = dict(zip(names, values, strict=True))
         for name, value in named.items():
             if not abs(value) <= FLOAT32_MAX:
                 raise FmuFault(f"{name} is {value}")

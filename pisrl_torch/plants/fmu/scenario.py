@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -12,103 +11,66 @@ from pisrl_torch.config.checks import check_count, check_number, check_type
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive, Variable
-from pisrl_torch.plants.fmu.timing import Stepping, choose_stepping
-from pisrl_torch.plants.gym.observed import Limits, limits_given, names_given
+from pisrl_torch.plants.fmu.timing import choose_stepping
+from pisrl_torch.plants.gym.observed import limits_given, names_given
 
 SETPOINT = "{}_setpoint"
 Range = tuple[float, float]
 
 
-@dataclass(frozen=True)
 class Scenario:
-    """In the dictionaries, a value is either fixed or a `Range` to draw it from."""
+    """In `track`, `parameters` and `disturbances`, a value is fixed or a `Range` to draw from."""
 
-    archive: Archive
-    dt: float
-    stepping: Stepping
-    max_steps: int
-    timeout: float
-    observed: list[Variable]
-    actions: dict[Variable, Range]
-    track: dict[str, float | Range]  # by the name of an observed variable
-    parameters: dict[Variable, Any]
-    disturbances: dict[Variable, Any]
-    disturbance_steps: int | None
-    limits: Limits
-
-    @property
-    def observation_names(self) -> list[str]:
-        return [*(it.name for it in self.observed), *map(SETPOINT.format, self.track)]
-
-    @property
-    def action_names(self) -> list[str]:
-        return [it.name for it in self.actions]
-
-    @property
-    def first_actions(self) -> dict[Variable, float]:
-        """The nearest end of its range for each action whose start value lies outside."""
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        archive = self.archive = Archive(keys["file"], "domain.file")
+        dt, max_steps, readable = keys["dt"], keys["max_steps"], archive.variables.readable
+        if (dt := (archive.step_size or archive.internal_step) if dt is None else dt) is None:
+            raise PisrlError(f"{archive.name} suggests no step size. Give domain.dt.")
+        check_number("domain.dt", dt, above=True)
+        if max_steps is None:
+            if archive.duration is None:
+                raise PisrlError(f"{archive.name} suggests no stop time. Give domain.max_steps.")
+            max_steps = max(round(archive.duration / dt), 1)
+        check_count("domain.max_steps", max_steps, 1)
+        check_number("domain.timeout", keys["timeout"], above=True)
+        self.dt, self.max_steps, self.timeout = float(dt), int(max_steps), float(keys["timeout"])
+        self.stepping = choose_stepping(archive, self.dt, keys["step_size"])
+        self.disturbance_steps: int | None = keys["disturbance_steps"]
+        if self.disturbance_steps is not None:
+            check_count("domain.disturbance_steps", self.disturbance_steps, 1)
+        self.track = {
+            readable(name, "domain.track").name: _value_or_range(f"domain.track.{name}", it)
+            for name, it in _by_name(archive, "domain.track", keys["track"]).items()
+        }
+        self.limits = limits_given(_by_name(archive, "domain.limits", keys["limits"]))
+        limited = [readable(name, "domain.limits") for name in self.limits]
+        observed = _observed(archive, keys["observations"], list(self.track))
+        self.outputs = list(dict.fromkeys(observed + limited))  # read after each step
+        self.observation_names = [*(it.name for it in observed), *map(SETPOINT.format, self.track)]
+        self.actions = _actions(archive, keys["actions"])
+        self.action_names = [it.name for it in self.actions]
+        self.parameters = start_values(archive, "domain.parameters", keys["parameters"])
+        self.disturbances = start_values(archive, "domain.disturbances", keys["disturbances"], True)
+        for it in self.disturbances.keys() & {*self.actions, *self.parameters}:
+            raise PisrlError(
+                f"{it.name} is a disturbance, and also in domain.actions or domain.parameters. "
+                "Leave it in one of them."
+            )
+        # An action whose start value lies outside its range starts at the nearest end.
         starts = {it: it.array_start()[it.position] for it in self.actions}
         within = {it: float(np.clip(start, *self.actions[it])) for it, start in starts.items()}
-        return {it: value for it, value in within.items() if value != starts[it]}
+        self.first_actions = {it: value for it, value in within.items() if value != starts[it]}
 
     def unit_of(self, name: str) -> str:
         name = {SETPOINT.format(it): it for it in self.track}.get(name, name)
         return self.archive.variables.readable(name, "domain.observations").unit
 
 
-def read_scenario(keys: Mapping[str, Any]) -> Scenario:
-    archive = Archive(keys["file"], "domain.file")
-    variables = archive.variables
-    dt, max_steps = keys["dt"], keys["max_steps"]
-    if (dt := (archive.step_size or archive.internal_step) if dt is None else dt) is None:
-        raise PisrlError(
-            f"{archive.name} suggests no step size. Give the sample time as domain.dt."
-        )
-    check_number("domain.dt", dt, above=True)
-    if max_steps is None:
-        if archive.duration is None:
-            raise PisrlError(f"{archive.name} suggests no stop time. Give domain.max_steps.")
-        max_steps = max(round(archive.duration / dt), 1)
-    check_count("domain.max_steps", max_steps, 1)
-    dt, max_steps = float(dt), int(max_steps)
-    check_number("domain.timeout", keys["timeout"], above=True)
-    if keys["disturbance_steps"] is not None:
-        check_count("domain.disturbance_steps", keys["disturbance_steps"], 1)
-    track = {
-        variables.readable(name, "domain.track").name: _value_or_range(f"domain.track.{name}", it)
-        for name, it in _by_name(archive, "domain.track", keys["track"]).items()
-    }
-    limits = limits_given(_by_name(archive, "domain.limits", keys["limits"]))
-    for name in limits:
-        variables.readable(name, "domain.limits")
-    scenario = Scenario(
-        archive,
-        dt,
-        choose_stepping(archive, dt, keys["step_size"]),
-        max_steps,
-        float(keys["timeout"]),
-        _observed(archive, keys["observations"], list(track)),
-        _actions(archive, keys["actions"]),
-        track,
-        start_values(archive, "domain.parameters", keys["parameters"]),
-        start_values(archive, "domain.disturbances", keys["disturbances"], in_steps=True),
-        keys["disturbance_steps"],
-        limits,
-    )
-    for variable in scenario.disturbances:
-        if variable in scenario.actions or variable in scenario.parameters:
-            raise PisrlError(
-                f"{variable.name} is a disturbance, and also in domain.actions or "
-                "domain.parameters. Leave it in one of them."
-            )
-    return scenario
-
-
 def start_values(
     archive: Archive, key: str, given: Any, in_steps: bool = False
 ) -> dict[Variable, Any]:
     find = archive.variables.input if in_steps else archive.variables.settable
-    values = {}
+    values: dict[Variable, Any] = {}
     for name, value in _by_name(archive, key, given).items():
         variable = find(name, key)
         as_given = isinstance(value, {"String": str, "Boolean": bool}.get(variable.type, ()))

@@ -166,6 +166,8 @@ def _read_body(
         "numeric": label.str.contains(r"^[+-]?\.?\d"),
         "surplus": CELLS.list.slice(len(names)).list.join("").str.strip_chars() != "",
     }
+    if layout.tags:  # a long table is not searched for totals
+        flags = {"surplus": flags["surplus"]}
     blocks: list[pl.DataFrame] = []
     units: list[str] = []
     examples: dict[int, list[str]] = {}
