@@ -33,7 +33,6 @@ def _task() -> Update:
         discounts=np.full((UPDATES, BATCH), 0.9, np.float32),
         neighbours=np.stack([starts - 1, starts + 1]).clip(0, ROWS - 1),
         travel_price=np.ones(ACTIONS, np.float32),
-        correlations=np.zeros((UPDATES, BATCH // 2), np.float32),
         anchor=np.zeros(ACTIONS, np.float32),
         critic_lr=SETTINGS.critic_lr,
         critic_tau=SETTINGS.critic_tau,

@@ -83,6 +83,11 @@ def saved_as(
     return declare
 
 
+def without(*dropped: str) -> Upgrade:
+    """The upgrade of a class that no longer has some entries."""
+    return lambda entries: {name: it for name, it in entries.items() if name not in dropped}
+
+
 def register(layout: Layout) -> type:
     if layout.name in LAYOUTS:
         check_same_source(layout.name, LAYOUTS[layout.name].cls, layout.cls)

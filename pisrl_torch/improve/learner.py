@@ -169,14 +169,11 @@ class ResidualLearner(Learner):
             caution.note_teacher(episode)
         else:
             new_limit, close = self.guard.warnings(episode)
-            sigma = self.noise.sigma * caution.factor  # as it was in the episode
             blame = caution.judge(episode, new_limit, close, self.update.near_miss_tolerance)
             if blame and not comparing:
                 self._retreat(episode, blame * (episode.failed or close))
             elif not (blame or episode.failed) and plan.noise is not None:
                 self._adapt_noise(plan.noise.numpy(), episode)
-                if self.update is self.replay and not plan.again:
-                    self.replay.pairs.begin(plan.noise.numpy() / sigma.clip(1e-30))
             self.on_probation = False
         self.guard.observe(episode, plan.noise is not None or comparing, suspect=blame > 0)
         self.replay.set_fences(self.guard.fences)
@@ -189,12 +186,10 @@ class ResidualLearner(Learner):
             update.retreat(0.0 if self.on_probation else 1 - share * weight)
 
     def _adapt_noise(self, noise: Array, episode: Episode) -> None:
-        buffer = self.replay.buffer
-        features = buffer.encoder.features(episode.states.numpy(), episode.teacher_actions.numpy())
+        inputs = episode.states.numpy(), episode.teacher_actions.numpy()
+        features = self.replay.buffer.encoder.features(*inputs)
         states = episode.observations.numpy() * self.guard.scale
-        recent_std = float(buffer["rewards"][-self.noise.settings.window_steps :].std())
-        reward_std, limit = min(recent_std, self.caution.reward_std), self.guard.most_push()
-        self.noise.adapt(episode, noise[: len(episode)], states, features, reward_std, limit)
+        self.noise.adapt(episode, noise[: len(episode)], states, features, self.guard.most_push())
 
     def _train(self, steps: int, rng: np.random.Generator) -> Work[int]:
         rate = self.options.rate / PlusOptions.rate

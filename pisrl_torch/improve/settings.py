@@ -31,8 +31,6 @@ class NoiseSettings:
     max_sigma: float = 0.2  # of an action's range
     max_effect: float = 0.4  # on the state within n steps, in its standard deviations
     max_pushes: float = 1.5  # times the guard's rate limit, which would clip larger noise
-    max_cost: float = 0.15  # a step, in standard deviations of the reward
-    free_sigma: float = 0.15  # of the actions' standard deviation is allowed at any cost
     min_amplitude: float = 0.2  # of sigma; quiet periods teach fine control
     silent_share: float = 0.2  # of the periods, as noise hides where a policy gets stuck
     doubling_steps: int = 130  # sigma doubles at most once in so many steps
@@ -160,7 +158,6 @@ class ReplaySettings:
     buffer_size: int = 200_000
     batch: int = 128
     recency: float = 2.0  # above 1, later steps are drawn more often
-    stale_after: float = 5.0  # standard deviations of the return; older steps are not drawn
     return_window: int = 10_000  # steps from which returns are normalised
     warmup_steps: int = 500
     warmup_updates: int = 1000  # of the critics alone
@@ -176,9 +173,6 @@ class ReplaySettings:
     anchor: float = 0.5  # the penalty on a correction as large as the largest noise
     gradient_clip: float = 3.0  # times the mean size
     averaged_share: float = 0.05  # of all rounds, over which the saved actor is averaged
-    unpaired_episodes: int = 20  # before episodes come in antithetic pairs
-    pair_window: int = 10
-    max_correlation: float = 0.95  # or the critics would not learn what a pair shares
 
 
 @_saved("selection_settings")

@@ -20,6 +20,11 @@ class Duels:
     """A version 3 learner has one if the replay update has taken over."""
 
 
+@saved_as("twins", "singles noise shared judged")
+class Twins:
+    """Read, and not used."""
+
+
 def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
     if "selection" in old:
         return old
@@ -27,7 +32,7 @@ def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
     noise, caution, rehearsal = old["ladder"], old["caution"], old.get("rehearsal")
     price, length = old["options"].travel_price, old.get("length", caution.length)
     replay = ReplayUpdate.__new__(ReplayUpdate)
-    replay.buffer, replay.networks, replay.pairs = old["memory"], old["networks"], old["twins"]
+    replay.buffer, replay.networks = old["memory"], old["networks"]
     replay.noise, replay.caution = noise, caution
     replay.explored, replay.owed = old["explored"], old["owed"]
     # The teacher's travel was not stored, so the automatic price is left out.

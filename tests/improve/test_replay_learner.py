@@ -1,6 +1,5 @@
 """`pisrl_plus` with its replay update, on small systems that each stand for a kind of trouble."""
 
-import random
 import signal
 from contextlib import suppress
 
@@ -13,12 +12,10 @@ from pisrl_torch.guard.foresight import worst_ahead
 from pisrl_torch.guard.tracks import Tracks
 from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.choice import first_update
-from pisrl_torch.improve.learner import ResidualLearner
-from pisrl_torch.improve.replay.buffer import FAILED, TRUNCATED, Trajectory
 from pisrl_torch.improve.settings import DEFAULTS
 from pisrl_torch.plants.base import Defaults, Spec
 from pisrl_torch.storage.run_folder import RunFolder
-from tests.learning.learner_kit import Outcome, episode, plus_with, setup_on_a_line
+from tests.learning.learner_kit import Outcome, episode, plus_with
 from tests.small_jobs import in_round, results
 
 REPLAY = PlusOptions(update="replay", quick=True)
@@ -202,46 +199,6 @@ def test_compiled_domains_learn_on_policy_unless_steps_are_few(steps, asked, fir
 def test_many_observed_values_select_replay_unless_rehearsal_was_asked_for(asked, first):
     config, spec = Config(algorithm=PlusOptions(update=asked)), Spec(41, (-1.0,), (1.0,), 9)
     assert first_update(config, Defaults(sigma=0.1, theta=0.5, eta=10), None, spec) == first
-
-
-class Gusty(Slide):
-    """Its rewards are mostly luck, which the seed decides, or else a generator of its own."""
-
-    def __init__(self, seeded):
-        super().__init__()
-        self.luck, self.starts = None if seeded else random.Random(0), []
-
-    def start(self):
-        self.starts.append(super().start())
-        return self.starts[-1]
-
-    def outcome(self):
-        return -(self.position**2) + 3 * (self.luck or self.np_random).uniform(-1, 1), False
-
-
-@pytest.mark.parametrize("seeded", [True, False])
-def test_the_correlation_within_pairs_is_high_only_if_seeds_repeat(seeded):
-    plant = Gusty(seeded)
-    system = GymDomain(entry_point=lambda: plant, teacher=timid, max_steps=20)
-    settings = {"episodes": 100, "evaluation_episodes": 1, "denoise": False}
-    pairs = Outcome(system, REPLAY, **settings).learner.replay.pairs
-    assert sum(np.diff(plant.starts) == 0) >= 35
-    assert pairs.correlation > 0.8 if seeded else pairs.correlation < 0.3
-
-
-def test_stale_steps_are_no_longer_drawn_but_old_failures_are():
-    learner = ResidualLearner(setup_on_a_line(REPLAY), rehearses=False)
-    buffer, rng, rows = (
-        learner.replay.buffer,
-        np.random.default_rng(0),
-        np.zeros((1000, 1), np.float32),
-    )
-    for level, ending in [(-100, FAILED), *[(-100, TRUNCATED)] * 3, *[(-1, TRUNCATED)] * 10]:
-        buffer.add(Trajectory(rows, rows, rows, level + rng.normal(0, 0.1, 1000), ending))
-    buffer.return_statistics()
-    starts = buffer.draw(50, rng)[0]
-    old = starts[buffer["rewards"][starts] < -50]
-    assert len(old) > 100 and (buffer["endings"][old] == FAILED).mean() > 0.98
 
 
 @pytest.mark.parametrize(("cases", "factor"), [([-1, -1], 1.0), ([0, -1], 0.25)])

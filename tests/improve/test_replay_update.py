@@ -35,7 +35,6 @@ def task(seed, features=5, updates=2, actor_tau=0.1, actions=3, rows=200):
         discounts=drawn(0, 1, updates, 32),
         neighbours=rng.integers(rows, size=(2, updates, 32)),
         travel_price=drawn(0, 1, actions),
-        correlations=drawn(-1, 0.9, updates, 16).clip(0),
         anchor=drawn(0, 0.5, actions),
         critic_lr=1e-3,
         critic_tau=0.1,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.core.state import saved_as
+from pisrl_torch.core.state import saved_as, without
 from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.noise import NoiseSchedule, correlated_noise
 from pisrl_torch.improve.rehearsal import actor, models, tracking
@@ -50,7 +50,7 @@ class PairedEpisode(NamedTuple):
         **dict.fromkeys(("schedule", "caution", "initial", "last_played", "first_of_pair")),
         **{"episode_length": 0.0, "seeds_repeat": True, "since_round": (0, 0)},
     },
-    upgrade=lambda entries: {key: it for key, it in entries.items() if key != "hold"},
+    upgrade=without("hold"),
 )
 class RehearsalUpdate:
     name = "rehearsal"

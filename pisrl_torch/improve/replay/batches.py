@@ -52,7 +52,6 @@ class Batches(NamedTuple):
     rewards: Array
     discounts: Array
     neighbours: Array  # [(before, after), updates, batch]: the rows next to `starts`
-    correlations: Array  # [updates, batch / 2]: of the TD errors of two successive rows of a batch
     critic_lr: float
     critic_tau: float
     actor_lr: float

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.core.state import saved_as
+from pisrl_torch.core.state import saved_as, without
 from pisrl_torch.improve.replay.backprop import padded
 from pisrl_torch.improve.replay.encoder import Encoder
 from pisrl_torch.improve.settings import ReplaySettings
@@ -38,8 +38,9 @@ class Targets(NamedTuple):
 @saved_as(
     "replay_memory",
     "senses=encoder timing bounds width size seen columns fences price=fence_penalty",
-    "failure_value outgrown=stale",
+    "failure_value",
     added={"settings": ReplaySettings()},
+    upgrade=without("outgrown"),
 )
 class Buffer:
     def __init__(
@@ -58,13 +59,11 @@ class Buffer:
             "rewards": np.zeros(0),
             "returns": np.zeros(0),  # discounted, to the episode's end, less the fence penalty
             "ends": np.zeros(0, np.int64),  # the row after the episode's last
-            "twins": np.zeros(0, np.int32),  # the offset to the same step of its pair, or 0
             "endings": np.zeros(0, np.int8),
         }
         self.fences: Array | None = None
         self.fence_penalty = 0.0  # of a step at which the fences leave no trust
         self.failure_value = np.inf
-        self.stale = 0  # the first rows, of which only failures are still drawn
 
     def __getitem__(self, column: str) -> Array:
         return self.columns[column][: self.size]
@@ -89,14 +88,6 @@ class Buffer:
         self["ends"][rows], self["endings"][rows] = rows.stop, ending
         self._compute_returns(rows)
 
-    def pair_last_two(self) -> Array:
-        """Mark the last two episodes as a pair. Gives the rows [2, steps] that they both have."""
-        second = int(np.searchsorted(self["ends"], self.size))
-        first = int(np.searchsorted(self["ends"], second))
-        rows = np.array([[first], [second]]) + np.arange(min(second - first, self.size - second))
-        self["twins"][rows] = rows[::-1] - rows
-        return rows
-
     def set_fences(self, fences: Array | None) -> None:
         """A step past a fence costs more than a step can earn, so the actor learns to avoid it."""
         self.fences = fences
@@ -109,34 +100,24 @@ class Buffer:
             self._compute_returns(slice(start, end))
 
     def return_statistics(self) -> tuple[float, float]:
-        """The mean and the standard deviation of recent returns.
-
-        It also sets the value of a failure, and finds the rows whose returns are stale.
-        """
+        """The mean and the standard deviation of recent returns. Also sets `failure_value`."""
         rows = np.arange(max(self.size - self.settings.return_window, 0), self.size)
         endings, mean = self["endings"][rows], self["rewards"][rows].mean() * self.timing.horizon
-        returns = self._whole_returns(rows, mean)
+        # The mean return stands in for what follows a truncation.
+        beyond = self.timing.gamma ** (self["ends"][rows] - rows)
+        returns = self["returns"][rows] + beyond * (endings == TRUNCATED) * mean
         if (endings != FAILED).mean() > 0.1:
             returns = returns[endings != FAILED]
         centre = float(returns.mean())
         std = float(returns.std()) + 1e-3 * abs(centre) or 1.0
         # Below every return without a failure, whatever the sign of the rewards.
         self.failure_value = min(self.failure_value, float(returns.min()) - 2 * std)
-        rows = np.arange(0, self.size, self.size // 1000 + 1)
-        far = np.abs(self._whole_returns(rows, mean) - centre) > self.settings.stale_after * std
-        self.stale = int(rows[np.cumsum(np.r_[0, far[:-1] - 0.5]).argmax()])
         return centre, std
 
-    def draw(self, updates: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Rows [updates, batch], and which twos among them [updates, batch / 2] are pairs."""
+    def draw(self, updates: int, rng: np.random.Generator) -> Array:
+        """Rows [updates, batch], with a bias to later ones."""
         age = rng.random((updates, self.settings.batch)) ** self.settings.recency
-        starts = self.size - 1 - (self.size * age).astype(np.int64)
-        stale = (starts < self.stale) & (self["endings"][starts] != FAILED)
-        starts[stale] = rng.integers(self.stale, self.size, stale.sum())
-        twins = starts[:, ::2] + self["twins"][starts[:, ::2]]
-        paired = (twins != starts[:, ::2]) & (twins >= 0)
-        starts[:, 1::2][paired] = twins[paired]
-        return starts, paired
+        return self.size - 1 - (self.size * age).astype(np.int64)
 
     def neighbours(self, rows: Array) -> Array:
         """[2, ...]: the rows before and after `rows`, or themselves at an episode's ends."""
@@ -153,11 +134,6 @@ class Buffer:
         ends -= over
         later = np.where(over, -self.failure_value * (endings == FAILED), self["returns"][ends])
         return Targets(ends, self["returns"][starts] - discounts * later, discounts * ~over)
-
-    def _whole_returns(self, rows: Array, mean: float) -> Array:
-        """With the `mean` return added where the time limit cut the episode short."""
-        beyond = self.timing.gamma ** (self["ends"][rows] - rows)
-        return self["returns"][rows] + beyond * (self["endings"][rows] == TRUNCATED) * mean
 
     def _compute_returns(self, rows: slice) -> None:
         rewards, room = self["rewards"][rows].copy(), np.ones(1)

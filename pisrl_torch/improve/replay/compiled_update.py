@@ -77,17 +77,6 @@ def _apply(batches: Batches, rows: Array, proposals: Array, inputs: Array) -> No
             inputs[row, j] = min(max(wanted, low / batches.unit[j]), high / batches.unit[j])
 
 
-@kernel
-def _weigh_errors(values: Array, targets: Array, correlations: Array) -> None:
-    """Replace `values` [batch, 1] by the loss's gradients."""
-    for pair in range(len(correlations)):
-        one = min(max(values[2 * pair, 0] - targets[2 * pair], F(-1)), F(1))
-        other = min(max(values[2 * pair + 1, 0] - targets[2 * pair + 1], F(-1)), F(1))
-        weight = F(1) / ((F(1) - correlations[pair] * correlations[pair]) * F(len(values)))
-        values[2 * pair, 0] = (one - correlations[pair] * other) * weight
-        values[2 * pair + 1, 0] = (other - correlations[pair] * one) * weight
-
-
 def _update(
     batches: Batches,
     actor: Layers,
@@ -119,7 +108,9 @@ def _update(
         step = steps[1] + update + 1
         for base in (0, ROLES):
             forward(critics, base + ONLINE, inputs, critic_pass)
-            _weigh_errors(critic_pass.outputs, targets, batches.correlations[update])
+            for row in range(batch):  # the Huber loss's gradient
+                error = min(max(critic_pass.outputs[row, 0] - targets[row], F(-1)), F(1))
+                critic_pass.outputs[row, 0] = error / F(batch)
             backward(critics, base + ONLINE, critic_pass)
             gradient(critics, base + GRADIENT, inputs, critic_pass)
             for flat in critics_flat:

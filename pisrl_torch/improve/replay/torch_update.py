@@ -104,11 +104,8 @@ class Round:
         features, applied, context, limits, trust = self._rows(given["starts"][:, number])
         weights = self.critics.weights(ONLINE)
         values = self._q(weights, applied, context)
-        # Generalised least squares: the error that a pair shares counts for little.
-        errors = (values.detach() - targets[:, None]).clamp(-1, 1).unflatten(2, (-1, 2))
-        correlations = given["correlations"][:, number, None, :, None]
-        errors = (errors - correlations * errors.flip(3)) / (1 - correlations.square())
-        gradients = torch.autograd.grad((values * errors.flatten(2)).mean(2).sum(), weights)
+        errors = (values.detach() - targets[:, None]).clamp(-1, 1)  # the Huber loss's gradient
+        gradients = torch.autograd.grad((values * errors).mean(2).sum(), weights)
         self.critics.step(gradients, given["critic_lr"], given["critic_tau"], active)
         if number % 2 == 0:
             return

@@ -14,7 +14,6 @@ from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.noise import NoiseSchedule, correlated_noise
 from pisrl_torch.improve.rehearsal.actor import distil
 from pisrl_torch.improve.replay import compiled_update, torch_update
-from pisrl_torch.improve.replay.antithetic import AntitheticPairs
 from pisrl_torch.improve.replay.batches import Update
 from pisrl_torch.improve.replay.buffer import FAILED, FINISHED, TRUNCATED, Buffer, Trajectory
 from pisrl_torch.improve.replay.encoder import Encoder
@@ -31,7 +30,7 @@ TRAVEL_RATE = 0.2  # of the moving average of the policy's travel, an episode
 
 @saved_as(
     "replay_update",
-    "buffer networks pairs noise caution travel_price teacher_travel travel explored owed",
+    "buffer networks noise caution travel_price teacher_travel travel explored owed",
 )
 class ReplayUpdate:
     name = "replay"
@@ -54,7 +53,6 @@ class ReplayUpdate:
         encoder = Encoder(teacher_episodes, scale, noise.action_scale, start)
         self.buffer = Buffer(encoder, noise.timing, bounds, settings)
         self.networks = Networks(self.buffer, start, rng)
-        self.pairs = AntitheticPairs(settings)
         actions = [it.actions.numpy() for it in teacher_episodes]
         # Both are for a step, in the noise's `action_scale`. The policy's is without the noise.
         self.travel = self.teacher_travel = mean_travel(actions, noise.action_scale)
@@ -71,8 +69,6 @@ class ReplayUpdate:
     def draw_noise(self, steps: int, rng: np.random.Generator) -> tuple[Array, bool]:
         """[steps, action], and whether the episode repeats the last one's seed."""
         sigma, settings = self.noise.sigma * self.caution.factor, self.noise.settings
-        if self.pairs.noise is not None:
-            return -np.asarray(self.pairs.noise) * sigma, True
         horizon, _, hold = self.noise.timing
         draws = correlated_noise((steps, len(sigma)), hold, rng)
         period = 3 * round(min(horizon, steps))
@@ -105,11 +101,6 @@ class ReplayUpdate:
         self.explored += len(episode)
         travel = mean_travel([episode.actions.numpy() - noise], self.noise.action_scale)
         self.travel += TRAVEL_RATE * (travel - self.travel)
-        if plan.again:
-            rows = self.buffer.pair_last_two()
-            if self.networks.critics.steps and rows.size:
-                self.pairs.measure(self.networks.td_errors(self.buffer, rows))
-        self.pairs.noise = None
 
     def set_fences(self, fences: Array | None) -> None:
         if fences is not self.buffer.fences:
@@ -150,11 +141,10 @@ class ReplayUpdate:
             rounds.insert(0, (settings.warmup_updates, 0.0))
         step_size = self.caution.factor / settings.unit
         anchor = settings.anchor * self.caution.anchor * step_size / noise.max_sigma
+        price = self._price()
         for count, tau in rounds:
-            starts, paired = buffer.draw(count, rng)
-            correlations = paired * self.pairs.correlation
             batches = networks.batches(
-                buffer, starts, correlations, tau, step_size, anchor, self._price()
+                buffer, buffer.draw(count, rng), tau, step_size, anchor, price
             )
             task = Update(batches, networks.actor, networks.critics)
             yield Call(compiled_update.update, task, on_device=torch_update.update)
@@ -172,7 +162,9 @@ class ReplayUpdate:
         if self.travel_price is not None:
             return np.full_like(scale, self.travel_price)
         gain = caution.gain[0] / caution.length
-        return automatic_price(self.travel, self.teacher_travel, gain, caution.reward_std) / scale
+        rewards = self.buffer["rewards"][-self.noise.settings.window_steps :]
+        reward_std = float(rewards.std() + 0.01 * np.abs(rewards).mean())
+        return automatic_price(self.travel, self.teacher_travel, gain, reward_std) / scale
 
     def _applied_noise(self, plan: Plan, episode: Episode) -> Array:
         """[steps, action]: how each action differed from the policy's own, after all clipping."""
