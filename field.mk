@@ -1,4 +1,4 @@
-# The field benchmark: see docs/results.md. `make field SYSTEM=glucose` runs one system, and
+# The field benchmark: see benchmarks/README.md. `make field SYSTEM=glucose` runs one system, and
 # FIELD_OPTIONS="--methods ours --runs 1" passes options on.
 PYTHON ?= python3
 FIELD_PINS := benchmarks/field/requirements

@@ -9,14 +9,13 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.pages import fill, table
+from benchmarks.pages import table
 from pisrl_torch import Config, Domain, GymDomain, PlusOptions, make_domain, train
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.report.closing_table import figure
 from pisrl_torch.verdict.evaluation import compare
 
 SEED = 6000
-PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 Vector = NDArray[np.float64]
 
 
@@ -73,9 +72,7 @@ def main() -> None:
         folder = arguments.output or Path(scratch)
         rows = [measure(name, arguments.runs, folder) for name in arguments.cases]
     titles = ["system", "steps a run", "teacher", "each run's policy"]
-    print(found := table([*titles, "failures while learning", "afterwards"], rows))
-    if arguments.cases == list(CASES):
-        fill(PAGE, few_steps=found)
+    print(table([*titles, "failures while learning", "afterwards"], rows))
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     methods = {method for name in options.methods for method in GROUPS.get(name, [name])}
     options.jobs = plan(options.systems, methods, options.budgets, options.runs)
     if not options.jobs:
-        parser.error("no job has this system, method and budget; see docs/results.md")
+        parser.error("no job has this system, method and budget; see benchmarks/README.md")
     if options.redo and options.page_only:
         parser.error("--redo runs jobs again, and --page-only runs none; give one of them")
     return options

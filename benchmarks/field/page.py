@@ -1,26 +1,38 @@
-"""Rewrites the field's tables in docs/results.md, and the headline in the README."""
+"""Rewrites the field's tables: in the manual, in the README, and among the benchmarks' targets.
 
+A table shows only the systems for which all of its cells are measured.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 
 from benchmarks.field import targets
 from benchmarks.field.catalogue import SYSTEMS, TEXTBOOK_LOOPS
-from benchmarks.field.jobs import ABLATED, IN_FIFTEEN, RIVALS, RUNS, steps_of
+from benchmarks.field.jobs import IN_FIFTEEN, steps_of
 from benchmarks.field.results import Cell, Results
-from benchmarks.field.wording import NOT_MEASURED, signed, tenths, times
+from benchmarks.field.targets import SIMULATED, TUNABLE
+from benchmarks.field.wording import names, signed, tenths, times
 from benchmarks.pages import fill, table
 from pisrl_torch.report.style import number
 
 PAGE, README, RESULTS = "docs/results.md", "README.md", "benchmarks/field/results.json"
+TARGETS = "benchmarks/README.md"
 HEADLINE = {  # the plants that have targets of their own, whatever their results
-    "a heat exchanger": "heat_exchanger",
-    "Wood and Berry's column": "wood_berry",
-    "the tutorial's oven": "oven",
-    "TCLab's two heaters": "tclab_heaters",
-    "PC-Gym's reactor": "pcgym_cstr",
-    "TargetGym's four tanks": "tg_four_tank",
+    "heat_exchanger": "a heat exchanger",
+    "wood_berry": "Wood and Berry's column",
+    "oven": "the tutorial's oven",
+    "tclab_heaters": "TCLab's two heaters",
+    "pcgym_cstr": "PC-Gym's reactor",
+    "tg_four_tank": "TargetGym's four tanks",
 }
-COMPARED = {"retune": "`retune`", "pisrl_plus": "`pisrl_plus`", "retuned": "CMA-ES"}
+OURS = {"retune": "`retune`", "pisrl_plus": "`pisrl_plus`", "in_turn": "both in turn"}
+RIVALS = {"retuned": "CMA-ES", "sac": "SAC", "ppo": "PPO"}
+TITLES = OURS | RIVALS | {"simc": "SIMC"}
+WITHOUT_GAINS = [name for name in SIMULATED if name not in TUNABLE]
+
+Show = Callable[[Cell], str]
+Columns = Mapping[str, tuple[str, str, Show]]  # by title: the method, the budget and the figure
 
 
 def publish(root: Path, project: Path) -> Path:
@@ -28,151 +40,142 @@ def publish(root: Path, project: Path) -> Path:
     results = Results.read(project / RESULTS)
     results.update(root)
     fill(project / PAGE, **sections(results))
-    if "<!-- headline -->" in (project / README).read_text("utf-8"):
-        fill(project / README, headline=headline(results))
+    fill(project / README, headline=headline(results))
+    fill(project / TARGETS, targets=table(("target", "measured", "verdict"), targets.rows(results)))
     results.write(project / RESULTS)
     return project / PAGE
 
 
 def sections(results: Results) -> dict[str, str]:
+    everyone, networks = [*OURS, *RIVALS], ["pisrl_plus", "sac", "ppo"]
+    figures = {"gain": _gain, "proven": _proven, "travel": _travel, "failures": _failures}
+    fifteen = {title: ("retune", "fifteen", show) for title, show in figures.items()}
+    on_loops = [*OURS, "simc", "retuned"]
+    interval = {"interval of both in turn": ("in_turn", "small", _margin)}
+    large = {"small budget": ("pisrl_plus", "small", _gain)} | _each(networks, _gain, "large")
+    large |= {f"our {title}": ("pisrl_plus", "large", figures[title]) for title in [*figures][2:]}
     return {
-        "retuning": _retuning(results),
-        "fifteen_episodes": _in_fifteen(results),
-        "small_budget": _scoreboard(results, "small"),
-        "large_budget": _scoreboard(results, "large"),
-        "guard": _ablation(results),
-        "targets": table(("target", "measured", "verdict"), targets.rows(results)),
+        "standing": _standing(results),
+        "fifteen_episodes": _table(results, IN_FIFTEEN, fifteen, teacher=True),
+        "loops": _table(results, TEXTBOOK_LOOPS, _each(on_loops, _gain) | _travels(on_loops[3:])),
+        "gains": _table(results, TUNABLE, _each(everyone, _gain), teacher=True),
+        "proven": _table(results, TUNABLE, _each(OURS, _proven) | interval),
+        "failures": _table(results, TUNABLE, _each(everyone, _failures)),
+        "travel": _table(results, TUNABLE, _each(everyone, _travel)),
+        "without_gains": _table(
+            results,
+            WITHOUT_GAINS,
+            _each(networks, _gain) | _each(networks, _failures, suffix=" failures"),
+            teacher=True,
+        ),
+        "large_budget": _table(results, SIMULATED, large),
+        "time": _time(results),
     }
 
 
 def headline(results: Results) -> str:
+    methods = [*OURS, "retuned"]
+    rows = [
+        (title, f"{steps_of(name, 'small'):,}", _teacher(results, name), *map(_gain, cells))
+        for name, title in HEADLINE.items()
+        if (cells := _cells(results, name, _each(methods, _gain)))
+    ]
+    header = ("plant", "steps", "the PID's return", *(TITLES[it] for it in methods))
+    ours, rival = _measured(results, "in_turn", SIMULATED), _measured(results, "retuned", TUNABLE)
+    proven = sum(cell.mostly_proven for cell in ours.values())
+    *_, counts = targets.standing({name: ours[name] for name in rival if name in ours}, rival)
+    return (
+        f"{table(header, rows)}\n\nBoth in turn prove a gain in most runs on {proven} of "
+        f"{len(ours)} simulated systems. Against CMA-ES on the same gains, they are {counts}."
+    )
+
+
+def _standing(results: Results) -> str:
+    """Where both in turn win and lose, in sentences."""
+    ours = _measured(results, "in_turn", SIMULATED)
+    unproven = [name for name, cell in ours.items() if not cell.mostly_proven]
+    lines = [
+        f"Most runs prove a gain on {len(ours) - len(unproven)} of {len(ours)} systems."
+        + f" They do not on {names(unproven)}." * bool(unproven)
+    ]
+    for method, title in RIVALS.items():
+        rival = _measured(results, method, ours)
+        _, behind, counts = targets.standing({name: ours[name] for name in rival}, rival)
+        lines.append(
+            f"Against {title} we are {counts}." + f" We lose on {names(behind)}." * bool(behind)
+        )
+    alone = _measured(results, "pisrl_plus", ours)
+    if better := [name for name, cell in alone.items() if cell.is_ahead(ours[name])]:
+        lines.append(f"`pisrl_plus` alone does better than both in turn on {names(better)}.")
+    for title, method in (("Our saved policies", "in_turn"), ("CMA-ES's gains", "retuned")):
+        cells = _measured(results, method, ours)
+        worse = [name for name, cell in cells.items() if cell.fails_more_afterwards]
+        where = names(worse) or "no system"
+        lines.append(f"{title} fail on more of the scoring seeds than the teacher on {where}.")
+    return "\n".join(f"- {line}" for line in lines)
+
+
+def _time(results: Results) -> str:
+    rows = []
+    for method in ("retune", "pisrl_plus"):
+        cells = _measured(results, method, SYSTEMS).values()
+        if seconds := [fmean(run.cpu_seconds for run in cell.runs) for cell in cells]:
+            rows.append((TITLES[method], *(f"{it(seconds):.0f} s" for it in (min, median, max))))
+    return table(("a run of", "quickest system", "median", "slowest"), rows)
+
+
+def _each(methods: Iterable[str], show: Show, budget: str = "small", suffix: str = "") -> dict:
+    return {TITLES[method] + suffix: (method, budget, show) for method in methods}
+
+
+def _travels(methods: Iterable[str]) -> dict:
+    return _each(methods, _travel, suffix=" travel")
+
+
+def _measured(results: Results, method: str, systems: Iterable[str]) -> dict[str, Cell]:
+    return {name: cell for name in systems if (cell := results.cell(name, method, "small"))}
+
+
+def _cells(results: Results, system: str, columns: Columns) -> list[Cell]:
+    """Empty unless all are measured."""
+    cells = [results.cell(system, method, budget) for method, budget, _ in columns.values()]
+    return list(filter(None, cells)) if all(cells) else []
+
+
+def _table(
+    results: Results, systems: Iterable[str], columns: Columns, teacher: bool = False
+) -> str:
     rows = [
         (
-            title,
-            f"{steps_of(system, 'small'):,}",
-            _teacher(results, system),
-            *(_brief(results.cell(system, method, "small")) for method in COMPARED),
+            f"`{name}`" + " †" * SYSTEMS[name].set_aside,
+            *[_teacher(results, name)] * teacher,
+            *(show(cell) for cell, (*_, show) in zip(cells, columns.values(), strict=True)),
         )
-        for title, system in HEADLINE.items()
+        for name in systems
+        if (cells := _cells(results, name, columns))
     ]
-    first, *others = COMPARED.values()
-    header = (
-        "plant",
-        "steps",
-        "the PID's return",
-        f"gain of {first}",
-        *(f"of {it}" for it in others),
-    )
-    ours = {name: it for name in SYSTEMS if (it := results.cell(name, "retune", "small"))}
-    if not ours:
-        return table(header, rows)
-    retuned = {name: it for name in ours if (it := results.cell(name, "retuned", "small"))}
-    proven = sum(cell.mostly_proven for cell in ours.values())
-    *_, counts = targets.standing({name: ours[name] for name in retuned}, retuned)
-    return (
-        f"{table(header, rows)}\n\n"
-        "In 5,000 steps, or 20 episodes where that is more, `retune` proves a gain in most runs "
-        f"on {proven} of {len(ours)} systems.\nAgainst CMA-ES on the gains, it is {counts}."
-    )
-
-
-def _retuning(results: Results) -> str:
-    rows = []
-    for name in (name for name, system in SYSTEMS.items() if system.gains):
-        cells = [results.cell(name, method, "small") for method in ("retune", "in_turn")]
-        ours = [text for it in cells for text in (_brief(it), _proven(it))]
-        rivals = [
-            _brief(results.cell(name, method, "small")) for method in ("pisrl_plus", "retuned")
-        ]
-        title = f"`{name}`" + " †" * SYSTEMS[name].set_aside
-        rows.append((title, _teacher(results, name), *ours, *rivals))
-    header = ("system", "teacher", "`retune`", "proven", "the two in turn", "proven")
-    return table((*header, "`pisrl_plus`", "CMA-ES"), rows)
-
-
-def _in_fifteen(results: Results) -> str:
-    rows = []
-    for name in IN_FIFTEEN:
-        ours, rule = results.cell(name, "retune", "fifteen"), results.cell(name, "simc", "small")
-        by_rule = _brief(rule) if name in TEXTBOOK_LOOPS else ""
-        rows.append((f"`{name}`", _teacher(results, name), _brief(ours), _proven(ours), by_rule))
-    return table(("system", "teacher", "`retune`", "proven", "SIMC"), rows)
-
-
-def _proven(cell: Cell | None) -> str:
-    return "" if cell is None else f"{cell.proven} of {len(cell.runs)}"
-
-
-def _scoreboard(results: Results, budget: str) -> str:
-    entries = [(name, budget) for name in targets.SIMULATED]
-    if budget == "small":
-        entries.insert(0, ("oven", "tiny"))
-    rows = []
-    for name, its_budget in entries:
-        system, ours = SYSTEMS[name], results.cell(name, "pisrl_plus", its_budget)
-        rivals = [_brief(results.cell(name, method, its_budget)) for method in RIVALS]
-        if not system.gains:
-            rivals[0] = "not tunable"
-        if budget == "small":
-            second = f"{steps_of(name, its_budget):,}"
-        else:
-            second = "" if system.best is None else f"{system.best:g}"
-        title = f"`{name}`" + " †" * system.set_aside
-        rows.append((title, second, _teacher(results, name), *_ours(ours, budget), *rivals))
-    second = "steps" if budget == "small" else "best known"
-    header = ("system", second, "teacher", "`pisrl_plus`", "proven", "travel", "extra failures")
-    return table((*header, "CMA-ES", "SAC", "PPO"), rows)
-
-
-def _ablation(results: Results) -> str:
-    rows = (
-        (
-            f"`{name}`",
-            *(_brief(results.cell(name, it, "small")) for it in ("pisrl_plus", "unguarded")),
-        )
-        for name in ABLATED
-    )
-    return table(("system", "with the guard", "without it"), rows)
+    return table(("system", *["teacher's return"] * teacher, *columns), rows)
 
 
 def _teacher(results: Results, system: str) -> str:
-    if system not in results.teachers:
-        return NOT_MEASURED
-    failures, episodes = results.teacher_failures(system)
-    rate = f", fails {failures / episodes:.0%}" * bool(failures)
-    return number(fmean(results.teachers[system].returns)) + rate
+    return number(fmean(results.teachers[system].returns))
 
 
-def _ours(cell: Cell | None, budget: str) -> tuple[str, ...]:
-    if cell is None:
-        return NOT_MEASURED, "", "", ""
-    gain = f"**{signed(cell.gain)}** ± {number(cell.margin, 2)}" if cell.saved else "handed back"
-    if cell.saved and cell.best is not None and budget == "large":
-        gain += f", {cell.share:.0%}"
-    failures = tenths(cell.extra_failures) + _afterwards(cell)
-    return gain, _proven(cell), times(cell.travel), failures
+def _gain(cell: Cell) -> str:
+    return signed(cell.gain) if cell.saved else "0"
 
 
-def _brief(cell: Cell | None) -> str:
-    """The gain, and in brackets all else that there is to say."""
-    if cell is None:
-        return NOT_MEASURED
-    extra, runs = round(cell.extra_failures, 1), len(cell.runs)
-    remarks = (
-        times(cell.travel),
-        f"{extra:g} failure{'s' * (extra != 1)}" * bool(extra),
-        _afterwards(cell).removeprefix(", "),
-        "uncapped" * cell.method.endswith("uncapped"),
-        f"{runs} run{'s' * (runs > 1)}" * (runs < RUNS),
-    )
-    gain, said = (
-        signed(cell.gain) if cell.saved else "handed back",
-        ", ".join(filter(None, remarks)),
-    )
-    return gain + r"\*" * cell.other_form_missing + f" ({said})" * bool(said)
+def _margin(cell: Cell) -> str:
+    return f"± {number(cell.margin, 2)}"
 
 
-def _afterwards(cell: Cell) -> str:
-    """The final policies' rate of failures, where they fail on more seeds than the teacher."""
-    worse = cell.final_failure_rate > cell.teacher.failures / len(cell.teacher.returns) + 1e-9
-    return f", then fails {cell.final_failure_rate:.0%}" * worse
+def _proven(cell: Cell) -> str:
+    return f"{cell.proven} of {len(cell.runs)}"
+
+
+def _travel(cell: Cell) -> str:
+    return times(cell.travel if cell.saved else 1.0)
+
+
+def _failures(cell: Cell) -> str:
+    return tenths(cell.extra_failures)

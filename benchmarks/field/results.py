@@ -29,7 +29,6 @@ class Cell:
     teacher_rate: float = 0.0  # of failures, for an episode
     best: float | None = None
     complete: bool = True  # it has all the runs that are planned
-    other_form_missing: bool = False  # of a rival that is owed the better of two
 
     @property
     def gains(self) -> np.ndarray:
@@ -89,6 +88,10 @@ class Cell:
     def final_failure_rate(self) -> float:
         return sum(run.score.failures for run in self.runs) / self.gains.size
 
+    @property
+    def fails_more_afterwards(self) -> bool:
+        return self.final_failure_rate > self.teacher.failures / len(self.teacher.returns) + 1e-9
+
     def is_behind(self, other: "Cell") -> bool:
         """By more than the standard error of the difference, among runs and among paired seeds."""
         lead = (other.gains.mean(0) - self.gains.mean(0), other.gains.mean(1), self.gains.mean(1))
@@ -124,7 +127,7 @@ class Results:
         failures, episodes = self.teacher_failures(system)
         teacher, rate, best = self.teachers[system], failures / episodes, SYSTEMS[system].best
         cells = (
-            Cell(form, runs, teacher, rate, best, complete, len(found) < len(forms))
+            Cell(form, runs, teacher, rate, best, complete)
             for form, runs in found.items()
         )
         return max(cells, key=lambda cell: (cell.final_failure_rate < 0.5, cell.gain))

@@ -24,7 +24,7 @@ LEAST_GAINS = {
 }
 MOST_FAILURES = dict.fromkeys(WITH_FAILURE_TARGETS, 1) | {"glucose": 0}
 LEAST_SHARE, MOST_TRAVEL, FAST_RUN = 0.8, 3, 380
-# What the last release gained in 50,000 steps. Elsewhere it handed the teacher back.
+# What release 7a6be03 gained in 50,000 steps. Elsewhere it handed the teacher back.
 RELEASED_GAINS = {
     **{"oven": 12.2, "tclab_heaters": 58, "pcgym_cstr": 15.8, "tg_four_tank": 33.3},
     **{"tg_distillation": 38, "gem_dc_speed": 0.11, "tg_wind_turbine": 13, "gem_pmsm": 0.365},
@@ -80,12 +80,12 @@ def _on_retuning(judge: Callable[..., Row]) -> Iterator[Row]:
     for system, least in RETUNED_GAINS.items():
         target = f"`retune` on `{system}`, 15 episodes: a gain of {least}"
         yield judge(target, partial(_gains, least), [system], few)
-    target = f"The two in turn: behind CMA-ES on at most {MOST_BEHIND} systems"
+    target = f"Both in turn: behind CMA-ES on at most {MOST_BEHIND} systems"
     yield judge(target, _seldom_behind, TUNABLE, both, ("retuned", "small"))
-    yield judge("The two in turn: at most 1 extra failure a run", _one_failure, TUNABLE, both)
-    target = f"The two in turn: at most {MOST_TRAVEL} times the teacher's travel"
+    yield judge("Both in turn: at most 1 extra failure a run", _one_failure, TUNABLE, both)
+    target = f"Both in turn: at most {MOST_TRAVEL} times the teacher's travel"
     yield judge(target, _within_travel, TUNABLE, both)
-    target = f"The two in turn: a proven gain in most runs on {LEAST_PROVEN_IN_TURN} systems"
+    target = f"Both in turn: a proven gain in most runs on {LEAST_PROVEN_IN_TURN} systems"
     yield judge(target, partial(_proven, LEAST_PROVEN_IN_TURN), SIMULATED, both)
 
 
@@ -129,7 +129,7 @@ def _on_gains(judge: Callable[..., Row]) -> Iterator[Row]:
     yield judge(
         f"A median of {LEAST_SHARE:.0%} of the gap in 50,000 steps", _share, with_best, large
     )
-    target = "No system clearly below the last release, in 50,000 steps"
+    target = "No system clearly below release 7a6be03, in 50,000 steps"
     yield judge(target, _not_below, SIMULATED, large)
     yield judge(
         f"`bullet_run`: a return of {FAST_RUN} in 50,000 steps", _fast, ["bullet_run"], large

@@ -1,6 +1,7 @@
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import filelock
@@ -40,9 +41,10 @@ def store(root, job, content):
 
 @pytest.fixture
 def project(tmp_path):
-    (tmp_path / "docs").mkdir()
-    shutil.copy(workers.PROJECT / page.PAGE, tmp_path / page.PAGE)
-    (tmp_path / page.README).write_text("<!-- headline -->\n<!-- end of headline -->\n")
+    for name in (page.PAGE, page.README, page.TARGETS):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        shutil.copy(workers.PROJECT / name, tmp_path / name)
+    (tmp_path / page.RESULTS).parent.mkdir()
     return tmp_path
 
 
@@ -76,6 +78,7 @@ def test_our_runs_are_counted_from_their_log_and_scored_on_the_teachers_seeds(
 ):
     monkeypatch.setattr("benchmarks.field.scoring.MOST", 2)
     monkeypatch.setattr(plant_log, "STEPS", 400)
+    monkeypatch.setattr(running, "PlusOptions", partial(running.PlusOptions, quick=True))
     monkeypatch.setattr(Job, "steps", 1200)
     monkeypatch.setattr("benchmarks.field.jobs.OUR_SEED", 0)  # the benchmark's own stay fresh
     jobs = plan(["oven"], ["with_log"], runs=2)
@@ -139,7 +142,6 @@ def test_only_failures_beyond_the_teachers_rate_are_extra():
 
 def test_a_rival_gets_the_better_of_its_forms():
     results = Results({"oven": TEACHER}, {("oven", "sac", "small"): [record(1)] * 3})
-    assert results.cell("oven", "sac", "small").other_form_missing
     for gain, best in ((0.5, 1), (4, 4)):
         results.runs["oven", "sac_uncapped", "small"] = [record(gain)] * 3
         assert results.cell("oven", "sac", "small").gain == best
@@ -159,18 +161,22 @@ def test_every_target_can_be_met_and_missed(good, verdict):
     assert any("runs are missing" in row[2] for row in targets.rows(results))
 
 
-def test_the_page_shows_what_is_missing_and_can_be_redrawn_without_the_outputs(project):
+def test_the_page_shows_whole_rows_only_and_can_be_redrawn_without_the_outputs(project):
     root = project / "outputs"
     for run, gain in enumerate((8.0, 8.7)):
-        for method in ("pisrl_plus", "retune"):
+        for method in page.OURS:
             store(root, Job("pcgym_cstr", method, "small", run), record(gain, run, "better"))
     store(root, Job("pcgym_cstr", "retuned", "small", 0), record(1, 3, travel=12.0))
+    assert "| `pcgym_cstr` | -20 |" not in page.publish(root, project).read_text()
+    for method in ("sac", "ppo"):
+        store(root, Job("pcgym_cstr", method, "small", 0), record(20))
     text = page.publish(root, project).read_text()
-    row = "| `pcgym_cstr` | 5,000 | -20 | **+8.35** ± 4.4 | 2 of 2 | 2x | 0.5 | "
-    assert f"{row}+1 (12x, 3 failures, 1 run) | not measured | not measured |" in text
+    assert "| `pcgym_cstr` | -20 | +8.35 | +8.35 | +8.35 | +1 | +20 | +20 |" in text
+    assert "| `pcgym_cstr` | 0.5 | 0.5 | 0.5 | 3 | 0 | 0 |" in text
+    assert "behind on 1. We lose on `pcgym_cstr`." in text
     readme = (project / page.README).read_text()
-    assert "| 5,000 | -20 | +8.35 (2x, 0.5 failures, 2 runs) |" in readme
-    assert "on 1 of 1 systems" in readme and "ahead on 1, level on 0 and behind on 0" in readme
+    assert "| 5,000 | -20 | +8.35 | +8.35 | +8.35 | +1 |" in readme
+    assert "on 1 of 1 sim" in readme and "ahead on 1, level on 0 and behind on 0" in readme
 
     kept = Results.read(project / page.RESULTS)
     kept.update(project / "nothing")
