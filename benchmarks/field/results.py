@@ -126,10 +126,7 @@ class Results:
         complete = sum(map(len, found.values())) >= RUNS * len(forms)
         failures, episodes = self.teacher_failures(system)
         teacher, rate, best = self.teachers[system], failures / episodes, SYSTEMS[system].best
-        cells = (
-            Cell(form, runs, teacher, rate, best, complete)
-            for form, runs in found.items()
-        )
+        cells = (Cell(form, runs, teacher, rate, best, complete) for form, runs in found.items())
         return max(cells, key=lambda cell: (cell.final_failure_rate < 0.5, cell.gain))
 
     def teacher_failures(self, system: str) -> tuple[int, int]:

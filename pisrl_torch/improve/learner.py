@@ -88,8 +88,8 @@ class ResidualLearner(Learner):
             turn = self.selection.turn
             network = self.selection.compared[turn].network
             return Plan(self._guarded(network, exploring=True), again=turn)
-        noise, repeats_seed = self.update.draw_noise(self.spec.horizon, rng)
-        return Plan(self.explorer(), torch.from_numpy(noise).float(), again=repeats_seed)
+        noise = self.update.draw_noise(self.spec.horizon, rng)
+        return Plan(self.explorer(), torch.from_numpy(noise).float())
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         return run_alone(self.learn_batched(plan, episode, rng))
@@ -196,7 +196,7 @@ class ResidualLearner(Learner):
         if isinstance(rehearsal := self.update, ReplayUpdate):
             return (yield from self.replay.train(steps, rate, rng))
         due = self._round_is_due(rehearsal, steps)
-        yield from rehearsal.train(steps, due, self._episodes, self.guard.fences, rate, rng)
+        yield from rehearsal.train(steps, due, self.guard.fences, rate, rng)
         steps_left = self.episodes_left * self.length
         if due and rehearsal.has_failed and steps_left > rehearsal.settings.min_replay_steps:
             self.replay.take_over(rehearsal.hand_over(), rehearsal.dataset.actor_inputs(), rng)
@@ -206,13 +206,9 @@ class ResidualLearner(Learner):
     def _round_is_due(self, rehearsal: RehearsalUpdate, steps: int, ahead: int = 0) -> bool:
         """After an episode of `steps`. With `ahead` = 1, that episode is still to come."""
         last_chance = self.has_step_budget and self.episodes_left == ahead
-        seen = self.replay.buffer.seen + ahead * steps
-        return rehearsal.is_due(steps, seen, self._episodes, last_chance)
-
-    @property
-    def _episodes(self) -> float:
-        """About how many the run plays before its trial, the teacher's included."""
-        return self.replay.buffer.seen / self.length + self.episodes_left
+        seen = self.replay.buffer.seen
+        planned = seen + self.episodes_left * self.length
+        return rehearsal.is_due(steps, seen + ahead * steps, planned, last_chance)
 
     def _fed_updates(self) -> list[RehearsalUpdate | ReplayUpdate]:
         """The replay update keeps every step, as it may have to take over."""

@@ -135,7 +135,6 @@ class RehearsalSettings:
     model_error: float = 0.6  # of a change's gain, as the models estimate it after the fact
     harm: float = 3.0  # standard errors by which returns must fall for a reset
     near_miss_tolerance: float = 3.0  # the models tell a poor policy from a hard episode
-    paired_episodes: int = 32  # from this many on, a change is checked on a repeated seed
 
     # The switch to the replay update
     judged_rounds: int = 6

@@ -15,14 +15,14 @@ from pisrl_torch.improve.settings import DEFAULTS
 KEPT = "phase stopped log_note spec options guard step_cost ladder caution on_probation"
 
 
-@saved_as("duels", "contested waited opening margins")
-class Duels:
-    """A version 3 learner has one if the replay update has taken over."""
-
-
-@saved_as("twins", "singles noise shared judged")
-class Twins:
-    """Read, and not used."""
+# Classes that older files hold, and that are read only to be dropped.
+RETIRED = {
+    "duels": "contested waited opening margins",
+    "twins": "singles noise shared judged",
+    "rehearsal_twin": "noise gain",
+}
+for name, entries in RETIRED.items():
+    saved_as(name, entries)(type(name, (), {}))
 
 
 def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
@@ -42,7 +42,7 @@ def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
     if rehearsal is not None:
         rehearsal.noise, rehearsal.caution, rehearsal.episode_length = noise, caution, length
         rehearsal.since_round = old["since_round"], old["episodes_since_round"]
-        if old["duels"] is None:
+        if old["duels"] is None:  # the replay update has not taken over
             update = rehearsal
         elif (network := rehearsal.exploring()) is not None:
             # One return cannot prove it better, but the best so far gets it into the comparison.

@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from pisrl_torch.improve.rehearsal import models, policy_search
 from pisrl_torch.improve.rehearsal.rollout import Simulator
 from pisrl_torch.improve.rehearsal.tracking import find_errors, named_pairs
-from pisrl_torch.improve.rehearsal.update import PairedEpisode
 from pisrl_torch.learning.base import Demonstrations
 from pisrl_torch.learning.batching import stacked
 from pisrl_torch.plants.base import Spec
@@ -66,18 +65,12 @@ def upside_down(function, answer):
     return answer._replace(reward=-answer.reward) if function is policy_search.evaluate else answer
 
 
-@pytest.mark.parametrize("witness", ["new steps", "paired episode"])
-def test_a_refuted_prediction_takes_the_change_back_and_shrinks_the_trust_radius(bench, witness):
-    if witness == "new steps":
-        bench = Bench().round(edit=upside_down)
+def test_a_refuted_prediction_takes_the_change_back_and_shrinks_the_trust_radius():
+    bench = Bench().round(edit=upside_down)
     update = bench.update
     before, radius = update.previous, update.trust_radius
     assert update.predicted_gain > 0
     bench.play(8)
-    if witness == "paired episode":
-        update.pair = PairedEpisode(
-            np.zeros((STEPS, 1)), -update.predicted_gain * update.dataset.scales.reward
-        )
     bench.round()
     assert (update.previous or update.actor) is before
     assert update.trust_radius < radius and update.confirmed_gain == 0 and update.checks[0][1] < 0

@@ -4,7 +4,7 @@ A round fits a model ensemble, compares the last change's actual gain with the p
 the trust radius, improves the actor on rollouts, and accepts the best safe candidate.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,24 +33,19 @@ from pisrl_torch.policy.plan import Plan
 SECONDS_A_STEP, SECONDS_A_FIT = 0.009, 1.5  # of a rollout's length, and of the models
 
 
-@saved_as("rehearsal_twin", "noise gain")
-class PairedEpisode(NamedTuple):
-    """The first episode after a change, played with the seed and the noise of the one before."""
-
-    noise: Array  # [steps, action]
-    gain: float  # a step
-
-
 @saved_as(
     "rehearsal_update",
     "record=dataset named travel_price errors tracks ensembles mix actor earlier=previous",
     "move=trust_radius strides=step_sizes noise=max_sigma travel foretold=predicted_gain",
-    "progress=estimate checks twin=pair stakes=reward_std rounds schedule=noise",
+    "progress=estimate checks stakes=reward_std rounds schedule=noise",
     added={
-        **dict.fromkeys(("schedule", "caution", "initial", "last_played", "first_of_pair")),
-        **{"episode_length": 0.0, "seeds_repeat": True, "since_round": (0, 0)},
+        "schedule": None,
+        "caution": None,
+        "initial": None,
+        "episode_length": 0.0,
+        "since_round": (0, 0),
     },
-    upgrade=without("hold"),
+    upgrade=without("hold", "twin"),
 )
 class RehearsalUpdate:
     name = "rehearsal"
@@ -91,11 +86,6 @@ class RehearsalUpdate:
         self.travel = self.dataset.teacher_travel  # the actor's, a step
         self.predicted_gain, self.estimate = 0.0, GainEstimate()
         self.checks: list[tuple[float, float]] = []  # the predicted and actual gain of each change
-        # Each is the noise, the first observation and the rewards of an episode.
-        self.last_played: tuple[Array, Tensor, Array] | None = None
-        self.first_of_pair: tuple[Array, Tensor, Array] | None = None
-        self.pair: PairedEpisode | None = None
-        self.seeds_repeat = True
         self.rounds, self.reward_std = 0, 1.0
         self.since_round = 0, 0  # steps and episodes
 
@@ -137,12 +127,10 @@ class RehearsalUpdate:
             (self.previous if untested and self.rounds > 1 else None) or self.actor
         )
 
-    def draw_noise(self, steps: int, rng: np.random.Generator) -> tuple[Array, bool]:
-        """[steps, action], and whether the episode repeats the last one's seed."""
-        if self.first_of_pair is not None:
-            return self.first_of_pair[0], True
+    def draw_noise(self, steps: int, rng: np.random.Generator) -> Array:
+        """[steps, action]"""
         draws = correlated_noise((steps, len(self.max_sigma)), self.noise.timing.hold, rng)
-        return draws * self.noise.sigma * self.caution.factor, False
+        return draws * self.noise.sigma * self.caution.factor
 
     def add_log(self, log: Demonstrations) -> None:
         self.dataset.add_log(log)
@@ -150,39 +138,28 @@ class RehearsalUpdate:
             self.trust_radius = self.settings.radius_with_log
 
     def add(self, plan: Plan, episode: Episode, rewards: Array, terminated: bool) -> None:
-        first, self.first_of_pair, self.last_played = self.first_of_pair, None, None
-        if first is not None and plan.again:
-            self._compare_pair(*first, episode, rewards)
-        elif plan.noise is not None and not episode.failed:
-            self.last_played = plan.noise.numpy(), episode.observations[0].clone(), rewards
         self.dataset.add(episode, rewards, terminated)
         if not episode.failed and (episode.policy_acted or not self.rounds):
             self.estimate.note(rewards.sum() / (self.episode_length * self.dataset.scales.reward))
 
-    def is_due(self, steps: int, seen: int, episodes: float, last_chance: bool) -> bool:
-        """Whether a round follows an episode of `steps`. The run has `seen` so many steps by then,
-        and has `episodes` in all. `last_chance` says that the trial must begin afterwards."""
+    def is_due(self, steps: int, seen: int, planned: float, last_chance: bool) -> bool:
+        """Whether a round follows an episode of `steps`. The run has then `seen` so many of its
+        `planned` steps. `last_chance` says that the trial must begin afterwards."""
         settings, steps, count = self.settings, self.since_round[0] + steps, self.since_round[1] + 1
         if not self.noise.sigma.all():
             return False
         if not self.rounds:
             least = settings.warmup_episodes if self.dataset.logged is None else 1
             return last_chance or (count >= least and steps >= settings.warmup_steps)
-        interval = np.clip(episodes * self.episode_length / settings.rounds, *settings.round_steps)
+        interval = np.clip(planned / settings.rounds, *settings.round_steps)
         gains = [actual for _, actual in self.checks[-settings.judged_rounds :]]
         little = settings.min_progress * self.confirmed_gain
         converged = len(gains) == settings.judged_rounds and sum(gains) <= little
         share = settings.round_share * (3 if converged else 1)
-        return bool(steps >= max(interval, share * seen) and count > self._pairs(episodes))
+        return bool(steps >= max(interval, share * seen))
 
     def train(
-        self,
-        steps: int,
-        due: bool,
-        episodes: float,
-        fences: Array | None,
-        rate: float,
-        rng: np.random.Generator,
+        self, steps: int, due: bool, fences: Array | None, rate: float, rng: np.random.Generator
     ) -> Work[None]:
         """After an episode of `steps`. `rate` scales the trust radius."""
         self.since_round = (0, 0) if due else (self.since_round[0] + steps, self.since_round[1] + 1)
@@ -191,8 +168,6 @@ class RehearsalUpdate:
             yield from self.round(fences, rate * self.caution.factor**0.5, rng)
             self.caution.gain_is_confirmed = self.fidelity >= self.settings.min_fidelity
             self._limit_noise()
-            if self.previous is not None and self._pairs(episodes):
-                self.first_of_pair = self.last_played
 
     def round(self, fences: Array | None, rate: float, rng: np.random.Generator) -> Work[None]:
         fresh, self.reward_std = not self.rounds, self.dataset.reward_std()
@@ -242,26 +217,15 @@ class RehearsalUpdate:
         return {"rounds": self.rounds, "fidelity": self.fidelity, "tracks": self.tracks}
 
     def _check_last_change(self, work: Round) -> Work[None]:
-        """The ratio test of a trust region.
-
-        The actual gain is what the new steps earned, less what the previous actor earns in their
-        rollouts. A paired episode measures the error of those rollouts.
-        """
-        settings, dataset = self.settings, self.dataset
-        pair, self.pair = self.pair, None
+        """The ratio test of a trust region. The actual gain is what the new steps earned, less
+        what the previous actor earns in their rollouts."""
+        settings = self.settings
         if self.previous is None or self.actor is None:
             self.estimate = self.estimate.update(0.0, 0.0, self.reward_std)[1]
             return
-        starts, actors = work.starts(latest=dataset.new), (self.actor, self.previous)
-        cases = [Case(it, starts) for it in actors]
-        if pair is not None and dataset.new <= work.rows.size:
-            first_new = torch.full_like(starts, work.problem.rows.size - dataset.new)
-            noise = pair.noise[: dataset.length, None] / dataset.scales.unit
-            cases += [Case(it, first_new, noise) for it in actors]
-        rewards = (yield from work.evaluate(cases)).reward
-        actual, *paired = np.nan_to_num(np.median(rewards[::2] - rewards[1::2], 1), nan=-np.inf)
-        if pair is not None and paired and np.isfinite(paired[0]):
-            actual += pair.gain / dataset.scales.reward - paired[0]
+        starts = work.starts(latest=self.dataset.new)
+        scores = yield from work.evaluate([Case(self.actor, starts), Case(self.previous, starts)])
+        actual = np.nan_to_num(np.median(scores.reward[0] - scores.reward[1]), nan=-np.inf)
         predicted = abs(self.predicted_gain)
         actual = float(np.clip(actual, -2 * predicted, 2 * predicted))
         error = settings.model_error * max(predicted, abs(actual))
@@ -352,21 +316,6 @@ class RehearsalUpdate:
         if not self.noise.fixed:
             most = self.max_sigma * self.dataset.scales.unit / self.caution.factor
             self.noise.sigma = np.minimum(self.noise.sigma, most)
-
-    def _pairs(self, episodes: float) -> bool:
-        """A repeated seed costs variety, which a short run cannot spare."""
-        return self.seeds_repeat and episodes >= self.settings.paired_episodes
-
-    def _compare_pair(
-        self, noise: Array, start: Tensor, before: Array, episode: Episode, after: Array
-    ) -> None:
-        # A plant that does not repeat its start will not repeat its disturbances either.
-        self.seeds_repeat = torch.equal(start, episode.observations[0])
-        if self.seeds_repeat:
-            length = self.dataset.length
-            steps = slice(None if max(len(before), len(after)) < 2 * length else length)
-            gain = float(after[steps].sum() - before[steps].sum()) / len(after[steps])
-            self.pair = PairedEpisode(noise, gain)
 
     def _begin(self, rng: np.random.Generator) -> None:
         """Find the tracking errors, and make the networks."""

@@ -66,8 +66,8 @@ class ReplayUpdate:
         """None while the correction is zero."""
         return self.networks.averaged() if self.networks.average[-1].any() else None
 
-    def draw_noise(self, steps: int, rng: np.random.Generator) -> tuple[Array, bool]:
-        """[steps, action], and whether the episode repeats the last one's seed."""
+    def draw_noise(self, steps: int, rng: np.random.Generator) -> Array:
+        """[steps, action]. Its amplitude varies between periods of three horizons."""
         sigma, settings = self.noise.sigma * self.caution.factor, self.noise.settings
         horizon, _, hold = self.noise.timing
         draws = correlated_noise((steps, len(sigma)), hold, rng)
@@ -77,7 +77,7 @@ class ReplayUpdate:
         amplitude = amplitude[(np.arange(steps) + rng.integers(period)) // period]
         # Filtered, as a step in the amplitude would kick a fast value.
         amplitude = lfilter([1 / hold], [1, 1 / hold - 1], amplitude - amplitude[0]) + amplitude[0]
-        return draws * amplitude[:, None] * sigma, False
+        return draws * amplitude[:, None] * sigma
 
     def add_log(self, log: Demonstrations) -> None:
         """Its actions stand in for the teacher's, with no correction. It must have rewards."""
