@@ -42,7 +42,7 @@ class Stack:
 class Batches(NamedTuple):
     """Each update steps the critics. Each second one also steps the actor, unless its tau is 0."""
 
-    inputs: Array  # [rows, critic's inputs]: the correction, the actor's inputs, the history
+    inputs: Array  # [rows, critic's inputs]: the correction, and then the actor's inputs
     limits: Array  # [rows, (low, high), action]: of the correction
     trust: Array  # [rows]: as the fences leave it
     unit: Array  # [action]: both networks measure corrections in it

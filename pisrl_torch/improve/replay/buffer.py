@@ -24,7 +24,6 @@ class Trajectory(NamedTuple):
     corrections: Array  # [steps, action], as they were applied
     rewards: Array  # [steps]
     ending: int
-    noise: Array | None = None  # [steps, action]: the exploration noise in the corrections
 
 
 class Targets(NamedTuple):
@@ -49,12 +48,12 @@ class Buffer:
         """`bounds` [3, action] holds the action's low and high, and the largest correction."""
         self.encoder, self.timing, self.bounds, self.settings = encoder, timing, bounds, settings
         actions = bounds.shape[1]
-        self.width = padded(actions + encoder.feature_count + encoder.history_count, ROWS)
+        self.width = padded(actions + encoder.feature_count, ROWS)
         self.size = self.seen = 0
         self.columns: dict[str, Array] = {
-            "inputs": np.zeros((0, self.width), np.float32),  # correction, features, history
+            "inputs": np.zeros((0, self.width), np.float32),  # the correction and the features
             "leeway": np.zeros((0, 2, actions), np.float32),  # the least and largest correction
-            "states": np.zeros((0, len(encoder.move_size)), np.float32),
+            "states": np.zeros((0, encoder.centre.shape[1] - actions), np.float32),
             "room": np.zeros(0, np.float32),  # the trust that the fences leave
             "rewards": np.zeros(0),
             "returns": np.zeros(0),  # discounted, to the episode's end, less the fence penalty
@@ -72,15 +71,12 @@ class Buffer:
         return {**vars(self), "columns": {name: self[name] for name in self.columns}}
 
     def add(self, trajectory: Trajectory) -> None:
-        states, teacher_actions, corrections, rewards, ending, noise = trajectory
+        states, teacher_actions, corrections, rewards, ending = trajectory
         self._grow(len(rewards))
         rows = slice(self.size, self.size + len(rewards))
         self.size, self.seen = rows.stop, self.seen + len(rewards)
         features = self.encoder.features(states, teacher_actions)
-        history = self.encoder.history(states, corrections, self.timing.n_steps)
-        if noise is not None:
-            corrections = corrections - noise + _mean_ahead(noise, self.timing.n_steps)
-        inputs = np.concatenate([corrections, features, history], axis=1)
+        inputs = np.concatenate([corrections, features], axis=1)
         self["inputs"][rows, : inputs.shape[1]] = inputs
         largest = self.bounds[2].clip(max=1e30)
         self["leeway"][rows] = (self.bounds[:2] - teacher_actions[:, None]).clip(-largest, largest)
@@ -158,12 +154,3 @@ class Buffer:
             self.columns[name][: self.size - dropped] = column[dropped : self.size]
         self.size -= dropped
         self["ends"][:] -= dropped
-
-
-def _mean_ahead(noise: Array, steps: int) -> Array:
-    """The mean of `noise` [steps, action] from each step on, over what a critic's target covers.
-
-    An n-step return depends on all of it, so the critic takes it as part of the action.
-    """
-    sums = lfilter(np.ones(steps), [1], noise[::-1], axis=0)[::-1]
-    return sums / np.minimum(np.arange(len(noise), 0, -1), steps)[:, None]

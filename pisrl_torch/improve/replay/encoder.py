@@ -2,34 +2,24 @@
 
 import numpy as np
 import torch
-from scipy.signal import lfilter
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.core.state import saved_as
+from pisrl_torch.core.state import saved_as, without
 from pisrl_torch.policy.network import DeepNetwork
 
 CLOSE = 0.4  # of their std: two values that usually lie this near each other form an error
-MIN_SCALE = 0.01  # of a value's std, for an error or a step's change
+MIN_SCALE = 0.01  # of a value's std, for an error
 
 
-@saved_as("senses", "move_size action_size centre mix shift")
+@saved_as("senses", "action_size centre mix shift", upgrade=without("move_size"))
 class Encoder:
-    """The actor gets `features`, so that a policy needs no memory. The critics also get `history`,
-    which stands in for dead time and for the teacher's state."""
-
     def __init__(
         self, episodes: list[Episode], scale: Array, action_size: Array, start: DeepNetwork | None
     ) -> None:
         """`scale` [observation] is 1 / std, and `action_size` [action] a typical correction."""
         states = np.concatenate([episode.states.numpy() for episode in episodes]).astype(float)
         teacher_actions = np.concatenate([episode.teacher_actions.numpy() for episode in episodes])
-        moves = np.concatenate(
-            [np.diff(episode.observations.numpy(), axis=0) for episode in episodes]
-        )
-        self.move_size = np.maximum(
-            np.sqrt(np.square(moves, dtype=float).mean(0)), MIN_SCALE / scale
-        )
         self.action_size = action_size
         if start is not None:
             self.centre, self.mix, self.shift = (
@@ -48,22 +38,10 @@ class Encoder:
     def feature_count(self) -> int:
         return self.mix.shape[1]
 
-    @property
-    def history_count(self) -> int:
-        return len(self.move_size) + 2 * len(self.action_size)
-
     def features(self, states: Array, teacher_actions: Array) -> Array:
         """[steps, features], as `DeepNetwork` works them out."""
         inputs = torch.from_numpy(np.concatenate([states, teacher_actions], axis=1) - self.centre)
         return np.arcsinh((inputs @ torch.from_numpy(self.mix)).numpy() + self.shift)
-
-    def history(self, states: Array, corrections: Array, n_steps: int) -> Array:
-        """[steps, history]: the last change of the state, and two averages of past corrections."""
-        parts = [np.diff(states, axis=0, prepend=states[:1]) / self.move_size / 2]
-        for span in (n_steps, 5 * n_steps):
-            average = lfilter([0, 1 / span], [1, 1 / span - 1], corrections, axis=0)
-            parts.append(average / self.action_size)
-        return np.arcsinh(np.concatenate(parts, axis=1))
 
 
 def _errors(states: Array, std: Array) -> Array:

@@ -70,7 +70,7 @@ class Networks:
         """`anchor` and `travel_price` [action] are in the plant's units."""
         settings, (ends, rewards, discounts) = buffer.settings, buffer.targets(starts)
         rewards = (rewards + (discounts - 1) * self.centre) / self.std
-        # The gradient sums two critics, each of which values an action that is held for n steps.
+        # The gradient sums two critics, and the noise that they learn from lasts about n steps.
         travel_price = 2 * buffer.timing.n_steps * travel_price * self.unit / self.std
         return Batches(
             inputs=buffer["inputs"],

@@ -94,13 +94,13 @@ class ReplayUpdate:
         states, teacher_actions = episode.states.numpy(), episode.teacher_actions.numpy()
         corrections = episode.actions.numpy() - teacher_actions
         ending = FAILED if episode.failed else FINISHED if terminated else TRUNCATED
-        noise = None if plan.noise is None else self._applied_noise(plan, episode)
-        self.buffer.add(Trajectory(states, teacher_actions, corrections, rewards, ending, noise))
-        if noise is None:
-            return
-        self.explored += len(episode)
-        travel = mean_travel([episode.actions.numpy() - noise], self.noise.action_scale)
-        self.travel += TRAVEL_RATE * (travel - self.travel)
+        self.buffer.add(Trajectory(states, teacher_actions, corrections, rewards, ending))
+        if plan.policy.deep is not None:
+            self.explored += len(episode)
+            own = plan.policy.deep(episode.states, episode.teacher_actions) * episode.trust[:, None]
+            actions = (teacher_actions + own.numpy()).clip(*self.buffer.bounds[:2])
+            travel = mean_travel([actions], self.noise.action_scale)
+            self.travel += TRAVEL_RATE * (travel - self.travel)
 
     def set_fences(self, fences: Array | None) -> None:
         if fences is not self.buffer.fences:
@@ -165,14 +165,3 @@ class ReplayUpdate:
         rewards = self.buffer["rewards"][-self.noise.settings.window_steps :]
         reward_std = float(rewards.std() + 0.01 * np.abs(rewards).mean())
         return automatic_price(self.travel, self.teacher_travel, gain, reward_std) / scale
-
-    def _applied_noise(self, plan: Plan, episode: Episode) -> Array:
-        """[steps, action]: how each action differed from the policy's own, after all clipping."""
-        assert plan.policy.deep is not None and plan.noise is not None
-        teacher_actions, trust = episode.teacher_actions, episode.trust[:, None]
-        own = teacher_actions + trust * plan.policy.deep(episode.states, teacher_actions)
-        actions, (low, high) = episode.actions.numpy(), self.buffer.bounds[:2]
-        # In a hand-over the action also holds the guard's offset, which is no noise.
-        handing_over = (trust.numpy() < 1) & (low < actions) & (actions < high)
-        drawn = (trust * plan.noise[: len(episode)]).numpy()
-        return np.where(handing_over, drawn, actions - own.numpy().clip(low, high))
