@@ -186,10 +186,12 @@ class ResidualLearner(Learner):
             update.retreat(0.0 if self.on_probation else 1 - share * weight)
 
     def _adapt_noise(self, noise: Array, episode: Episode) -> None:
-        inputs = episode.states.numpy(), episode.teacher_actions.numpy()
-        features = self.replay.buffer.encoder.features(*inputs)
+        buffer = self.replay.buffer
+        features = buffer.encoder.features(episode.states.numpy(), episode.teacher_actions.numpy())
         states = episode.observations.numpy() * self.guard.scale
-        self.noise.adapt(episode, noise[: len(episode)], states, features, self.guard.most_push())
+        recent_std = float(buffer["rewards"][-self.noise.settings.window_steps :].std())
+        reward_std, limit = min(recent_std, self.caution.reward_std), self.guard.most_push()
+        self.noise.adapt(episode, noise[: len(episode)], states, features, reward_std, limit)
 
     def _train(self, steps: int, rng: np.random.Generator) -> Work[int]:
         rate = self.options.rate / PlusOptions.rate

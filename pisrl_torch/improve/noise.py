@@ -1,4 +1,4 @@
-"""The exploration noise. Sigma starts small, and grows while its effect stays small."""
+"""The exploration noise. Sigma starts small, and grows while its effect and cost stay small."""
 
 import numpy as np
 import torch
@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.core.state import saved_as, without
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.settings import NoiseSettings
 from pisrl_torch.improve.timing import Timing
 from pisrl_torch.learning import parameters
@@ -52,10 +52,9 @@ class Regression:
 
 @saved_as(
     "ladder",
-    "top=max_sigma telling=action_scale sigma fixed climbing=growing timing",
-    "effect kick=one_step_effect",
+    "top=max_sigma telling=action_scale free=free_sigma sigma fixed climbing=growing timing",
+    "effect cost kick=one_step_effect",
     added={"kick": None, "settings": NoiseSettings()},
-    upgrade=without("free", "cost"),
 )
 class NoiseSchedule:
     """Sigma, its bounds and `action_scale` are [action]."""
@@ -72,6 +71,7 @@ class NoiseSchedule:
         unclipped = np.minimum(widest, np.maximum(headroom / 2, 0.3 * std))
         self.max_sigma = most = np.where(headroom > 1e-6 * (high - low), unclipped, widest)
         self.action_scale = np.clip(std, 0.1 * most, most)
+        self.free_sigma = settings.free_sigma * np.clip(std, 0.01 * most, most)
         self.sigma = settings.initial_sigma * self.action_scale
         self.fixed = setup.config.sigma not in (None, "auto")
         if self.fixed:
@@ -79,11 +79,18 @@ class NoiseSchedule:
         self.growing = not self.fixed
         self.effect: Regression | None = None  # of the noise on the state, over n steps
         self.one_step_effect: Regression | None = None
+        self.cost = Regression(len(std), 1)
 
     def adapt(
-        self, episode: Episode, noise: Array, states: Array, features: Array, rate_limit: Array
+        self,
+        episode: Episode,
+        noise: Array,
+        states: Array,
+        features: Array,
+        reward_std: float,
+        rate_limit: Array,
     ) -> None:
-        """Move sigma by what `noise` [steps, action] did to the state.
+        """Move sigma by what `noise` [steps, action] did to the state and the reward.
 
         `states` [steps + 1, observation] are standardised. `rate_limit` [action] is the guard's.
         """
@@ -92,7 +99,10 @@ class NoiseSchedule:
         settings, relative = self.settings, self.sigma / self.action_scale
         noise = noise * episode.trust.numpy()[:, None] / self.action_scale
         effect = self._effect(noise, states, features) * relative
-        allowed = settings.max_effect / (effect + 1e-12)
+        cost = self._cost(noise, episode.rewards.numpy()) * np.square(relative)
+        affordable = np.sqrt((settings.max_cost * reward_std / len(cost) + 1e-30) / (cost + 1e-60))
+        affordable = np.maximum(affordable, self.free_sigma / self.sigma)
+        allowed = np.minimum(settings.max_effect / (effect + 1e-12), affordable)
         doublings = min(len(episode) / settings.doubling_steps, 9)
         growth = np.clip(2**doublings, *settings.growth_range)
         sigma = np.minimum(self.sigma * allowed.clip(growth**-0.5, growth), self.max_sigma)
@@ -114,3 +124,14 @@ class NoiseSchedule:
             slopes, errors = regression.slopes(noise.shape[1], steps)
             effects.append(np.sqrt((slopes**2 - errors**2).clip(0)))
         return np.quantile(np.maximum(*effects), 0.75, axis=1)
+
+    def _cost(self, noise: Array, rewards: Array) -> Array:
+        """[action]: a lower bound on the reward that a squared unit of noise costs a step."""
+        hold = self.timing.hold
+        power = lfilter([1 / hold], [1, 1 / hold - 1], np.square(noise), axis=0)
+        # Centred within the episode, so that learning is not taken for an effect of sigma.
+        both = np.c_[power, rewards][: max(len(rewards) - 1, 1)]
+        both -= both.mean(0)
+        self.cost.add(both[:, :-1], both[:, -1], 3 * self.settings.window_steps)
+        slopes, errors = self.cost.slopes(noise.shape[1], 2 * hold)
+        return (-slopes - errors)[:, 0].clip(0)

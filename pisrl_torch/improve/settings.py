@@ -31,6 +31,8 @@ class NoiseSettings:
     max_sigma: float = 0.2  # of an action's range
     max_effect: float = 0.4  # on the state within n steps, in its standard deviations
     max_pushes: float = 1.5  # times the guard's rate limit, which would clip larger noise
+    max_cost: float = 0.15  # a step, in standard deviations of the reward
+    free_sigma: float = 0.15  # of the actions' standard deviation is allowed at any cost
     min_amplitude: float = 0.2  # of sigma; quiet periods teach fine control
     silent_share: float = 0.2  # of the periods, as noise hides where a policy gets stuck
     doubling_steps: int = 130  # sigma doubles at most once in so many steps
