@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pisrl_torch.guard.forms import InTorch
+from pisrl_torch.guard.backends import TorchStep
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.kinds import bounds, risk_curve
@@ -51,7 +51,7 @@ class Rules(NamedTuple):
     fences: Tensor | None  # [batch, observation + 1, fences] float64
     risks: Tensor | None  # [batch, knots] float64; zeros for a run without a curve
     bounds: Tensor | None  # [batch, (size, rate), action] float64
-    guard: InTorch | None  # stateful, so these rules serve one episode
+    guard: TorchStep | None  # stateful, so these rules serve one episode
 
 
 class Decision(NamedTuple):
@@ -141,7 +141,7 @@ def make_rules(plans: Sequence[Plan], spec: Spec, device: torch.device) -> Rules
         fences=None if fences is None else fences.to(device),
         risks=None if risks is None else risks.double(),
         bounds=_stack_bounds(policies, spec, device),
-        guard=InTorch(watches, device) if any(watches) else None,
+        guard=TorchStep(watches, device) if any(watches) else None,
     )
 
 
@@ -194,7 +194,13 @@ def decide(
     share, fallback = trust[:, None], teacher
     if (guard := rules.guard) is not None:
         last = correction.double()
-        outputs = guard(seen=state, taught=teacher, correction=last, proposal=proposal, trust=share)
+        outputs = guard(
+            observation=state,
+            teacher_action=teacher,
+            correction=last,
+            proposal=proposal,
+            trust=share,
+        )
         share = outputs["trust"].where(guard.members, share)
         fallback, trust = outputs["fallback"].where(guard.members, teacher), share[:, 0]
         proposal = outputs["allowed"].where(guard.members, proposal)

@@ -7,8 +7,8 @@ import numpy as np
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel
 from pisrl_torch.core.simd import LANES
-from pisrl_torch.guard import machine, program
-from pisrl_torch.guard.forms import in_numba
+from pisrl_torch.guard import graph, machine
+from pisrl_torch.guard.backends import to_machine
 from pisrl_torch.guard.machine import NO_MACHINE, Machine, run
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy import definition, network, watch
@@ -88,7 +88,7 @@ def make_rule(plan: Plan, spec: Spec) -> Rule:
         fences=NO_MATRIX if played.fences is None else played.fences.contiguous().numpy(),
         risk=NO_VECTOR if played.risk is None else played.risk.contiguous().numpy(),
         weights=NO_WEIGHTS if traits.proposer is None else traits.proposer.packed(played),
-        guard=NO_MACHINE if played.watch is None else in_numba(played.watch),
+        guard=NO_MACHINE if played.watch is None else to_machine(played.watch),
         correction=np.zeros(spec.action_size, np.float32),
         shifted=np.empty(spec.action_size, np.float32),
         key=np.empty(spec.observation_size, np.float32),
@@ -196,7 +196,7 @@ SOURCES: tuple[Any, ...] = (
     risk_curve,
     bounds,
     machine,
-    program,
+    graph,
     watch,
 )
 SOURCES += (*PROPOSERS, *tree_index.SOURCES)

@@ -1,1 +1,1 @@
-"""What keeps a correction from doing harm: where it may act, and what it may learn from."""
+"""The safety layer around a learned correction: where it may act, and which data it may use."""

@@ -1,10 +1,10 @@
-"""Whether a black-box teacher integrates, and how fast.
+"""Identifies the integral action of a black-box teacher from its episodes.
 
-Any function of the observation turns only as the observation moves. An integrator also turns by
-the observation's level: turn = change of f(x) + g(x). The size of g beside f gives its pace.
+A static controller's output changes only as the observation x moves. An integrator also changes
+with the level of x: delta = change of f(x) + g(x). The size of g beside f gives the integral rate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,146 +13,154 @@ from scipy.signal import lfilter
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.guard import constants as c
-from pisrl_torch.guard.models import Rows, Track, errors_of, regress
+from pisrl_torch.guard.models import Rows, Trajectory, regress, residuals
 
 
 class Integrator(NamedTuple):
-    pace: float = 0.0  # 1 / its integral time in steps, or 0 if there is none
+    rate: float = 0.0  # 1 / its integral time in steps, or 0 if there is none
     tracks: bool = False  # the applied action, so that no correction displaces it
     integrand: Array = np.empty(0)  # [rows]: g, if it is known
-
-
-class Fit(NamedTuple):
-    found: Integrator
-    unexplained: float  # share of the turns' size, without g
-    left: float  # share of that, with g
+    static_error: float = 1.0  # of the fit without g, as a share of the deltas' size
+    error: float = 1.0  # of the fit with g, as a share of that error
 
 
 def find_integrator(rows: Rows, action: int, spread: Array) -> Integrator | None:
     """That of one of the teacher's actions, or None if these fits cannot tell."""
-    found, unexplained, left = _fit(rows, action, spread, bends=0, summed=1)
-    if len(found.integrand) and unexplained < 1e-3:
+    found = _fit(rows, action, spread, features=0, summed=1)
+    if found.static_error < c.STATIC:
         return Integrator()
-    if found.tracks and left <= c.EXACT:
-        return found
-    if left > c.EXACT:
-        fits = (_inexact_fit(rows, action, spread, summed) for summed in c.SUMS)
+    if found.error > c.EXACT:
+        fits = (_nonlinear_fit(rows, action, spread, summed) for summed in c.SUMMED_STEPS)
         found = next(filter(None, fits), Integrator())
-    return found if found.pace and not _is_a_velocity(rows, found.integrand) else None
+    elif found.tracks:
+        return found
+    return found if found.rate and not _is_a_velocity(rows, found.integrand) else None
 
 
-def _inexact_fit(rows: Rows, action: int, spread: Array, summed: int) -> Integrator | None:
-    """Curvature can pass for an integrator in a linear fit, and chance in a curved one."""
-    if len(rows.turn) < 10 * summed:
+def _nonlinear_fit(rows: Rows, action: int, spread: Array, summed: int) -> Integrator | None:
+    """A linear fit can take curvature for an integrator, and a curved fit can overfit."""
+    if len(rows.time) < c.MIN_SUMS * summed:
         return None
     linear = _fit(rows, action, spread, 0, summed)
-    bent = _fit(rows, action, spread, min(c.BENDS, len(rows.turn) // summed // 2), summed)
-    if not bent.found.pace or bent.unexplained < 0.04:
+    curved = _fit(rows, action, spread, min(c.FEATURES, len(rows.time) // summed // 2), summed)
+    if not curved.rate or curved.static_error < c.NEARLY_STATIC:
         return None
-    if (
-        bent.left < 0.3
-        and bent.unexplained > 0.15
-        and not (linear.found.pace and linear.left < 0.3)
-    ):
-        return bent.found
-    return linear.found if linear.found.pace and linear.left < 0.78 and bent.left < 0.75 else None
+    linear_error = linear.error if linear.rate else 1.0
+    if curved.error < c.GOOD_FIT <= linear_error and curved.static_error > c.CLEARLY_DYNAMIC:
+        return curved
+    return linear if max(linear_error, curved.error) < c.FAIR_FIT else None
 
 
-def _fit(rows: Rows, action: int, spread: Array, bends: int, summed: int) -> Fit:
-    nothing, count = Fit(Integrator(), 0.0, 1.0), len(rows.time) + 1 - summed
-    if count < c.FEWEST_ROWS:
-        return nothing
-    unbroken = rows.time[summed - 1 :] - rows.time[:count] == summed - 1
+def _random_features(states: Array, spread: Array, count: int) -> Callable[[Array], Array]:
+    """A map from [rows, observation] to those values and `count` smooth functions of them."""
     rng, size = np.random.default_rng(0), len(spread)
     scale = np.divide(size**-0.5, spread, np.zeros(size), where=spread > 0)
-    mix = rng.standard_normal((size, bends)) * scale[:, None]
-    shift = rng.standard_normal(bends) - rows.seen.mean(0) @ mix
+    mix = rng.standard_normal((size, count)) * scale[:, None]
+    shift = rng.standard_normal(count) - states.mean(0) @ mix
+    return lambda it: np.hstack([it, np.tanh(it @ mix + shift)])
 
-    def features(seen: Array) -> Array:
-        return np.hstack([seen, np.tanh(seen @ mix + shift)])
+
+def _solve(inputs: Array, targets: Array) -> tuple[Array, float]:
+    model = regress(inputs, targets, ridge=1e-10, rounds=4)
+    return model[:, 0], float(residuals(model, inputs, targets).mean())
+
+
+def _fit(rows: Rows, action: int, spread: Array, features: int, summed: int) -> Integrator:
+    """Fits sums over `summed` steps, in which an integrator stands out from noise and rounding."""
+    if (count := len(rows.time) + 1 - summed) < c.MIN_ROWS:
+        return Integrator()
+    consecutive = rows.time[summed - 1 :] - rows.time[:count] == summed - 1
 
     def sums(*parts: Array) -> Array:
-        return sliding_window_view(np.hstack(parts), summed, axis=0).sum(2)[unbroken]
+        return sliding_window_view(np.hstack(parts), summed, axis=0).sum(2)[consecutive]
 
-    def solve(inputs: Array, targets: Array) -> tuple[Array, float]:
-        model = regress(inputs, targets, ridge=1e-10, rounds=4)
-        return model[:, 0], float(errors_of(model, inputs, targets).mean())
-
-    turn, taught = sums(rows.turn[:, [action]]), rows.taught[:, [action]]
-    if len(turn) < c.FEWEST_ROWS or not turn.any():
-        return nothing
-    level = features(rows.seen + rows.move)
-    change, lags = level - features(rows.seen), np.hstack([rows.last_move, rows.smoothed])
-    correction = rows.applied[:, [action]] - taught
+    delta, output = sums(rows.delta[:, [action]]), rows.teacher_action[:, [action]]
+    if len(delta) < c.MIN_ROWS or not delta.any():
+        return Integrator()
+    expand = _random_features(rows.observation, spread, features)
+    level = expand(rows.observation + rows.move)
+    change = level - expand(rows.observation)
     # Mirrored rows leave no constant, which would stand for the integral of a steady error.
-    moving = sums(change, lags)
-    _, memoryless = solve(np.vstack([moving, -moving]), np.vstack([turn, -turn]))
-    model, error = solve(sums(change, lags, level, correction), turn)
-    ends = np.cumsum([1, *(part.shape[1] for part in (change, lags, level))])
-    constant, on_change, on_lags, on_level, (tracking,) = np.split(model, ends)
-    # A derivative term cancels in the sum over the lags.
-    proportional = change @ on_change + rows.move @ on_lags.reshape(-1, size).sum(0)
-    integral = change @ on_level
-    if (alike := float(proportional @ integral)) > 0:
-        pace = float(integral @ integral) / (alike + float(integral @ integral))
+    moves = sums(change, rows.last_move)
+    _, static_error = _solve(np.vstack([moves, -moves]), np.vstack([delta, -delta]))
+    inputs = change, rows.last_move, level, rows.applied[:, [action]] - output
+    model, error = _solve(sums(*inputs), delta)
+    ends = np.cumsum([1, *(part.shape[1] for part in inputs[:-1])])
+    constant, on_change, on_last_move, on_level, (tracking,) = np.split(model, ends)
+    # A derivative term cancels in the sum of the coefficients on the two moves.
+    proportional, integral = change @ on_change + rows.move @ on_last_move, change @ on_level
+    if (overlap := float(proportional @ integral)) > 0:
+        rate = float(integral @ integral) / (overlap + float(integral @ integral))
     else:
-        pace = c.FASTEST if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
-    # A filter also turns by levels, but it forgets: it turns back by its own output.
-    leaky, leaky_error = solve(sums(change, lags, level, correction, taught), turn)
-    forgets = leaky_error < 0.7 * error and -leaky[-1] > pace / 10
-    found = Integrator(
-        0.0 if forgets or pace < c.SLOWEST else min(pace, c.FASTEST),
-        bool(tracking > max(pace, c.SLOWEST) / 4),
+        rate = c.MAX_RATE if np.abs(proportional).sum() < np.abs(integral).sum() else 0.0
+    # A low-pass filter also changes with levels, but it leaks in proportion to its own output.
+    leaky, leaky_error = _solve(sums(*inputs, output), delta)
+    leaks = leaky_error < c.FAIR_FIT * error and -leaky[-1] > c.LEAK * rate
+    return Integrator(
+        0.0 if leaks or rate < c.MIN_RATE else min(rate, c.MAX_RATE),
+        bool(tracking > c.TRACKING * max(rate, c.MIN_RATE)),
         level @ on_level + constant / summed,
+        static_error / float(np.abs(delta).mean()),
+        error / max(static_error, 1e-30),
     )
-    return Fit(found, memoryless / float(np.abs(turn).mean()), error / max(memoryless, 1e-30))
 
 
 def _is_a_velocity(rows: Rows, integrand: Array) -> bool:
-    """A PD on an angle that is seen as sine and cosine looks like a PI on its velocity. But a
-    velocity is made of the readings' moves, each weighed by a reading."""
-    size = rows.move.shape[1]
-    if size * size > c.MOST_PRODUCTS:
-        products = rows.move
-    else:
-        weights = np.hstack([np.ones((len(rows.seen), 1)), rows.seen + rows.move / 2])
+    """A PD on an angle that is observed as sine and cosine looks like a PI on its velocity. But a
+    velocity is a short sum of moves times readings, which matching pursuit finds."""
+    products = rows.move
+    if products.shape[1] ** 2 <= c.MAX_PRODUCTS:
+        weights = np.hstack([np.ones((len(products), 1)), rows.observation + rows.move / 2])
         products = (weights[:, :, None] * rows.move[:, None]).reshape(len(weights), -1)
-    products = products / (np.linalg.norm(products, axis=0) + 1e-30)
-    left = integrand
-    for _ in range(c.PICKS):
+    products, left = products / (np.linalg.norm(products, axis=0) + 1e-30), integrand
+    for _ in range(c.VELOCITY_TERMS):
         norms = np.linalg.norm(products, axis=0) + 1e-6
         best = int(np.argmax(np.abs(left @ products) / norms))
         picked = products[:, best] / norms[best]
         left = left - picked * (picked @ left)
         products = products - np.outer(picked, picked @ products)
-    # By the median, as an error that a start makes great also goes with the moves.
-    typical = np.median(np.abs(left)) < 0.3 * np.median(np.abs(integrand))
-    return bool(typical or np.linalg.norm(left) < 0.03 * np.linalg.norm(integrand))
+    # By the median, as the large error after a start also correlates with the moves.
+    mostly = np.median(np.abs(left)) < c.GOOD_FIT * np.median(np.abs(integrand))
+    return bool(mostly or np.linalg.norm(left) < c.NEARLY_STATIC * np.linalg.norm(integrand))
 
 
-def undoing_pace(tracks: Sequence[Track], action: int) -> float:
-    """The pace at which the teacher takes a correction back, or 0 if it does not.
+def inner_loop_rate(episodes: Sequence[Trajectory], action: int, spread: Array) -> float:
+    """The rate at which a cascade's inner loop cancels a correction, or 0 if nothing does.
 
-    In the same state, the action of a cascade's inner loop is short by a lag of the corrections.
-    Today's correction is a cause in both fits, since a policy may have learned to undo the teacher.
+    Its output is then a function of the state, minus a lag of the past corrections. The present
+    correction is an input of both fits, since a policy may have learned to cancel the teacher.
     """
-    corrections = [(it.applied - it.taught)[:, action].astype(float) for it in tracks]
-    taught = np.concatenate([it.taught[:, [action]] for it in tracks]).astype(float)
-    now = np.concatenate(corrections)
-    if not now.any():
+    corrections = [(it.applied - it.teacher_action)[:, action].astype(float) for it in episodes]
+    if not (present := np.concatenate(corrections)).any():
         return 0.0
-    rows = slice(None, None, -(-len(taught) // c.FITTED_ROWS))
-    seen, taught = np.concatenate([it.seen for it in tracks])[rows].astype(float), taught[rows]
-    rng, scaled = np.random.default_rng(0), (seen - seen.mean(0)) / (seen.std(0) + 1e-30)
-    mix = rng.standard_normal((seen.shape[1], c.BENDS)) / seen.shape[1] ** 0.5
-    causes = np.c_[seen, np.tanh(scaled @ mix + rng.standard_normal(c.BENDS)), now[rows]]
-    best, least = 0.0, c.MOST_LEFT * errors_of(regress(causes, taught), causes, taught).mean()
-    for pace in c.PACES:
-        lag = np.concatenate([lfilter([0, pace], [1, pace - 1], it) for it in corrections])
-        inputs = np.c_[causes, lag[rows]]
-        model = regress(inputs, taught)
-        error = errors_of(model, inputs, taught).mean()
-        at_once, lagged = -model[-2:, 0]
-        if c.UNDONE[0] < at_once + lagged < c.UNDONE[1] and lagged > at_once and error < least:
-            best, least = pace, error
+    rows = slice(None, None, -(-len(present) // c.FITTED_ROWS))
+    states, outputs = (np.concatenate([it[i] for it in episodes])[rows] for i in (0, 1))
+    states, output = states.astype(float), outputs[:, [action]].astype(float)
+    inputs = np.c_[_random_features(states, spread, c.FEATURES)(states), present[rows]]
+    best, least = 0.0, c.INNER_FIT * residuals(regress(inputs, output), inputs, output).mean()
+    for rate in c.INNER_RATES:
+        lag = np.concatenate([lfilter([0, rate], [1, rate - 1], it) for it in corrections])
+        model = regress(with_lag := np.c_[inputs, lag[rows]], output)
+        error, (at_once, lagged) = residuals(model, with_lag, output).mean(), -model[-2:, 0]
+        cancels = c.CANCELLED[0] < at_once + lagged < c.CANCELLED[1] and lagged > at_once
+        if cancels and error < least:
+            best, least = rate, error
     return best
+
+
+def reward_peaks_at_zero(errors: Array, rewards: Array) -> Array:
+    """[loops] bool: whether `rewards` [rows] are highest where `errors` [rows, loops] are zero.
+
+    The reward is fitted as a sum of piecewise linear functions, one of each error. Their outer
+    knots only keep the tails from bending the middle.
+    """
+    knots = [np.unique([0, *np.quantile(it, c.REWARD_KNOTS)]) for it in errors.T]
+    hats = [
+        np.interp(error, [error.min(), *own, error.max()], corner)
+        for error, own in zip(errors.T, knots, strict=True)
+        for corner in np.eye(len(own) + 2)
+    ]
+    fitted = np.linalg.lstsq(np.transpose(hats), rewards - np.median(rewards), rcond=None)[0]
+    curves = [it[1:-1] for it in np.split(fitted, np.cumsum([len(own) + 2 for own in knots])[:-1])]
+    peaks = zip(curves, knots, strict=True)
+    return np.array([it.max() - it[own == 0][0] <= c.OFF_PEAK * np.ptp(it) for it, own in peaks])

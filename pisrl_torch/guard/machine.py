@@ -1,4 +1,4 @@
-"""Runs a `Program` in compiled code. As the program is data, compiling takes little time."""
+"""A Numba interpreter for a `Program`. As the program is data, it is compiled only once."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import kernel
-from pisrl_torch.guard.program import Op
+from pisrl_torch.guard.graph import Op
 
 ADD, SUB, MUL, DIV, MIN, MAX, LESS, ABS, WHERE, LARGEST, JOIN, PRODUCT = map(
     np.uint64, range(Op.ADD, Op.PRODUCT + 1)
@@ -27,8 +27,8 @@ NO_MACHINE = Machine(np.empty((0, 9), np.uint64), np.empty(0), np.empty(0))
 @kernel
 def run(
     machine: Machine,
-    seen: Array,
-    taught: Array,
+    observation: Array,
+    teacher_action: Array,
     correction: Array,
     proposal: Array,
     trust: float,
@@ -37,17 +37,17 @@ def run(
 ) -> None:
     """One step of `step.program`. The cells end in trust, reason, fallback and allowed."""
     code, cells, memory = machine
-    n, m = len(seen), len(taught)
+    n, m = len(observation), len(teacher_action)
     for i in range(n):
-        cells[i] = seen[i]
+        cells[i] = observation[i]
     for j in range(m):
-        cells[n + j], cells[n + m + j] = taught[j], correction[j]
+        cells[n + j], cells[n + m + j] = teacher_action[j], correction[j]
         cells[n + 2 * m + j] = proposal[j]
     flags, outputs = n + 3 * m, len(cells) - 2 - 2 * m
     cells[flags], cells[flags + 1], cells[flags + 2] = trust, lost, asked
     for i in range(len(memory)):
         cells[flags + 3 + i] = memory[i]
-    # Unsigned places spare each read the check for a negative one.
+    # Unsigned indices spare Numba's check for a negative one.
     for line in range(len(code)):
         op, out, size = code[line, 0], code[line, 1], code[line, 2]
         a, by_a, b, by_b = code[line, 3], code[line, 4], code[line, 5], code[line, 6]

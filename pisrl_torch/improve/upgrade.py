@@ -7,7 +7,7 @@ import numpy as np
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.guard import Guard
-from pisrl_torch.guard.tracks import Tracks
+from pisrl_torch.guard.history import StateHistory
 from pisrl_torch.improve.replay.update import ReplayUpdate
 from pisrl_torch.improve.selection import Candidate, Selection
 from pisrl_torch.improve.settings import DEFAULTS
@@ -61,9 +61,9 @@ def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
 def _version_2_guard(old: dict[str, Any]) -> Guard:
     options, buffer, scale, fences = old["options"], old["memory"], old["scale"], None
     if options.guard:
-        tracks, inherited = Tracks(len(scale)), old["inherited_fences"]
+        history, inherited = StateHistory(len(scale)), old["inherited_fences"]
         for states in np.split(buffer["states"], np.unique(buffer["ends"])[:-1]):
-            tracks.add(states)
+            history.add(states)
         inherited = None if inherited is None else inherited.numpy()
-        fences = Fences(old["limits"], tracks, scale, buffer.timing.n_steps, inherited)
+        fences = Fences(old["limits"], history, scale, buffer.timing.n_steps, inherited)
     return Guard.of_parts(old["known"], fences, options.fade, options.guard)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from pisrl_torch.control.tuning import Tuning
+from pisrl_torch.core.state import LAYOUTS
 from pisrl_torch.core.tensor_file import read_container, write_container
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Spec
@@ -22,7 +23,8 @@ from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS
 VERSION = 4
 CASE_COLUMNS = ("states", "actions", "values", "uses", "dangers")
 NETWORKS = {part: form for proposer in PROPOSERS for part, form in proposer.NETWORKS.items()}
-GROUPS = NETWORKS | {"watch": watch.Watch}  # the fields that are dataclasses of tensors
+# The fields that are dataclasses of tensors, which have the same names here as in a checkpoint.
+GROUPS = {"network": LAYOUTS["network"], "deep": LAYOUTS["deep_network"], "watch": LAYOUTS["watch"]}
 MATRICES = ("slope", "fences", "risk")
 LABELS = ("observation_names", "action_names", "observation_units", "action_units")
 
@@ -97,9 +99,10 @@ def tensors_of(policy: Policy) -> dict[str, Tensor]:
     if policy.cases is not None:
         tensors["cases.scale"] = policy.cases.scale
         tensors |= {f"cases.{name}": policy.cases[name] for name in CASE_COLUMNS}
-    for part in GROUPS:
+    for part, layout in GROUPS.items():
         if (group := getattr(policy, part)) is not None:
-            tensors |= {f"{part}.{name}": tensor for name, tensor in vars(group).items()}
+            stored = layout.entries_of(group)
+            tensors |= {f"{part}.{name}": tensor for name, tensor in stored.items()}
     return {name: tensor.detach() for name, tensor in tensors.items() if tensor is not None}
 
 
@@ -119,13 +122,13 @@ def _read_parts(header: dict[str, Any], tensors: dict[str, Tensor], spec: Spec) 
     if "cases.scale" in tensors:
         parts["cases"] = CaseBase(tensors["cases.scale"], spec.action_size)
         parts["cases"].add(**{name: tensors[f"cases.{name}"] for name in CASE_COLUMNS})
-    for part, form in GROUPS.items():
+    for part, layout in GROUPS.items():
         groups = (name.partition(".") for name in tensors)
         own = {name: tensors[f"{part}.{name}"] for group, _, name in groups if group == part}
-        if own and form is watch.Watch:
-            own = watch.upgraded(own, tensors.get("cases.states"))
+        if own and part == "watch":
+            own = watch.from_version_3(own, tensors.get("cases.states"))
         if own:
-            parts[part] = form(**{f.name: own[f.name] for f in fields(form)})
+            parts[part] = layout.cls(**layout.attributes_from(own))
     if (bounds := header.get("bounds")) is not None:
         parts["bounds"] = Bounds(*(_from_json(bounds[f.name], math.inf) for f in fields(Bounds)))
     if header.get("tuning") is not None or header["kind"] == "retuned":

@@ -1,25 +1,31 @@
-"""What the guard knows of a loop's behaviour. It travels with a policy."""
+"""The parameters of the guard's step, which are stored with a policy."""
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
-from pisrl_torch.policy.set_points import set_point_tables
 
 if TYPE_CHECKING:
     from pisrl_torch.policy.definition import Policy
 
 NEVER = 1e30  # a limit that is not reached; infinity would turn products with 0 into NaN
-STUCK_LIMITS = ("most_repeats", "most_owed")
-TRIAL_LIMITS = ("most_offset", "most_misfit", "most_surprise", "most_swings")
+SET_POINT_JUMP = 0.2  # of a value's spread: a greater change of a set-point is a step
+RANGE_QUANTILES = (0.02, 0.98)  # the usual range of a value
+STUCK_LIMITS = ("max_repeats", "max_missed_move")
+TRIAL_LIMITS = ("max_offset", "max_plant_error", "max_teacher_error", "max_swings")
+
+ByAction = Annotated[Tensor, "[action]"]
+ByReading = Annotated[Tensor, "[observation]"]
 
 
 class Reason(IntEnum):
-    """Why the teacher has the say. ONNX and C give these numbers."""
+    """Why the teacher is in control. ONNX and C give these numbers."""
 
     NONE = 0
     UNKNOWN_STATE = 1
@@ -45,69 +51,84 @@ ALARMS = {
 }
 
 
-ByAction = Annotated[Tensor, "[action]"]
-ByReading = Annotated[Tensor, "[observation]"]
+def spread_of(states: Array) -> Array:
+    """[observation]: a robust standard deviation of `states` [rows, observation]."""
+    return np.ptp(np.quantile(states, RANGE_QUANTILES, axis=0), axis=0) / 4
 
 
-def upgraded(parts: dict[str, Any], states: Tensor | None = None) -> dict[str, Any]:
-    """Today's fields from those of version 3, with usual `states` [rows, observation] if at hand.
+def set_point_tables(
+    states: Array, is_set_point: Array, teacher_model: Array, jump: Array
+) -> dict[str, Array]:
+    """A `Watch`'s `set_point_model` and `jump`, from typical `states` [rows, observation].
 
-    It gets no trim, so its actions at full trust stay as they were.
+    The teacher's model is fitted while set-points are constant. A controller acts on an error,
+    so a set-point's coefficients are taken as minus those of the reading nearest to it.
     """
-    if "trim_rate" in parts:
-        return parts
-    states = parts["jump"][None] if states is None or not len(states) else states
-    given = (states, parts["set_points"], parts["teacher_model"], parts["jump"])
-    tables = set_point_tables(*(it.numpy() for it in given))
-    return parts | {
-        **{name: torch.from_numpy(table) for name, table in tables.items()},
-        **{
-            name: torch.zeros_like(parts["pace"])
-            for name in ("trim_rate", "washout", "longest_swing")
-        },
-        "most_repeats": parts["most_repeats"].where(parts["most_repeats"] <= 2, NEVER),
-    }
+    size, model, jump = len(jump), np.zeros_like(teacher_model), jump.copy()
+    spread = spread_of(states)
+    readings = np.flatnonzero((is_set_point == 0) & (spread > 0))
+    for set_point in np.flatnonzero(is_set_point) if len(readings) else ():
+        gaps = np.median(np.abs(states[:, readings] - states[:, [set_point]]), 0)
+        reading = readings[np.argmin(gaps / spread[readings])]
+        on_level, *on_moves = teacher_model[1 + reading : 1 + 3 * size : size]
+        model[1 + size + set_point : 1 + 3 * size : size] = np.negative(on_moves)
+        if not np.ptp(states[:, set_point]):
+            model[1 + set_point] = -on_level
+            model[0] += on_level * states[0, set_point]
+            jump[set_point] = spread[reading] * SET_POINT_JUMP
+    return {"set_point_model": model, "jump": jump}
+
+
+def from_version_3(entries: dict[str, Any], states: Tensor | None = None) -> dict[str, Any]:
+    """Adds the entries that version 3 lacks, with no washout, so that full trust acts as before."""
+    if "trim_rate" not in entries:
+        states = entries["jump"][None] if states is None or not len(states) else states
+        given = (states, entries["set_points"], entries["teacher_model"], entries["jump"])
+        tables = set_point_tables(*(it.numpy() for it in given))
+        entries = entries | {name: torch.from_numpy(table) for name, table in tables.items()}
+        entries |= dict.fromkeys(("trim_rate", "washout", "longest_swing"), 0 * entries["pace"])
+        entries["most_repeats"] = torch.where(entries["most_repeats"] > 2, NEVER, 2.0)
+    return {"dead_time": 0 * entries["jump"]} | entries
 
 
 @saved_as(
     "watch",
-    "pace span teacher_low teacher_high most_offset most_push plant_model teacher_model",
-    "jump set_points resolution most_repeats most_owed plant_weights teacher_weights dead_band",
-    "most_misfit most_surprise most_swings window trim_rate washout set_point_model longest_swing",
-    upgrade=upgraded,
+    "pace=integral_rate span teacher_low teacher_high most_offset=max_offset most_push=max_growth",
+    "trim_rate washout plant_model teacher_model set_point_model jump set_points=is_set_point",
+    "resolution most_repeats=max_repeats most_owed=max_missed_move dead_time plant_weights",
+    "teacher_weights dead_band most_misfit=max_plant_error most_surprise=max_teacher_error",
+    "most_swings=max_swings longest_swing window",
+    upgrade=from_version_3,
 )
 @dataclass(frozen=True)
 class Watch:
-    """The constants of `guard.step`, all float32. `Calibration` finds them."""
+    """All are float32. `guard.calibration` fits them, and `guard.step` uses them."""
 
-    # The teacher's integrator.
-    pace: ByAction  # 1 / integral time in steps; 0 if nothing displaces it
+    integral_rate: ByAction  # the teacher's 1 / integral time; 0 if it has none, or if it tracks
     span: ByAction  # the action's range, or a stand-in if that is unbounded
     teacher_low: ByAction  # beyond these the teacher is saturated
     teacher_high: ByAction
-    most_offset: ByAction  # how far it may be displaced
-    most_push: ByAction  # how fast a correction may move away from the fallback, in a step
+    max_offset: ByAction  # how far a correction may displace the teacher's integrator
+    max_growth: ByAction  # of a correction in one step
     trim_rate: ByAction  # 1 / integral time, also if it tracks; 0 unless a set-point is to be held
-    washout: ByAction  # the share of a correction that goes in each step, even if it helps
-    # Linear models of one step's change. `guard.step` lists their inputs.
-    plant_model: Tensor  # [plant inputs, observation]
+    washout: ByAction  # the share of a steady correction that is removed in each step
+    plant_model: Tensor  # [plant inputs, observation]: linear in the inputs that `guard.step` lists
     teacher_model: Tensor  # [teacher inputs, action]
-    set_point_model: Tensor  # what set-points may add to that
-    jump: ByReading  # a greater error is a new start, and no evidence
-    set_points: ByReading  # 1 for values that rest and jump, else 0
-    # Stuck readings.
+    set_point_model: Tensor  # what a change of set-point may add to that
+    jump: ByReading  # a greater prediction error means that the plant was restarted
+    is_set_point: ByReading  # 1 for values that change only in steps, else 0
     resolution: ByReading  # a reading that moved less has settled
-    most_repeats: ByReading
-    most_owed: ByReading  # change that is predicted while a reading repeats
-    # Alarms.
-    plant_weights: ByReading  # 1 / the usual error; 0 if it is not watched
+    max_repeats: ByReading
+    max_missed_move: ByReading  # the change that may be predicted while a reading repeats
+    dead_time: ByReading  # in steps
+    plant_weights: ByReading  # 1 / the typical prediction error; 0 if it is not monitored
     teacher_weights: ByAction
-    dead_band: ByAction  # an action that turns back by more has swung
-    most_misfit: ByReading  # of the plant's model
-    most_surprise: ByAction  # of the teacher's
-    most_swings: ByAction
-    longest_swing: ByAction  # of a limit cycle, in steps; 0 if the teacher cycles too
-    window: Tensor  # [1]: steps over which swings are counted
+    dead_band: ByAction  # an action that reverses by more makes a swing
+    max_plant_error: ByReading  # mean prediction errors, times the weights
+    max_teacher_error: ByAction
+    max_swings: ByAction  # in a window
+    longest_swing: ByAction  # of a limit cycle, in steps; 0 if the teacher alone cycles too
+    window: Tensor  # [1], in steps
 
 
 def shapes(observations: int, actions: int) -> dict[str, tuple[int, ...]]:
@@ -121,11 +142,11 @@ def shapes(observations: int, actions: int) -> dict[str, tuple[int, ...]]:
 
 
 def unarmed(watch: Watch, *more: str) -> Watch:
-    """With the hand-over and the check for stuck readings, but no limit that the trial sets."""
+    """Without the limits that the trial sets, and without those named in `more`."""
     limits = (*TRIAL_LIMITS, *more)
     return replace(watch, **{it: torch.full_like(getattr(watch, it), NEVER) for it in limits})
 
 
 def on_trial(policy: "Policy") -> "Policy":
-    """The candidate as it plays its trial, which the limits that the trial sets must not change."""
+    """The candidate as it plays its trial. The limits that the trial sets must not change it."""
     return policy if policy.watch is None else replace(policy, watch=unarmed(policy.watch))

@@ -96,7 +96,7 @@ class Trace(NamedTuple):
     """Each is [steps, ...]."""
 
     seen: np.ndarray
-    taught: np.ndarray
+    teacher_action: np.ndarray
     actions: np.ndarray
     levels: np.ndarray
     errors: np.ndarray
@@ -112,11 +112,11 @@ def run(plant, teacher, policy, steps, seed=100, sensor=None, event=None, hand_o
         if event:
             event(step)
         seen = sensor(step, plant.observe()) if sensor else plant.observe()
-        taught = teacher(seen, action)
-        action = stepper.act(seen, taught, step in hand_over)
+        teacher_action = teacher(seen, action)
+        action = stepper.act(seen, teacher_action, step in hand_over)
         plant.step(action)
         error = np.abs(plant.target - plant.level).sum()
-        rows.append((seen, taught, action, plant.level, error, stepper.reason.word))
+        rows.append((seen, teacher_action, action, plant.level, error, stepper.reason.word))
     return Trace(*map(np.array, zip(*rows, strict=True)))
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 
+from pisrl_torch.core.state import layout_of
 from pisrl_torch.guard.calibration import Calibration
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.plan import Plan
-from pisrl_torch.policy.watch import Watch, on_trial, unarmed, upgraded
+from pisrl_torch.policy.watch import Watch, from_version_3, on_trial, unarmed
 from pisrl_torch.storage.codec import decode, encode
 from tests.guard.loops import (
     Pi,
@@ -46,7 +47,7 @@ def first(trace, reason):
 @every_loop
 def test_false_alarms_cost_under_two_percent_of_the_gain(teacher, options):
     policy, plant = guarded(teacher, **options), Vessels(**{"new_target_every": 200} | options)
-    silent = replace(policy, watch=unarmed(policy.watch, "most_repeats", "most_owed"))
+    silent = replace(policy, watch=unarmed(policy.watch, "max_repeats", "max_missed_move"))
     watched, bare, alone = (
         run(plant, teacher(), it, 1500).errors.sum() for it in (policy, silent, TEACHER)
     )
@@ -141,10 +142,15 @@ def test_a_set_point_that_never_changed_may_change(teacher, stored_version):
     policy, plant = correction(1, 4.0), OneTarget()
     policy = calibrate(plant, teacher, policy).attach(policy, exploring=False)
     if stored_version == 3:
-        new = "trim_rate", "washout", "set_point_model", "longest_swing"
-        parts = {name: it for name, it in vars(policy.watch).items() if name not in new}
+        new = "trim_rate", "washout", "set_point_model", "longest_swing", "dead_time"
+        layout = layout_of(Watch)
+        parts = {
+            name: it for name, it in layout.entries_of(policy.watch).items() if name not in new
+        }
         states = episode_of(plant, teacher(), Plan(TEACHER), 0).states
-        policy = replace(policy, watch=Watch(**upgraded(parts, states)))
+        policy = replace(
+            policy, watch=Watch(**layout.attributes_from(from_version_3(parts, states)))
+        )
 
     def event(step):
         plant.target[:] = 0.6 + 0.1 * (step > 10) + 1e-5 * (-1) ** step
@@ -163,7 +169,7 @@ def test_a_quantised_sensor_may_come_to_rest_for_good(quantum):
 
 def test_a_limit_cycle_is_a_swing_even_if_it_is_small_and_slow():
     policy = guarded(proportional, 1.0)
-    watch = replace(policy.watch, most_swings=torch.tensor([12.0]), plant_weights=torch.zeros(3))
+    watch = replace(policy.watch, max_swings=torch.tensor([12.0]), plant_weights=torch.zeros(3))
 
     def reasons(watch):
         def event(step):
@@ -195,8 +201,8 @@ def test_a_wild_or_frozen_reading_in_an_episode_does_not_blunt_the_guard(episode
 
     policy, clean = correction(1, 4.0), guarded(proportional).watch
     watch = calibrate(Vessels(), proportional, policy, sensor).attach(policy, False).watch
-    assert watch.pace == 0 and watch.most_repeats[0] == 2
-    for name in "jump", "plant_weights", "teacher_weights", "dead_band", "most_misfit":
+    assert watch.integral_rate == 0 and watch.max_repeats[0] == 2
+    for name in "jump", "plant_weights", "teacher_weights", "dead_band", "max_plant_error":
         torch.testing.assert_close(getattr(watch, name), getattr(clean, name), rtol=0.4, atol=0)
 
 

@@ -38,38 +38,38 @@ def eventful():
 
     trace = run(plant, Pi(), policy, STEPS, sensor=sensor, event=event)
     assert {"", "lost_reading", "stuck_reading", "plant_changed", "returning"} <= set(trace.reasons)
-    return policy, trace, np.float32(trace.seen), np.float32(trace.taught)
+    return policy, trace, np.float32(trace.seen), np.float32(trace.teacher_action)
 
 
-def in_python(loaded, seen, taught, folder):
+def in_python(loaded, seen, teacher_action, folder):
     steps = []
     for step, row in enumerate(seen):
         if step == 170:
             loaded = pickle.loads(pickle.dumps(loaded))
-        decision = loaded.act(row, taught[step], hand_over=np.isnan(row).any())
+        decision = loaded.act(row, teacher_action[step], hand_over=np.isnan(row).any())
         steps.append((decision.action, decision.reason))
     return zip(*steps, strict=True)
 
 
-def in_onnx(loaded, seen, taught, folder):
+def in_onnx(loaded, seen, teacher_action, folder):
     runtime = pytest.importorskip("onnxruntime")
     loaded.export_onnx(folder / "policy.onnx", stateful=True)
     session, steps = runtime.InferenceSession(folder / "policy.onnx"), []
     memory = np.zeros((1, session.get_inputs()[2].shape[1]))
-    for row, asked in zip(seen[:, None], taught[:, None], strict=True):
+    for row, asked in zip(seen[:, None], teacher_action[:, None], strict=True):
         inputs = {"observation": row, "teacher_action": asked, "memory": memory}
         action, _, _, reason, memory = session.run(None, inputs)
         steps.append((action[0], Reason(reason[0]).word))
     return zip(*steps, strict=True)
 
 
-def in_c(loaded, seen, taught, folder, flags=()):
+def in_c(loaded, seen, teacher_action, folder, flags=()):
     loaded.export_c(folder / "policy.h", prefix="left")
     driver = DRIVER.replace("fwrite", "action[PISRL_ACTIONS] = (float)state.reason; fwrite")
     driver = driver.replace("pisrl_", "left_").replace("PISRL_", "LEFT_")
     if flags:
         driver += "typedef char sums_in_float[sizeof(left_real) == sizeof(float) ? 1 : -1];\n"
-    rows = np.hstack([seen, taught]).tobytes()
+    rows = np.hstack([seen, teacher_action]).tobytes()
     output = subprocess.check_output([build(folder, driver, flags=flags)], input=rows)
     answers = np.frombuffer(output, np.float32).reshape(len(seen), -1)
     return answers[:, :-1], [Reason(int(code)).word for code in answers[:, -1]]
@@ -77,26 +77,26 @@ def in_c(loaded, seen, taught, folder, flags=()):
 
 @pytest.mark.parametrize("form", [in_python, in_onnx, in_c])
 def test_every_form_hands_over_as_training_does_and_says_why(form, tmp_path):
-    policy, trace, seen, taught = eventful()
-    actions, reasons = form(saved(tmp_path, policy, 2), seen, taught, tmp_path)
+    policy, trace, seen, teacher_action = eventful()
+    actions, reasons = form(saved(tmp_path, policy, 2), seen, teacher_action, tmp_path)
     assert list(reasons) == list(trace.reasons)
     np.testing.assert_array_equal(actions, trace.actions)
 
 
 @pytest.mark.parametrize("macro", ["PISRL_SINGLE", "LEFT_SINGLE"])
 def test_a_header_with_a_prefix_can_sum_in_float(macro, tmp_path):
-    policy, trace, seen, taught = eventful()
-    actions, _ = in_c(saved(tmp_path, policy, 2), seen, taught, tmp_path, [f"-D{macro}"])
+    policy, trace, seen, teacher_action = eventful()
+    actions, _ = in_c(saved(tmp_path, policy, 2), seen, teacher_action, tmp_path, [f"-D{macro}"])
     np.testing.assert_allclose(actions[:400], trace.actions[:400], atol=1e-4)
 
 
 def test_the_plain_onnx_model_keeps_its_inputs_and_outputs_and_warns(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
-    policy, _, seen, taught = eventful()
+    policy, _, seen, teacher_action = eventful()
     loaded = saved(tmp_path, policy, 2)
     with pytest.warns(UserWarning, match="stateful=True"):
         loaded.export_onnx(tmp_path / "policy.onnx")
-    inputs = {"observation": seen[:30], "teacher_action": taught[:30]}
+    inputs = {"observation": seen[:30], "teacher_action": teacher_action[:30]}
     action, _, _ = runtime.InferenceSession(tmp_path / "policy.onnx").run(None, inputs)
     np.testing.assert_array_equal(action, loaded(*inputs.values()))
 
@@ -116,12 +116,12 @@ def test_a_program_that_never_resets_raises_no_alarm(tmp_path):
 
 
 def test_a_hand_over_is_asked_for_row_by_row_and_only_then_is_a_nan_taken(tmp_path):
-    loaded, taught = saved(tmp_path, guarded(proportional)), np.full((3, 1), 0.5)
+    loaded, teacher_action = saved(tmp_path, guarded(proportional)), np.full((3, 1), 0.5)
     seen = np.array([[0.5, 0.6, 3], [0.5, 0.6, 3], [np.nan, 0.6, 3]])
     for wrong, words in (False, "nan"), ([True, True, False], "nan"), ([True], "each of the 3"):
         with pytest.raises(PisrlError, match=words):
-            loaded.act(seen, taught, hand_over=wrong)
-    decision = loaded.act(seen, taught, hand_over=[False, True, True])
+            loaded.act(seen, teacher_action, hand_over=wrong)
+    decision = loaded.act(seen, teacher_action, hand_over=[False, True, True])
     assert list(decision.reason) == ["", "asked", "lost_reading"]
     np.testing.assert_allclose(decision.action[:, 0], [0.9, 0.5, 0.5], 1e-6)
     assert loaded.assess(seen[1]).risk == 0

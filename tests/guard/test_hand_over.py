@@ -65,14 +65,16 @@ FORGETFUL = {
 
 @pytest.mark.parametrize("name", INTEGRATING | FORGETFUL)
 def test_an_integrator_is_told_from_other_teachers(name):
-    pace = guarded(partial(Scripted, (INTEGRATING | FORGETFUL)[name])).watch.pace.item()
-    assert 0.03 < pace < 0.13 if name in INTEGRATING else pace == 0
+    integral_rate = guarded(
+        partial(Scripted, (INTEGRATING | FORGETFUL)[name])
+    ).watch.integral_rate.item()
+    assert 0.03 < integral_rate < 0.13 if name in INTEGRATING else integral_rate == 0
 
 
 def test_each_pi_gets_its_own_pace_and_one_that_tracks_gets_none():
     teacher = partial(Pi, ki=np.array([0.04, 0.15, 0.04]), tracking=np.array([0, 0, 0.2]))
-    pace = guarded(teacher, count=3).watch.pace
-    np.testing.assert_allclose(pace, [0.04 / 0.64, 0.15 / 0.75, 0], rtol=0.02)
+    integral_rate = guarded(teacher, count=3).watch.integral_rate
+    np.testing.assert_allclose(integral_rate, [0.04 / 0.64, 0.15 / 0.75, 0], rtol=0.02)
 
 
 class Metered(Vessels):
@@ -93,7 +95,7 @@ class Metered(Vessels):
 def test_a_reading_of_the_actuator_is_not_taken_for_part_of_a_teacher_that_tracks():
     teacher, policy = partial(Pi, tracking=0.06), correction(1, 1.0)
     policy = calibrate(Metered(), teacher, policy).attach(policy, exploring=False)
-    assert policy.watch.pace == 0
+    assert policy.watch.integral_rate == 0
     trace = run(Metered(gain=0.6), teacher(), policy, 60)
     assert set(trace.reasons) == {"", "plant_changed"}
 
@@ -127,7 +129,7 @@ def test_a_teacher_that_shuts_its_valve_for_a_lost_reading_is_obeyed_at_once():
         return pi(seen, applied) if np.isfinite(seen).all() else np.zeros(1)
 
     trace = run(Vessels(), teacher, guarded(Pi, bias=0.8), 70, sensor=lost(50, 70))
-    assert trace.actions[49] - trace.taught[49] > 0.2 and not trace.actions[50:].any()
+    assert trace.actions[49] - trace.teacher_action[49] > 0.2 and not trace.actions[50:].any()
 
 
 @pytest.mark.parametrize("bias", [-1.0, 0.8])
@@ -189,7 +191,7 @@ def test_a_cascade_takes_over_without_a_surge_of_current():
 
 def test_a_teacher_without_memory_acts_alone_at_once_and_trust_comes_back_slowly():
     trace = run(Vessels(), proportional(), guarded(proportional), 80, hand_over=range(30, 60))
-    corrections = (trace.actions - trace.taught.astype("f4"))[:, 0]
+    corrections = (trace.actions - trace.teacher_action.astype("f4"))[:, 0]
     assert corrections[0] > 0.2, "an episode starts at full trust"
     assert not corrections[30:60].any()
     assert 0 < corrections[60] < 0.11 * 4 * (trace.seen[60, 1] - trace.seen[60, 0])
@@ -204,7 +206,7 @@ def test_the_offset_only_shrinks_and_is_gone_in_five_integral_times(trimmed, sen
         policy, watch=replace(policy.watch, trim_rate=policy.watch.trim_rate * trimmed)
     )
     trace = run(Vessels(), Pi(), policy, 160, sensor=sensor, hand_over=range(50, 160))
-    offsets = (trace.actions - trace.taught.astype("f4"))[50:, 0]
+    offsets = (trace.actions - trace.teacher_action.astype("f4"))[50:, 0]
     assert offsets[0] > 0.2 and (np.diff(offsets) < 1e-6).all() and not offsets[5 * 15 :].any()
 
 

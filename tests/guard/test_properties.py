@@ -44,7 +44,7 @@ def test_a_wobbling_set_point_changes_no_alarm(loop, fault):
 def test_the_checks_fail_for_a_guard_without_its_trim_or_with_a_slow_release():
     loop = Loop(12, 2, 1, False, True, 3, 0.001, 0, 0.05, "steps", 0)
     spoilt = replace(loop, tracking=False)
-    for it, name, factor in (loop, "trim_rate", 0), (spoilt, "pace", 0.2):
+    for it, name, factor in (loop, "trim_rate", 0), (spoilt, "integral_rate", 0.2):
         watch = replace(it.policy.watch, **{name: factor * getattr(it.policy.watch, name)})
         vars(it)["policy"] = replace(it.policy, watch=watch)
     assert leaves_an_offset(loop) and under_fault(spoilt, "hand_over").resists

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch.guard.constants import MOST_NOTES
+from pisrl_torch.guard.constants import MAX_NOTES
 from pisrl_torch.guard.screen import Screen
 from pisrl_torch.plants.base import Spec
 from tests.learning.learner_kit import episode
@@ -116,7 +116,7 @@ def test_a_sensor_that_keeps_giving_one_wrong_value_is_never_believed():
     screen, _ = screen_after()
     cleaned = [screen.clean(heating(seed, (HEAT, 25, -127.0))) for seed in range(20)]
     assert min(it.observations.min() for it in cleaned) >= 0
-    assert len(screen.notes) == MOST_NOTES + 1
+    assert len(screen.notes) == MAX_NOTES + 1
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 200])

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from pisrl_torch import Config, GymDomain, PlusOptions, load_policy, make_domain, train
-from pisrl_torch.guard.foresight import worst_ahead
-from pisrl_torch.guard.tracks import Tracks
+from pisrl_torch.guard.history import StateHistory
 from pisrl_torch.improve.caution import Caution
 from pisrl_torch.improve.choice import first_update
 from pisrl_torch.improve.settings import DEFAULTS
@@ -100,9 +99,9 @@ def test_the_distance_to_the_nearer_of_two_walls_is_foreseen():
     position, speed = np.sin(times) * np.sin(times / 7), np.zeros(2000)
     speed[1:] = np.diff(position)
     states = np.c_[position, speed, np.abs(position)]
-    tracks = Tracks(3)
-    tracks.add(states)
-    planes = worst_ahead(tracks, 1 / states.std(0), 4, states[:, 2])
+    history = StateHistory(3)
+    history.add(states)
+    planes = history.piecewise_predictor(4, states[:, 2])
     outward, inward = ([[x, way * x / 6, 0.5, 1] for x in (-0.5, 0.5)] for way in (1, -1))
     assert (outward @ planes).max(1) == pytest.approx(0.8, abs=0.1)
     assert (inward @ planes).max(1) == pytest.approx(0.5, abs=0.08)

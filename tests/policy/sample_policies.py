@@ -63,25 +63,26 @@ def policies(actions=2):
 def _watch(normal, actions):
     """Limits at which random readings raise an alarm now and then."""
     values = {
-        "pace": 0.2,
+        "integral_rate": 0.2,
         "span": 2,
         "teacher_low": -1.9,
         "teacher_high": 1.9,
-        "most_offset": 0.3,
-        "most_push": 0.5,
+        "max_offset": 0.3,
+        "max_growth": 0.5,
         "jump": 4,
         "trim_rate": 0.2,
         "washout": 0.05,
         "longest_swing": 3,
+        "dead_time": 1,
     }
     values |= {
-        "most_repeats": 2,
-        "most_owed": 1,
+        "max_repeats": 2,
+        "max_missed_move": 1,
         "plant_weights": 1,
         "teacher_weights": 1,
         "dead_band": 1,
     }
-    values |= {"most_misfit": 1.0, "most_surprise": 0.9, "most_swings": 4, "window": 8}
+    values |= {"max_plant_error": 1.0, "max_teacher_error": 0.9, "max_swings": 4, "window": 8}
     sizes = shapes(3, actions)
     parts = {name: torch.full(size, float(values.get(name, 0))) for name, size in sizes.items()}
     models = {

@@ -15,7 +15,7 @@ from pisrl_torch.config.checks import check_number
 from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.deploy.export.blocks_export import export_blocks, holds_blocks
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard import forms
+from pisrl_torch.guard import backends
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.policy.kinds import bounds, risk_curve, trust
@@ -37,7 +37,7 @@ NO_WATCH = """\
     if (asked[0] > 0) out_reason[0] = PISRL_REASON_ASKED;
     if (lost[0] > 0) out_reason[0] = PISRL_REASON_LOST_READING;
     for (int j = 0; j < PISRL_ACTIONS; j++)
-        out_fallback[j] = taught[j], out_allowed[j] = proposal[j];
+        out_fallback[j] = teacher_action[j], out_allowed[j] = proposal[j];
 """
 
 
@@ -118,8 +118,8 @@ def _pieces(policy: Policy) -> dict[str, Piece]:
         "propose": Piece("    for (int j = 0; j < PISRL_ACTIONS; j++) output[j] = 0;"),
         "proposal": Piece("output[j] + taught[j]" if corrects else "output[j]"),
         "hold": bounds.in_c(policy.bounds),
-        "memory": Piece(forms.c_memory(policy.watch) if policy.watch else NO_MEMORY),
-        "guard": forms.in_c(policy.watch) if policy.watch else Piece(NO_WATCH),
+        "memory": Piece(backends.c_members(policy.watch) if policy.watch else NO_MEMORY),
+        "guard": backends.to_c(policy.watch) if policy.watch else Piece(NO_WATCH),
     }
     if proposer is not None and (policy.cases or not guarded):
         pieces["trust"] = trust.in_c(policy, corrects) if guarded else Piece("    return 1;")

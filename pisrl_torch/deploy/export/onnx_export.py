@@ -10,7 +10,7 @@ import numpy as np
 from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.deploy.export.blocks_export import holds_blocks
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.guard import forms
+from pisrl_torch.guard import backends
 from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.policy.kinds import bounds, risk_curve, trust
@@ -99,7 +99,7 @@ KEEP = """
     reason = Cast <to = 6> (reasons)
 """
 
-WATCH_INPUTS = {"seen": "state", "taught": "taught", "correction": "wide_correction"}
+WATCH_INPUTS = {"observation": "state", "teacher_action": "taught", "correction": "wide_correction"}
 WATCH_INPUTS |= {"proposal": "proposal", "trust": "known", "lost": "lost", "asked": "asked"}
 
 
@@ -163,8 +163,8 @@ def _memory(policy: Policy, actions: int, stateful: bool) -> tuple[dict[str, str
     blanks["recall"] = "shifted = Identity (taught)"
     constants: dict[str, Any] = {"narrow_zero": np.float32(0)}
     if stateful and policy.watch is not None:
-        step = forms.in_onnx(policy.watch, WATCH_INPUTS)
-        sizes = [actions, forms.program_of(policy.watch).memory_size]
+        step = backends.to_onnx(policy.watch, WATCH_INPUTS)
+        sizes = [actions, backends.program_of(policy.watch).memory_size]
         memory = f"double[batch, {sum(sizes)}]"
         blanks["more_in"] = f", {memory} memory"
         blanks["more_out"] = f", int32[batch] reason, {memory} next_memory"

@@ -50,7 +50,7 @@ def _sizes(task: Task) -> tuple[int, int, int, int]:
         from pisrl_torch.guard import constants as guard
 
         if _update(task) != "gradient":
-            cases = config.eta if isinstance(config.eta, int) else guard.MOST_CASES
+            cases = config.eta if isinstance(config.eta, int) else guard.MAX_CASES
             steps = min(config.steps or task.episodes * spec.horizon, DEFAULTS.replay.buffer_size)
             critic = round(1.25 * steps * (3.5 * observation + 6 * action + 41))
         else:

@@ -1,10 +1,10 @@
-"""Arithmetic on vectors that is written once, and then run in Numba, torch, ONNX and C.
+"""An expression graph on vectors, which `backends.py` turns into Numba, torch, ONNX and C.
 
-Operators on a `Value` record themselves. A value holds float64 [size]; one of size 1 spreads over
-any other. Comparisons give 0 or 1, so `*` is "and", `maximum` is "or", and `1 -` is "not".
+A `Value` is float64 [size], and one of size 1 is broadcast. Comparisons give 0 or 1, so `*` is
+"and", `maximum` is "or", and `1 -` is "not".
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -12,6 +12,10 @@ from typing import NamedTuple
 Op = IntEnum(
     "Op", "INPUT TABLE NUMBER ADD SUB MUL DIV MIN MAX LESS ABS WHERE LARGEST JOIN PRODUCT", start=0
 )
+
+
+def _operator(op: Op, swapped: bool = False) -> Callable[["Value", "Operand"], "Value"]:
+    return lambda own, other: _each(op, other, own) if swapped else _each(op, own, other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,29 +26,11 @@ class Value:
     name: str = ""  # of an input or a table
     number: float = 0.0
 
-    def __add__(self, other: "Operand") -> "Value":
-        return _each(Op.ADD, self, other)
-
-    def __sub__(self, other: "Operand") -> "Value":
-        return _each(Op.SUB, self, other)
-
-    def __rsub__(self, other: "Operand") -> "Value":
-        return _each(Op.SUB, other, self)
-
-    def __mul__(self, other: "Operand") -> "Value":
-        return _each(Op.MUL, self, other)
-
-    def __truediv__(self, other: "Operand") -> "Value":
-        return _each(Op.DIV, self, other)
-
-    def __rtruediv__(self, other: "Operand") -> "Value":
-        return _each(Op.DIV, other, self)
-
-    def __lt__(self, other: "Operand") -> "Value":
-        return _each(Op.LESS, self, other)
-
-    def __gt__(self, other: "Operand") -> "Value":
-        return _each(Op.LESS, other, self)
+    __add__ = __radd__ = _operator(Op.ADD)
+    __mul__ = __rmul__ = _operator(Op.MUL)
+    __sub__, __rsub__ = _operator(Op.SUB), _operator(Op.SUB, swapped=True)
+    __truediv__, __rtruediv__ = _operator(Op.DIV), _operator(Op.DIV, swapped=True)
+    __lt__, __gt__ = _operator(Op.LESS), _operator(Op.LESS, swapped=True)
 
     def __abs__(self) -> "Value":
         return _each(Op.ABS, self)
@@ -54,9 +40,7 @@ class Value:
         return Value(Op.PRODUCT, table.size // self.size, (self, table))
 
     def __bool__(self) -> bool:
-        raise TypeError("A recorded value cannot steer Python. Use where().")
-
-    __radd__, __rmul__ = __add__, __mul__
+        raise TypeError("A node of the graph has no truth value. Use where().")
 
 
 Operand = Value | float
@@ -100,7 +84,7 @@ def join(*parts: Operand) -> Value:
 
 
 class Program(NamedTuple):
-    """One step. Each output and each value of `kept` is read after all else has been worked out."""
+    """One step. The outputs and `kept` are read after all else has been computed."""
 
     inputs: Mapping[str, Value]
     memory: Mapping[str, Value]  # inputs too: what the step before kept, or zeros at a start
@@ -111,8 +95,8 @@ class Program(NamedTuple):
     def memory_size(self) -> int:
         return sum(value.size for value in self.memory.values())
 
-    def in_order(self) -> list[Value]:
-        """Every value that is needed, each after its operands."""
+    def topological_order(self) -> list[Value]:
+        """Every value that the results depend on, each after its operands."""
         found: dict[Value, None] = {}
 
         def visit(value: Value) -> None:

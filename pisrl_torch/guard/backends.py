@@ -1,54 +1,51 @@
-"""The guard's step in its four forms, each made from the program in `step.py`."""
+"""Translates the program of `step.py` for Numba, torch, ONNX and C."""
 
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.guard.constants import NEVER
-from pisrl_torch.guard.machine import Machine
-from pisrl_torch.guard.program import Op, Program, Value
+from pisrl_torch.core.compiling import compile_cached
+from pisrl_torch.guard.graph import Op, Program, Value, join
+from pisrl_torch.guard.machine import Machine, run
+from pisrl_torch.guard.models import Trajectory
 from pisrl_torch.guard.step import Parts, program
 from pisrl_torch.policy.kinds.forms import Piece
-from pisrl_torch.policy.watch import STUCK_LIMITS, TRIAL_LIMITS, Watch
+from pisrl_torch.policy.watch import NEVER, STUCK_LIMITS, TRIAL_LIMITS, Watch, unarmed
 
 
 def program_of(watch: Watch) -> Program:
-    return program(len(watch.jump), len(watch.pace))
+    return program(len(watch.jump), len(watch.span))
 
 
-class _Listing(NamedTuple):
-    machine: Machine  # without its tables' values
-    tables: dict[str, slice]  # of its cells
-
-
-def in_numba(watch: Watch, measuring: bool = False) -> Machine:
-    """At the start of an episode. `measuring` works out the alarms' signals, even if unarmed."""
-    parts = Parts.INTEGRATOR if watch.pace.any() or watch.trim_rate.any() else Parts(0)
+def to_machine(watch: Watch, with_alarms: bool = False) -> Machine:
+    """At the start of an episode. `with_alarms` computes their signals even if they are unarmed."""
+    parts = Parts.INTEGRATOR if watch.integral_rate.any() or watch.trim_rate.any() else Parts(0)
     for part, limits in (Parts.STUCK, STUCK_LIMITS), (Parts.ALARMS, TRIAL_LIMITS):
-        if measuring or any(getattr(watch, it).numpy().min() < NEVER / 2 for it in limits):
+        if with_alarms or any(getattr(watch, it).numpy().min() < NEVER / 2 for it in limits):
             parts |= part
-    machine, tables = _listing(len(watch.jump), len(watch.pace), parts)
-    cells = machine.cells.copy()
+    (code, cells, memory), tables = _assemble(len(watch.jump), len(watch.span), parts)
+    cells = cells.copy()
     for name, place in tables.items():
         cells[place] = getattr(watch, name).numpy().ravel()
-    return machine._replace(cells=cells, memory=np.zeros_like(machine.memory))
+    return Machine(code, cells, memory.copy())
 
 
 @cache
-def _listing(observations: int, actions: int, parts: Parts) -> _Listing:
+def _assemble(observations: int, actions: int, parts: Parts) -> tuple[Machine, dict[str, slice]]:
+    """The machine without its tables' values, and the cells of each table."""
     step = program(observations, actions, parts)
-    # The order of the cells is the one that `machine.run` counts on.
-    answer = Value(Op.JOIN, sum(it.size for it in step.outputs.values()), (*step.outputs.values(),))
-    kept = Value(Op.JOIN, step.memory_size, (*step.kept.values(),))
-    values = (*step.inputs.values(), *step.memory.values(), *step.in_order(), kept, answer)
+    # The order of the cells is the one that `machine.run` expects.
+    kept, outputs = join(*step.kept.values()), join(*step.outputs.values())
+    inputs = *step.inputs.values(), *step.memory.values()
+    values = *inputs, *step.topological_order(), kept, outputs
     starts, cells, tables, code = {}, list[float](), {}, []
     for value in dict.fromkeys(values):
         starts[value] = start = len(cells)
@@ -65,15 +62,28 @@ def _listing(observations: int, actions: int, parts: Parts) -> _Listing:
             whole = value.op in (Op.LARGEST, Op.PRODUCT)
             pairs = [(starts[it], it.size if whole else it.size > 1) for it in value.operands]
             code.append((value.op, start, value.size, *sum(pairs, ()), *[0, 0] * (3 - len(pairs))))
-    machine = Machine(np.array(code, np.uint64), np.array(cells), np.zeros(step.memory_size))
-    return _Listing(machine, tables)
+    return Machine(np.array(code, np.uint64), np.array(cells), np.zeros(step.memory_size)), tables
 
 
-def memory_by_name(watch: Watch, memory: Array) -> dict[str, Array]:
-    """The parts of `memory` [..., size]."""
-    parts = program_of(watch).memory
-    ends = np.cumsum([value.size for value in parts.values()])
-    return dict(zip(parts, np.split(memory, ends[:-1], axis=-1), strict=True))
+def memory_peaks(watch: Watch, episodes: Sequence[Trajectory]) -> dict[str, Array]:
+    """The greatest size of each part of the step's memory, replayed over the joined episodes."""
+    played, parts = to_machine(unarmed(watch, *STUCK_LIMITS), True), program_of(watch).memory
+    observation, teacher, applied, trust, _ = map(np.concatenate, zip(*episodes, strict=True))
+    corrections = np.concatenate([0 * applied[:1], applied - teacher])
+    peaks, ends = np.zeros_like(played.memory), np.cumsum([it.size for it in parts.values()])
+    _compiled_replay(played, peaks, observation, teacher, corrections, applied, trust.astype(float))
+    return dict(zip(parts, np.split(peaks, ends[:-1]), strict=True))
+
+
+def _replay(played: Machine, peaks: Array, *columns: Array) -> None:
+    observation, teacher, correction, applied, trust = columns
+    for t in range(len(trust)):
+        run(played, observation[t], teacher[t], correction[t], applied[t], trust[t], False, False)
+        for i in range(len(peaks)):
+            peaks[i] = max(peaks[i], abs(played.memory[i]))
+
+
+_compiled_replay = compile_cached(_replay, run, Value, allocates=False)
 
 
 TORCH = {
@@ -92,16 +102,16 @@ TORCH = {
 }
 
 
-class InTorch:
-    """The watches of a batch through one episode. A row without one gets nonsense."""
+class TorchStep:
+    """Steps a batch through one episode. The results of a row without a watch are meaningless."""
 
     def __init__(self, watches: Sequence[Watch | None], device: torch.device) -> None:
         some = next(watch for watch in watches if watch is not None)
         self._step, batch = program_of(some), len(watches)
         self.members = torch.tensor([[watch is not None] for watch in watches]).to(device)
-        self._order = [value for value in self._step.in_order() if value.operands]
+        self._order = [value for value in self._step.topological_order() if value.operands]
         self._values: dict[Value, Tensor] = {}
-        for value in self._step.in_order():
+        for value in self._step.topological_order():
             if value.op == Op.TABLE:
                 tables = [getattr(watch or some, value.name) for watch in watches]
                 self._values[value] = torch.stack(tables).double().to(device)
@@ -142,7 +152,7 @@ ONNX = {
 }
 
 
-def in_onnx(watch: Watch, inputs: Mapping[str, str]) -> Piece:
+def to_onnx(watch: Watch, inputs: Mapping[str, str]) -> Piece:
     """From `inputs` and `guard_memory` to `guard_kept`, and `guard_` with each output's name."""
     step = program_of(watch)
     names = {value: inputs[name] for name, value in step.inputs.items()}
@@ -150,7 +160,7 @@ def in_onnx(watch: Watch, inputs: Mapping[str, str]) -> Piece:
     constants: dict[str, Any] = {"guard_sizes": [value.size for value in step.memory.values()]}
     parts = ", ".join(names[value] for value in step.memory.values())
     lines = [f"{parts} = Split <axis = 1> (guard_memory, guard_sizes)"]
-    for number, value in enumerate(step.in_order()):
+    for number, value in enumerate(step.topological_order()):
         if value.op == Op.INPUT:
             continue
         names[value] = out = f"guard_{value.name or number}"
@@ -179,16 +189,16 @@ C = {
 }
 
 
-def c_memory(watch: Watch) -> str:
+def c_members(watch: Watch) -> str:
     """The members of a struct."""
     members = program_of(watch).memory.items()
     return "\n".join(f"    pisrl_real {name}[{value.size}];" for name, value in members)
 
 
-def in_c(watch: Watch) -> Piece:
+def to_c(watch: Watch) -> Piece:
     """A function's body. It is given `memory`, the inputs, and each output as `out_name`."""
     step = program_of(watch)
-    order, constants, lines, declared = step.in_order(), {}, list[str](), []
+    order, constants, lines, declared = step.topological_order(), {}, list[str](), []
     arrays = {value: name for name, value in step.inputs.items()}
     arrays |= {value: f"memory->{name}" for name, value in step.memory.items()}
     uses = Counter(operand for value in order for operand in value.operands)
