@@ -83,6 +83,7 @@ LOOKS_AN_EPISODE, LOOK_RANGE = 30, (2, 16)  # for a learner that names no look-a
 ROUND, HISTORY = 150, 6000  # steps: at least between two moves of the fences; kept to predict from
 NARROWING, WIDENING, NARROWEST = 0.8, 1.5, 0.2  # of a margin in one round; of the first margin
 MAX_PLANES, PLANE_FITS, MAX_SPLIT_AXES = 4, 3, 32  # of the piecewise prediction of a named value
+PLANE_GAIN = 0.8  # the most of the error that a further plane may leave
 MIN_GAP = 0.1  # spreads: the least first margin
 MAX_APPROACH = 0.1  # of the room before a limit: what a change of the correction may do in a step
 

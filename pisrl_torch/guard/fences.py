@@ -77,12 +77,14 @@ class Fences:
     def _fit(self) -> None:
         """`predictors` [observation + 1, planes] give values; `owners` [2, planes] their limits."""
         sides, axes = limited = np.argwhere(np.isfinite(self.limits.known())).T
-        later = [self.history.predictor(it * self.look) for it in c.LOOKS if limited.size]
+        later = [
+            self.history.predictor(it * self.look, self.scale) for it in c.LOOKS if limited.size
+        ]
         maps = [np.eye(len(self.scale) + 1, len(self.scale)), *later]
         planes, owners = [it[:, axes] * SIDES[sides, 0] for it in maps], [limited] * len(maps)
         for side, axis in np.argwhere(np.isfinite(self.limits.named)):
             values = SIDES[side, 0] * self.history.states[:, axis]
-            planes.append(self.history.piecewise_predictor(2 * self.look, values))
+            planes.append(self.history.piecewise_predictor(2 * self.look, self.scale, values))
             owners.append(np.tile([[side], [axis]], planes[-1].shape[1]))
         self.predictors, self.owners = np.hstack(planes), np.hstack(owners)
         self.fitted_at = self.steps

@@ -101,7 +101,7 @@ def test_the_distance_to_the_nearer_of_two_walls_is_foreseen():
     states = np.c_[position, speed, np.abs(position)]
     history = StateHistory(3)
     history.add(states)
-    planes = history.piecewise_predictor(4, states[:, 2])
+    planes = history.piecewise_predictor(4, 1 / states.std(0), states[:, 2])
     outward, inward = ([[x, way * x / 6, 0.5, 1] for x in (-0.5, 0.5)] for way in (1, -1))
     assert (outward @ planes).max(1) == pytest.approx(0.8, abs=0.1)
     assert (inward @ planes).max(1) == pytest.approx(0.5, abs=0.08)
