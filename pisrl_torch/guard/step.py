@@ -201,7 +201,7 @@ def _bumpless_transfer(watch: Values, given: Values, now: Values, old: Values, n
     # has failed, so it is put off: for a stuck reading to the end, and for a lost one for good.
     now.integral_time = 1 / maximum(rate, 1e-9) - 1
     new.handed_over = where(new.distrust < 1, 0, old.handed_over + 1 - given.lost)
-    steps_left = maximum(c.RELEASE_TIMES * now.integral_time - new.handed_over, 1)
+    steps_left = maximum(c.RELEASE_TIMES * now.integral_time - old.handed_over, 1)
     holds = maximum(given.lost, now.stuck * (steps_left > now.integral_time))
     # A teacher that leaps to a limit against its model has tripped, and is obeyed at once.
     leap = abs(now.delta) - abs(now.predicted_delta)
