@@ -28,7 +28,6 @@ class Inputs(NamedTuple):
     fallbacks: Array  # [episodes, gains]: those that ended it
     shares: Array  # [episodes]: of the steps that `points` played
     seeds: Array  # [episodes]: equal where the start and the disturbances were
-    covariates: Array  # [episodes, any]: measures of the disturbances, whatever the gains
 
 
 def _kernel(first: Array, second: Array, length: float) -> Array:
@@ -39,18 +38,10 @@ def _kernel(first: Array, second: Array, length: float) -> Array:
     return (1 + distance + distance**2 / 3) * np.exp(-distance) + trend
 
 
-def _covariate_kernels(covariates: Array, values: Array) -> list[Array]:
-    """Linear kernels: of no covariate, of all, and of the one most correlated with `values`."""
-    scaled = (covariates - covariates.mean(0)) / (covariates.std(0) + 1e-12)
-    single = scaled[:, [abs(values @ scaled).argmax()]]
-    forms = scaled @ scaled.T / scaled.shape[1], single @ single.T
-    return [0 * forms[0], *(weight * form for form in forms for weight in (1.0, 10.0))]
-
-
 class GaussianProcess:
     """value = share * f(point) + (1 - share) * f(fallback) + offset + noise
 
-    Episodes on one seed share their offset. Where no seed repeats, it is linear in the covariates.
+    Episodes on one seed share their offset. Where no seed repeats, it is a part of the noise.
     """
 
     def __init__(self, inputs: Inputs, values: Array) -> None:
@@ -59,26 +50,22 @@ class GaussianProcess:
         values, seeded = values - values.mean(), same.sum() > count
         self._points = np.vstack([inputs.points, inputs.fallbacks])
         self._mixing = np.hstack([np.diag(inputs.shares), np.diag(1 - inputs.shares)])
-        offsets = [OFFSET_VARIANCE * same] if seeded else _covariate_kernels(inputs[4], values)
         by_seed = SEED_VARIANCES if seeded and not same.all() else (0.0,)
-        grid = list(itertools.product(by_seed, enumerate(NOISE_VARIANCES), offsets))
+        grid = list(itertools.product(by_seed, enumerate(NOISE_VARIANCES)))
         switching = SWITCH_VARIANCE * inputs.shares * (1 - inputs.shares)
-        covariances = OFFSET_VARIANCE + np.array(  # [length, grid, episodes, episodes]
+        covariances = OFFSET_VARIANCE * (1 + seeded * same) + np.array(
             [
-                [
-                    prior * (1 + own * same) + offset + np.diag(noise + switching)
-                    for own, (_, noise), offset in grid
-                ]
+                [prior * (1 + own * same) + np.diag(noise + switching) for own, (_, noise) in grid]
                 for length in LENGTH_SCALES
                 for prior in [self._cross(self._points, length).T @ self._mixing.T]
             ]
         )
-        inverses = np.linalg.inv(covariances)
+        inverses = np.linalg.inv(covariances)  # [length, grid, episodes, episodes]
         # The kernel's scale is integrated out, and each offset takes a degree of freedom.
         freedom = max(count - (len(np.unique(inputs.seeds)) if seeded else 1), 1)
         scales = (inverses @ values @ values).clip(1e-30) / freedom
         costs = (freedom * np.log(scales) + np.linalg.slogdet(covariances)[1]) / 2
-        weights = softmax(-costs - [NOISE_PENALTY * rank * seeded for _, (rank, _), _ in grid])
+        weights = softmax(-costs - [NOISE_PENALTY * rank * seeded for _, (rank, _) in grid])
         # For each length scale, summed over the rest of the grid.
         self._weights = np.einsum("lg,lge->le", weights, inverses @ values)
         self._scales = (weights * scales).sum(1)

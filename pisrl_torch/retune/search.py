@@ -16,7 +16,8 @@ from pisrl_torch.control.tuning import Controller, Tuning
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.retune.gaussian_process import GaussianProcess, Inputs
-from pisrl_torch.retune.known_space import KnownSpace, moved_by_actions
+from pisrl_torch.retune.known_space import KnownSpace
+from pisrl_torch.retune.window_scores import window_scores
 
 # The trust region's radius, as the root mean square of a step between points.
 FIRST_RADIUS, MIN_RADIUS, MAX_RADIUS, RADIUS_AFTER_FAILURE = 0.35, 0.1, 0.45, 0.15
@@ -36,17 +37,14 @@ PATIENCE, NEGLIGIBLE = 4, 0.01  # episodes in a row that promise less than this 
 MAX_EPISODES, EPISODES_PER_GAIN = 150, 15
 
 
-@saved_as(
-    "retune_history", "points fallbacks shares seeds covariates returns failed travels lows highs"
-)
+@saved_as("retune_history", "points fallbacks shares seeds returns failed travels lows highs")
 class History(NamedTuple):
-    """A row for each episode. The first five fields are those of `Inputs`."""
+    """A row for each episode. The first four fields are those of `Inputs`."""
 
     points: Array
     fallbacks: Array
     shares: Array
     seeds: Array  # the number of the run's first episode on that seed
-    covariates: Array
     returns: Array
     failed: Array
     travels: Array  # in a step
@@ -72,7 +70,7 @@ class History(NamedTuple):
             differences = abs(returns - usual)[lived & (returns != usual)]
             floor = usual - OUTLIER * (np.median(differences) if len(differences) else 1.0)
             returns = np.where(lived, np.maximum(returns, floor), floor)
-        inputs = Inputs(*self[:5])._replace(shares=np.where(lived, self.shares, 1.0))
+        inputs = Inputs(*self[:4])._replace(shares=np.where(lived, self.shares, 1.0))
         return GaussianProcess(inputs, returns)
 
 
@@ -80,7 +78,7 @@ class Constraints:
     """The travel and each limit: a model, and how far it may rise above the teacher's value."""
 
     def __init__(self, history: History, max_travel: float, known: KnownSpace) -> None:
-        inputs, whole = Inputs(*history[:5]), ~history.failed | history.by_teacher
+        inputs, whole = Inputs(*history[:4]), ~history.failed | history.by_teacher
         # An unstable loop travels so far that it would hide the slope near the bound.
         ceiling = history.travels[history.by_teacher].max() * max(max_travel, 2) ** 2
         travels = np.log(history.travels[whole].clip(max=ceiling))
@@ -105,8 +103,8 @@ class Constraints:
 
 @saved_as(
     "retune_search",
-    "teacher max_travel horizon moved moving history episodes best previous_best candidate radius",
-    "margin played idle seed seed_plays unused_seeds starts repeats deterministic",
+    "teacher max_travel horizon records moving history episodes best previous_best candidate",
+    "radius margin played idle seed seed_plays unused_seeds repeats deterministic",
 )
 class Search:
     def __init__(
@@ -125,7 +123,7 @@ class Search:
         self.best = self.previous_best = np.zeros(teacher.gain_count)
         self.candidate = self.best + FIRST_RADIUS  # a cautious controller's gains are mostly low
         self.radius, self.margin, self.played, self.idle = FIRST_RADIUS, FIRST_MARGIN, 0, 0
-        self.episodes, self.moved = episodes, moved_by_actions(records)
+        self.episodes, self.records = episodes, list(records)  # a record for each row of `history`
         changes = np.concatenate([np.diff(it.observations, axis=0) for it in records])
         self.moving = np.flatnonzero((changes != 0).mean(axis=0) > MOVING).tolist()
         first = records[0].observations
@@ -136,7 +134,6 @@ class Search:
         ]
         self.history = History(*map(np.concatenate, zip(*rows, strict=True)))
         self.repeats = True  # until a seed gives another start than before
-        self.starts = [it.observations[0] for it in records]  # of each episode of `history`
         # The teacher's seeds come first, as it has played them. The lowest return shows the most.
         order = self.history.seeds[np.argsort(self.history.returns)].tolist()
         self.unused_seeds = [seed for seed in order if not failures[seed]]
@@ -174,25 +171,29 @@ class Search:
         """`share` is that of the steps before the fallback took over."""
         opened, points, start = self._opens_seed, self._next_points, record.observations[0]
         for earlier in np.flatnonzero(self.history.seeds == self.seed)[:1].tolist():
-            self.repeats &= np.array_equal(start, self.starts[earlier])
-        row = self._row(
-            record, failed, share, *points, self.seed if self.repeats else self.episodes
-        )
+            self.repeats &= np.array_equal(start, self.records[earlier].observations[0])
+        row = self._row(record, failed, share, *points, self.seed)
         self.history = History(*map(np.concatenate, zip(self.history, row, strict=True)))
-        self.starts.append(start)
+        self.records.append(record)
+        if not self.repeats:
+            self.history = self.history._replace(seeds=np.arange(len(self.records)))
         self.played, self.episodes = self.played + 1, self.episodes + 1
         self.seed_plays += 1
         if failed or share < 1:
             self.margin = MIN_MARGIN if failed else min(2 * self.margin, MAX_MARGIN)
         if not self.history.by_teacher.all():
-            returns = self.history.return_model()
+            scored = self.history
+            if not self.repeats:
+                scored = scored._replace(returns=window_scores(self.records, scored.points))
+            returns = scored.return_model()
             constraints = Constraints(self.history, self.max_travel, known)
             if not np.array_equal(best := self._best_played(returns, constraints), self.best):
                 self.previous_best, self.best = 0 * best if failed else self.best, best
-            if self.repeats and not opened:  # in noise, a smaller step would not show
+            if not opened:
                 self.radius *= GROWTH if np.array_equal(best, self.candidate) else DECAY
             most = RADIUS_AFTER_FAILURE if len(self.history.failed_points) else MAX_RADIUS
-            self.radius = min(max(self.radius if self.repeats else most, MIN_RADIUS), most)
+            # Where seeds do not repeat, the effect of a small step is lost in the noise.
+            self.radius = min(max(self.radius, MIN_RADIUS), most) if self.repeats else most
             self._choose_candidate(returns, constraints, rng)
         if not self.deterministic and (self.seed_plays > SEED_EPISODES or (opened and failed)):
             self._change_seed()
@@ -219,15 +220,9 @@ class Search:
     ) -> History:
         seen, rewards = record.observations, record.rewards
         assert rewards is not None
-        dealt = np.delete(seen, self.moved, axis=1)
-        changes = abs(np.diff(dealt, axis=0))
-        # A set-point or a load that jumps costs what the reward drops by, under any gains.
-        jumps = (changes > 10 * np.median(changes, axis=0)).any(axis=1)
-        drops = np.diff(rewards, append=rewards[-1])[jumps].sum()
-        context = [rewards[0], rewards[0] + drops], seen[0], changes.sum(0), abs(dealt).mean(0)
         travel = abs(np.diff(record.actions, axis=0)).sum() / len(rewards) + 1e-30
         # The first steps weigh more than their number, as they hold the start's transient.
-        inputs = point, fallback, max(share, 0.5), seed, np.concatenate(context)
+        inputs = point, fallback, max(share, 0.5), seed
         outcome = rewards.sum(), failed, travel, seen[1:].min(0), seen[1:].max(0)
         return History(*(np.array([it]) for it in (*inputs, *outcome)))
 
