@@ -83,7 +83,6 @@ class RehearsalSettings:
     model_lr: float = 8e-3
     sparsity: tuple[float, float] = (4.0, 25.0)  # rows that count as one, over the members
     network_error: float = 0.8  # of the linear model's, below which the network is used
-    static_teacher_error: float = 6.0  # of the dynamic model's, below which the static is used
     simple_plant_error: float = 0.85  # of the full model's, below which a simpler one is used
     max_member_error: float = 2.0  # times the best member's
 
@@ -92,7 +91,6 @@ class RehearsalSettings:
     segment_steps: int = 250  # of a rollout otherwise
     rollout_steps: int = 1200  # in one iteration
     min_rollouts: int = 6
-    recency: float = 1.5  # above 1, later steps are drawn more often
     pessimism: float = 1.0  # standard deviations among the members, taken off a gain
     # Of eight rollouts, one has actions two steps late, one this actuator gain, and one this
     # sensor noise, in standard deviations of the reading.

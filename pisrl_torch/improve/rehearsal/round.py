@@ -64,13 +64,13 @@ class Round:
         self.problem = Problem(rows, None, errors, mix, *map(self._tensor, rest))
 
     def fit(self, old: Ensembles, actor: Actor, fresh: bool) -> Work[Ensembles]:
-        """Also gives the problem its models. Later rows weigh more, as they show today's policy."""
+        """Also gives the problem its models."""
         settings, size, rng = self.settings, self.rows.size, self.rng
-        weights, count = 0.3 + np.linspace(0, 1, size) ** 2, min(size, settings.model_rows)
-        picks = rng.choice(size, count, replace=False, p=weights / weights.sum())
-        weights = np.r_[weights[picks] ** (count / size), np.zeros(-count % ROW_PADDING)]
+        count = min(size, settings.model_rows)
+        picks = rng.choice(size, count, replace=False)
+        weights = np.r_[np.ones(count), np.zeros(-count % ROW_PADDING)]
         shape = settings.model_updates * (2 if fresh else 1), settings.model_batch
-        batches = rng.choice(len(weights), shape, p=weights / weights.sum())
+        batches = rng.integers(count, size=shape)
         sample = self.rows.take(self._tensor(np.resize(picks, len(weights))))
         drawn = map(self._tensor, (weights, batches, fresh))
         ensembles = yield self._call(models.fit_all, old, sample, self.problem.errors, *drawn)
@@ -109,11 +109,11 @@ class Round:
         return Scores(*(it.cpu().double().numpy() for it in scores))
 
     def starts(self, latest: int | None = None) -> Tensor:
-        """Of segments that cover the `latest` rows, or else all with a bias to later ones."""
+        """Of segments that cover the `latest` rows, or else all."""
         settings, rows, length = self.settings, self.rows, self.dataset.length
         count = max(settings.rollout_steps // length, settings.min_rollouts)
         ages = (np.arange(count) + self.rng.random(count)) / count
-        ages = min(latest, rows.size) * ages if latest else rows.size * ages**settings.recency
+        ages = min(latest or rows.size, rows.size) * ages
         middle = self._tensor(rows.size - 1 - self.rng.permutation(ages).astype(int))
         start = torch.minimum(middle - length // 2, middle + rows.left[middle] - length)
         return torch.maximum(start, middle - rows.age[middle]) + self.padding
