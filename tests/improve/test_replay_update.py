@@ -14,7 +14,7 @@ CPU = torch.device("cpu")
 
 
 def task(seed, features=5, updates=2, actor_tau=0.1, actions=3, rows=200):
-    rng, width = np.random.default_rng(seed), padded(actions + features + 6, 4)
+    rng, width = np.random.default_rng(seed), padded(actions + features, 4)
     actor, critics = Stack(1, padded(features, 4), padded(actions), rng), Stack(2, width, 1, rng)
     for last, outputs in ((actor.last, actions), (critics.last, 1)):
         weights = Stack.weights(last)[..., :outputs]

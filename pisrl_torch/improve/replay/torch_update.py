@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import layer_norm
+from torch.nn.functional import layer_norm, pad
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.improve.replay.batches import (
@@ -136,7 +136,7 @@ class Round:
         inputs = given["inputs"][self.runs, rows]
         context = inputs[..., self.actions :]
         used = torch.arange(self.actor.inputs, device=rows.device) < given["features"][:, None]
-        features = context[..., : self.actor.inputs] * used[:, None]
+        features = pad(context, (0, self.actor.inputs - context.shape[2])) * used[:, None]
         limits = (given["limits"][self.runs, rows] / unit[:, None]).unbind(2)
         trust = given["trust"][self.runs, rows, None]
         return features, inputs[..., : self.actions] / unit, context, limits, trust
