@@ -26,7 +26,7 @@ from pisrl_torch.verdict.stress.conditions import (
     draw_scenarios,
     sensor_spreads,
 )
-from pisrl_torch.verdict.stress.playing import Bench, Pair, Played
+from pisrl_torch.verdict.stress.playing import Pair, Rollout, Testbed
 
 SYSTEMS = ("oven", "tclab_heaters", "pcgym_cstr")
 EPISODES, LONG_EPISODES, LONG = 10, 3, 10
@@ -53,16 +53,16 @@ def without_alarms(policy: Policy) -> Policy:
 
 def play(domain: Domain, policy: Policy, condition: Condition, episodes: int) -> list[Pair]:
     scenarios = list(map(Scenario, fresh_seeds(0, episodes)))
-    with closing(Bench(domain, policy, int)) as bench:
-        return bench.play(condition, scenarios, np.zeros(domain.spec.observation_size))
+    with closing(Testbed(domain, policy, int)) as testbed:
+        return testbed.play(condition, scenarios, np.zeros(domain.spec.observation_size))
 
 
 def failures_in_faults(domain: Domain, policy: Policy, unchanged: Sequence[Pair]) -> str:
     seen = [(it.teacher.observations, it.policy.observations) for it in unchanged]
     spreads, lengths = sensor_spreads(seen, []), [len(it.teacher) for it in unchanged]
     scenarios = draw_scenarios(fresh_seeds(0, len(unchanged)), lengths, spreads)
-    with closing(Bench(domain, policy, int)) as bench:
-        faults = [bench.play(it, scenarios, spreads) for it in STRESSES if it.fault]
+    with closing(Testbed(domain, policy, int)) as testbed:
+        faults = [testbed.play(it, scenarios, spreads) for it in STRESSES if it.fault]
     counts = (np.sum([(it.policy.failed, it.teacher.failed) for it in own], 0) for own in faults)
     return "; ".join("{} ({})".format(*it) for it in counts)
 
@@ -74,13 +74,13 @@ def gain(pairs: Sequence[Pair]) -> float:
 def late_travel(pairs: Sequence[Pair]) -> float:
     """In the last third of each episode, as a multiple of the teacher's."""
 
-    def travel(played: Played) -> float:
+    def travel(played: Rollout) -> float:
         return float(np.abs(np.diff(played.actions[-len(played) // 3 :], axis=0)).sum())
 
     return sum(travel(it.policy) for it in pairs) / sum(travel(it.teacher) for it in pairs)
 
 
-def act_microseconds(path: Path, played: Played) -> float:
+def act_microseconds(path: Path, played: Rollout) -> float:
     policy, began = load_policy(path), time.process_time()
     for _ in range(20):
         policy.reset()

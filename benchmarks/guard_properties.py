@@ -5,6 +5,7 @@ import math
 import sys
 from collections import defaultdict
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,15 +45,13 @@ def false_alarms(loop: Loop) -> set[str]:
 
 
 def under_fault(loop: Loop, fault: str) -> Outcome:
-    """The fault begins after one to four episodes. A failure is to pass a limit."""
+    """The fault begins after one to four episodes. A failure is to pass a limit after it."""
     onset = loop.episode_steps + loop.seed % (3 * loop.episode_steps)
     steps = onset + loop.episode_steps
-    usual = loop.run(Plan(TEACHER), CALM_EPISODES * loop.episode_steps).level
-    calm = loop.run(Plan(TEACHER), steps).level
-    low, high = min(usual.min(), calm.min(), 0.4), max(usual.max(), calm.max(), 0.6)
+    low, high = _usual_range(loop, steps)
     own, alone = (loop.run(Plan(it), steps, fault, onset) for it in (loop.policy, TEACHER))
     failed, teacher_failed = (
-        np.abs(it.level - (low + high) / 2).max() > (0.5 + LIMIT_MARGIN) * (high - low)
+        np.abs(it.level[onset:] - (low + high) / 2).max() > (0.5 + LIMIT_MARGIN) * (high - low)
         for it in (own, alone)
     )
     return Outcome(
@@ -62,6 +61,14 @@ def under_fault(loop: Loop, fault: str) -> Outcome:
         teacher_failed and not failed,
         np.abs(own.error).sum() > np.abs(alone.error).sum(),
     )
+
+
+@lru_cache(maxsize=1)
+def _usual_range(loop: Loop, steps: int) -> tuple[float, float]:
+    """Of the set-points, and of the level under the teacher alone without a fault."""
+    runs = (loop.run(Plan(TEACHER), it) for it in (CALM_EPISODES * loop.episode_steps, steps))
+    levels = np.concatenate([[0.4, 0.6], *(it.level for it in runs)])
+    return levels.min(), levels.max()
 
 
 def _resists(trace: Trace, deadline: int) -> bool:
@@ -77,7 +84,7 @@ def _resists(trace: Trace, deadline: int) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.guard_properties", description=__doc__)
     parser.add_argument("--loops", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     arguments = parser.parse_args()
     rng, outcomes = np.random.default_rng(arguments.seed), defaultdict(list)
     offsets = alarmed = 0

@@ -59,7 +59,7 @@ class Decider:
     def __call__(
         self,
         observations: Array,
-        taught: Array | float,
+        teacher_action: Array | float,
         memory: Memory | None = None,
         hand_over: Array | int = NONE,
     ) -> tuple[Record, Array]:
@@ -69,7 +69,7 @@ class Decider:
         """
         rows = len(observations)
         record, reasons = make_record(self._spec, rows), np.empty(rows, np.int64)
-        record.observations[:-1], record.teacher_actions[:] = observations, taught
+        record.observations[:-1], record.teacher_actions[:] = observations, teacher_action
         reasons[:], memory = hand_over, memory or self.fresh_memory(rows)
         with self._lock:
             _compiled_decide_all(self._rule, self._tree, record, *memory, reasons)

@@ -1,4 +1,4 @@
-"""Between observations in an environment's own form, one or many, and the rows a policy sees."""
+"""Converts between observations in an environment's own form and the flat rows of a policy."""
 
 import math
 from collections.abc import Mapping
@@ -99,7 +99,7 @@ class Layout:
         single = parts[0].shape == shapes[0]
         lead = () if single else parts[0].shape[:1]
         if [part.shape for part in parts] != [lead + shape for shape in shapes]:
-            raise self._misfit(f"shapes {[part.shape for part in parts]}")
+            raise self._shape_error(f"shapes {[part.shape for part in parts]}")
         parts = [part[None] for part in parts] if single else parts
         flat = [part.reshape(len(part), math.prod(part.shape[1:])) for part in parts]
         infos = None if info is None else _one_for_each(info, len(parts[0]))
@@ -162,16 +162,16 @@ class Layout:
             )
         except (IndexError, KeyError, TypeError) as error:
             keys = list(observation) if isinstance(observation, Mapping) else None
-            raise self._misfit(f"the keys {keys}" if keys else "other members") from error
+            raise self._shape_error(f"the keys {keys}" if keys else "other members") from error
         return [as_numbers(part, "An observation") for part in found]
 
     def _unflatten(self, flat: np.ndarray) -> list[np.ndarray]:
         if flat.ndim not in (1, 2) or flat.shape[-1] != self._own_size:
-            raise self._misfit(f"shape {flat.shape}")
+            raise self._shape_error(f"shape {flat.shape}")
         pieces = np.split(flat, np.cumsum([math.prod(s) for s in self._shapes])[:-1], axis=-1)
         return [p.reshape(flat.shape[:-1] + s) for p, s in zip(pieces, self._shapes, strict=True)]
 
-    def _misfit(self, found: str) -> PisrlError:
+    def _shape_error(self, found: str) -> PisrlError:
         names = [".".join(map(str, keys)) for keys in self._keys]
         shape = dict(zip(names, self._shapes, strict=True)) if self._keys[0] else self._shapes[0]
         return PisrlError(

@@ -13,7 +13,7 @@ from pisrl_torch.core.user_code import references
 from pisrl_torch.deploy.decider import Decider, Memory
 from pisrl_torch.deploy.export import c_export
 from pisrl_torch.deploy.layout import Batch, Layout, as_numbers, finite_rows
-from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE, Record
+from pisrl_torch.engines.compiled_action import ASKED, LOST, NONE
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.plants.equations import EquationDomain
@@ -42,20 +42,20 @@ class Assessment(NamedTuple):
     needs_teacher: Any
 
 
-class _Answer(NamedTuple):
+class _DecisionFields(NamedTuple):
     action: np.ndarray
     distance: Any
     risk: Any
     actor: Any  # "policy" at risk 0, "teacher" where it acts alone, and otherwise "both"
 
 
-class Decision(_Answer):
+class Decision(_DecisionFields):
     """Plain values for one observation, or arrays [batch]. See `Assessment`.
 
     It unpacks as (action, distance, risk, actor).
     """
 
-    reason: Any = ""  # why the teacher has the say, as a `Reason`'s word
+    reason: Any = ""  # why the teacher is in control, as a `Reason`'s word
 
 
 class LoadedPolicy:
@@ -82,7 +82,7 @@ class LoadedPolicy:
         self._memory: Memory | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Making it anew imports a teacher that was named, before that teacher's state is read."""
+        """The constructor imports a teacher that was given by name, before its state is read."""
         state: dict[str, Any] = {"_memory": copy.deepcopy(self._memory)}
         if self._teacher is not None and self._teacher.stateful:
             state |= {"_teacher": self._teacher, "_batch_size": self._batch_size}
@@ -91,6 +91,7 @@ class LoadedPolicy:
     def __call__(
         self, observation: Any, teacher_action: Any = None, info: Any = None
     ) -> np.ndarray:
+        """Returns the action of `act`."""
         return self.act(observation, teacher_action, info).action
 
     def act(
@@ -101,29 +102,33 @@ class LoadedPolicy:
         *,
         hand_over: Any = False,
     ) -> Decision:
-        """Act on one observation or a batch. `teacher_action` stands in for an attached teacher.
+        """Computes the action for one sample. Call it once for each.
 
-        `info` is the environment's, or a list with one for each row, where the policy or its
-        teacher reads it. Raises `TeacherNeeded` where the teacher has a part and there is neither.
+        observation: one, or a batch along a first axis; flat or in the environment's own form.
+        teacher_action: the teacher's action for it, which replaces that of an attached teacher.
+        info: the environment's, or a list with one for each row, if the policy or teacher reads it.
+        hand_over: gives this step to the teacher, in all rows or in those where it is true. Only
+            there may an observed value be NaN or infinite, which counts as a lost sensor.
 
-        `hand_over` gives this step to the teacher, in all rows or in those where it is true. Only
-        there may an observed value be NaN or infinite, which counts as a lost sensor.
+        Returns a `Decision`. Raises `TeacherNeeded` if the teacher's action is needed and missing.
         """
         batch = self._layout.read(observation, info, finite=hand_over is False)
         rows, causes = (batch.rows, NONE) if hand_over is False else handed_over(batch, hand_over)
         memory = self._memory_for(len(rows))
-        taught = self._taught(batch, teacher_action)
-        if taught is None:
-            self._check_teacher_is_spared(batch, self._decide(rows, 0.0, None, causes)[0])
-        record, reasons = self._decide(rows, 0.0 if taught is None else taught, memory, causes)
+        teacher = self._teacher_actions(batch, teacher_action)
+        if teacher is None:
+            record, _ = self._decide(rows, 0.0, None, causes)
+            for row in np.flatnonzero(self._needs_teacher(record.trust)):
+                raise self._teacher_needed(None if batch.single else row, record.distances[row])
+        record, reasons = self._decide(rows, 0.0 if teacher is None else teacher, memory, causes)
         self._memory = memory
         if self._teacher is not None:
             self._teacher.note_applied(record.actions)
-        helped = record.trust > 0
+        corrected = record.trust > 0
         if memory is not None:
-            helped |= memory.corrections.any(axis=1)
+            corrected |= memory.corrections.any(axis=1)
         actions = record.actions.reshape(-1, *self._layout.action_shape)
-        actor = ACTORS[helped + (record.trust == 1).astype(int)]
+        actor = ACTORS[corrected + (record.trust == 1).astype(int)]
         columns = (record.distances, 1 - record.trust, actor, REASONS[reasons])
         *rest, reason = _per_observation(batch, *columns)
         decision = Decision(actions[0, ...] if batch.single else actions, *rest)
@@ -131,19 +136,21 @@ class LoadedPolicy:
         return decision
 
     def assess(self, observation: Any, info: Any = None) -> Assessment:
-        """How far one observation or a batch lies from the known space. No teacher is asked, and
-        the steps so far play no part."""
+        """Returns an `Assessment` of `observation` and `info`, which are as for `act`.
+
+        It calls no teacher, and neither reads nor changes the guard's memory.
+        """
         batch = self._layout.read(observation, info)
         record, _ = self._decide(batch.rows, 0.0)
         needed = self._needs_teacher(record.trust)
         return Assessment(*_per_observation(batch, record.distances, 1 - record.trust, needed))
 
     def reset(self) -> None:
-        """Start an episode. The guard, a bound on the rate and the teacher forget the last one."""
+        """Starts an episode. The guard, a bound on the rate and the teacher forget the last one."""
         self._batch_size = self._memory = None
 
     def export_onnx(self, path: str | Path, stateful: bool = False) -> None:
-        """Write a model from (observation, teacher_action) to (action, risk, distance).
+        """Writes to `path` a model from (observation, teacher_action) to (action, risk, distance).
 
         A `stateful` one has the whole guard, for which it passes a memory from step to step.
         """
@@ -154,14 +161,14 @@ class LoadedPolicy:
     def export_c(
         self, path: str | Path, prefix: str = c_export.PREFIX, dt: float | None = None
     ) -> None:
-        """Write one C99 header, whose names all begin with `prefix`.
+        """Writes to `path` one C99 header, whose names all begin with `prefix`.
 
         `dt` is the sample time, for a policy that stores none.
         """
         c_export.export_c(self._file, Path(path), prefix, dt)
 
     def export_fmu(self, path: str | Path, dt: float | None = None) -> None:
-        """Write a co-simulation FMU around the C header. `dt` is as for `export_c`."""
+        """Writes to `path` a co-simulation FMU of the C header. `dt` is as for `export_c`."""
         from pisrl_torch.deploy.export.fmu_export import export_fmu
 
         for note in export_fmu(self._file, Path(path), dt):
@@ -179,15 +186,10 @@ class LoadedPolicy:
             )
         return self._memory if held == rows else self._decide.fresh_memory(rows)
 
-    def _check_teacher_is_spared(self, batch: Batch, record: Record) -> None:
-        if (needed := self._needs_teacher(record.trust)).any():
-            row = int(needed.argmax())
-            raise self._teacher_needed(None if batch.single else row, record.distances[row])
-
     def _needs_teacher(self, trust: np.ndarray) -> np.ndarray:
         return (trust < 1) | always_needs_teacher(self._file.policy)
 
-    def _taught(self, batch: Batch, given: Any) -> np.ndarray | None:
+    def _teacher_actions(self, batch: Batch, given: Any) -> np.ndarray | None:
         """The teacher's actions [batch, action], if they can be had."""
         count, size = len(batch.rows), self.spec.action_size
         if given is not None:
@@ -215,18 +217,15 @@ class LoadedPolicy:
         return actions
 
     def _teacher_needed(self, row: int | None, distance: float) -> TeacherNeeded:
-        if self._file.policy.kind == Kind.TEACHER:
+        policy = self._file.policy
+        if policy.kind == Kind.TEACHER:
             why = "This policy leaves every action to the teacher."
-        elif KINDS[self._file.policy.kind].corrects:
+        elif KINDS[policy.kind].corrects or policy.watch is not None:
             why = "This policy corrects the teacher's action, so it needs that action."
-        elif self._file.policy.watch is not None:
-            why = "This policy's guard follows the teacher's action, so it needs that action."
-        elif self._file.policy.risk is not None and distance < self._file.policy.reach:
-            why = "Its risk function gives the teacher a share here, or a hand-over was asked for."
-        elif distance < self.theta and self.bounds is None:
-            why = "A hand-over was asked for."
-        elif self.bounds is not None:
+        elif policy.bounds is not None:
             why = "This policy is bounded to stay near the teacher's action, so it needs that one."
+        elif distance < policy.reach:
+            why = "A hand-over was asked for, or its risk function gives the teacher a share here."
         else:
             why = (
                 f"{'This observation' if row is None else f'Observation {row}'} is unknown: it "
@@ -239,10 +238,14 @@ class LoadedPolicy:
 
 
 def load_policy(path: str | Path, teacher: Any = None, *, run: int | None = None) -> LoadedPolicy:
-    """The policy in a file, or that of `run` in an output folder. No code in the file is run.
+    """Loads a trained policy. No code in the file is run.
 
-    A folder with no `run` gives the run that its job says to deploy.
-    `teacher` is anything that `GymDomain` takes as one, or a domain whose teacher to use.
+    path: a policy file, or a job's output folder.
+    teacher: anything that `GymDomain` takes as one, or a domain whose teacher to use. Without it,
+        pass the teacher's action to each call of `act`.
+    run: which of a folder's runs to load; by default the one that its job says to deploy.
+
+    Returns a `LoadedPolicy`.
     """
     file = read_policy(policy_paths(Path(path), run)[0])
     learned = file.policy.kind != Kind.TEACHER  # else its verdict is on a policy that was not kept

@@ -75,7 +75,7 @@ class RetunedPolicy(LoadedPolicy):
     ) -> Decision:
         """As `LoadedPolicy.act`. Without `teacher_action`, the old gains stand in for it."""
         batch = self._layout.read(observation, info, finite=hand_over is False)
-        given, count = self._taught(batch, teacher_action), len(batch.rows)
+        given, count = self._teacher_actions(batch, teacher_action), len(batch.rows)
         asked = handed_over(batch, hand_over)[1] != 0  # checks both before any state moves
         loops, actions = self._loops_for(count), np.zeros((count, self.spec.action_size))
         for row, loop in enumerate(loops):

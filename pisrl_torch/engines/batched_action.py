@@ -12,7 +12,7 @@ from pisrl_torch.policy.definition import Policy
 from pisrl_torch.policy.kinds import bounds, risk_curve
 from pisrl_torch.policy.kinds.forms import Situation, Stacks, stack_padded
 from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS
-from pisrl_torch.policy.kinds.trust import graded_in_torch, stack_fences
+from pisrl_torch.policy.kinds.trust import stack_fences, trust_in_torch
 from pisrl_torch.policy.plan import Plan
 
 NO_CASE = 2**62
@@ -181,10 +181,10 @@ def decide(
             trust = trust.where(~known, 1 - risk_curve.in_torch(rules.risks, distance, rules.reach))
         if rules.corrects is not None:
             danger = table.dangers[row].double()
-            faded = graded_in_torch(danger, distance, rules.theta, rules.reach, rules.fences, state)
+            faded = trust_in_torch(danger, distance, rules.theta, rules.reach, rules.fences, state)
             trust = faded.where(rules.corrects & known, trust)
     if rules.guard is not None:
-        now = now._replace(taught=(teacher + rules.guard.shift).float().double())
+        now = now._replace(teacher_action=(teacher + rules.guard.shift).float().double())
     for group in rules.groups:
         proposal = group.propose(group.stacks, now).where(group.members, proposal)
     if rules.corrects is not None:

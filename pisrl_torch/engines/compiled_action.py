@@ -13,11 +13,11 @@ from pisrl_torch.guard.machine import NO_MACHINE, Machine, run
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy import definition, network, watch
 from pisrl_torch.policy.kinds import bounds, forms, risk_curve, table
-from pisrl_torch.policy.kinds.bounds import held
+from pisrl_torch.policy.kinds.bounds import clip_to_bounds
 from pisrl_torch.policy.kinds.forms import NO_WEIGHTS, Packed
 from pisrl_torch.policy.kinds.risk_curve import risk_at
 from pisrl_torch.policy.kinds.table import KINDS, PROPOSERS, propose
-from pisrl_torch.policy.kinds.trust import graded
+from pisrl_torch.policy.kinds.trust import trust_at
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.policy.watch import Reason
 from pisrl_torch.search import tree_index
@@ -131,7 +131,7 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
             trust = 1.0
             if rule.corrects:
                 danger = rule.dangers[case]
-                trust = graded(danger, distance, rule.theta, rule.reach, rule.fences, state)
+                trust = trust_at(danger, distance, rule.theta, rule.reach, rule.fences, state)
             elif len(rule.risk):
                 trust = 1.0 - risk_at(rule.risk, distance, rule.reach)
     reason, actions, proposal = hand_over, len(teacher_action), rule.output
@@ -172,7 +172,7 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
                 action = trust * action + (1.0 - trust) * fallback
         if len(limits) > SIZE:
             last = np.float64(rule.correction[j])
-            action = held(action, teacher, last, limits[SIZE, j], limits[RATE, j])  # type: ignore[assignment]
+            action = clip_to_bounds(action, teacher, last, limits[SIZE, j], limits[RATE, j])  # type: ignore[assignment]
         record.actions[step, j] = min(max(action, limits[LOW, j]), limits[HIGH, j])
         rule.correction[j] = record.actions[step, j] - teacher_action[j]
     return reason
@@ -192,7 +192,7 @@ SOURCES: tuple[Any, ...] = (
     network,
     forms,
     table,
-    graded,
+    trust_at,
     risk_curve,
     bounds,
     machine,

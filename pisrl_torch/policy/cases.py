@@ -13,6 +13,9 @@ class CaseBase:
     """Cases as rows of CPU tensors. Write to any column but `states`; indexes derive from that.
 
     Distances (Equation 1) are taken between keys, which are `states * scale` in float32.
+
+    scale: [observation], by which states are multiplied.
+    action_size: the length of an action.
     """
 
     def __init__(self, scale: Tensor, action_size: int) -> None:
@@ -68,17 +71,18 @@ class CaseBase:
         return self["serials"]
 
     def keys(self, rows: Tensor | slice = slice(None)) -> Tensor:
-        """[rows, observation]"""
+        """Returns [rows, observation]: the scaled states of `rows`, by default of all."""
         return self.states[rows] * self.scale
 
     def add_column(self, name: str, content: Tensor) -> None:
-        """Keep more data with each case, starting from `content` [cases, ...]."""
+        """Adds the column `name`, which starts as `content` [cases, ...]."""
         column = content.new_empty(len(self._columns["states"]), *content.shape[1:])
         column[: self._size] = content
         self._columns[name] = column
 
     def add(self, states: Tensor, actions: Tensor, **columns: Tensor) -> None:
-        """Append cases. Columns that are not given start at zero."""
+        """Appends `states` [n, observation] and `actions` [n, action]. Other `columns` [n, ...]
+        that are not given start at zero."""
         start, end = self._size, self._size + len(states)
         if end == start:
             return
@@ -92,7 +96,7 @@ class CaseBase:
         self._next_serial += len(states)
 
     def remove(self, rows: Tensor) -> None:
-        """Drop distinct `rows`. The last cases fill the holes, so all others keep their row."""
+        """Drops distinct `rows`. The last cases fill the holes, so all others keep their row."""
         end = self._size - len(rows)
         survives = torch.ones(len(rows), dtype=torch.bool)
         survives[rows[rows >= end] - end] = False
@@ -102,10 +106,11 @@ class CaseBase:
         self._size = end
 
     def copy(self) -> "CaseBase":
-        twin = CaseBase(self.scale, self.actions.shape[1])
-        twin._size, twin._next_serial = self._size, self._next_serial
-        twin._columns = {name: self[name].clone() for name in self._columns}
-        return twin
+        """Returns a case base with the same rows, which shares only `scale` with this one."""
+        duplicate = CaseBase(self.scale, self.actions.shape[1])
+        duplicate._size, duplicate._next_serial = self._size, self._next_serial
+        duplicate._columns = {name: self[name].clone() for name in self._columns}
+        return duplicate
 
     def _reserve(self, capacity: int) -> None:
         for name, column in self._columns.items():

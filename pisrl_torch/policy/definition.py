@@ -59,17 +59,17 @@ class Policy:
     A DEEP_CORRECTION is a CORRECTION that adds deep(state, teacher's action). With `fences`, the
     trust of either is also multiplied by the least of [state, 1] @ fences, held within 0 and 1.
 
-    With `watch`, the guard also remembers and judges the steps so far (`guard.step`). It may lower
-    the trust, trim the proposal and hold it in, and add an offset to the teacher's action.
+    With `watch`, the guard also monitors the steps so far (`guard.step`). It may lower the trust,
+    filter and clip the proposal, and add an offset to the teacher's action.
 
     A RETUNED policy is the controller in `tuning`. For any other kind, that controller takes the
     teacher's place (`engines.retuning`).
 
-    With `bounds`, the action is held near the teacher's before the clip, at any trust. So after
-    a hand-over a correction dies away at its rate.
+    With `bounds`, the correction is clipped before the action is, at any trust. So after a
+    hand-over a correction decays at its rate.
 
     Observations and the teacher's action are rounded to float32 first. Distances and actions are
-    then worked out in float64, and the action is rounded to float32; of equally near cases the
+    then computed in float64, and the action is rounded to float32; of equally near cases the
     first wins. That is why engines and loaded policies agree to the bit. `pisrl_torch.policy.kinds`
     holds the code.
     """

@@ -41,7 +41,7 @@ class PolicyFile(NamedTuple):
         return verdict if isinstance(verdict, dict) else None
 
     def warning(self, path: str | Path) -> str | None:
-        """What anyone who is about to use it must know."""
+        """A warning for its user, if it was judged worse than its teacher."""
         if self.verdict is None or self.verdict.get("outcome") != "worse":
             return None
         if self.policy.kind == Kind.TEACHER:
@@ -139,7 +139,7 @@ def _read_parts(header: dict[str, Any], tensors: dict[str, Tensor], spec: Spec) 
 
 
 def check_parts(policy: Policy, spec: Spec) -> None:
-    """Compiled code trusts these shapes, so a file must not get past with others."""
+    """Compiled code does not check bounds, so a file with other shapes is refused."""
     inputs, outputs = spec.observation_size, spec.action_size
     proposer, guarded, _ = KINDS[policy.kind]
     if (policy.cases is not None) != guarded:

@@ -60,9 +60,9 @@ class DeepNetwork:
     second: Tensor  # [units + 1, units]
     last: Tensor  # [units + 1, action]
 
-    def __call__(self, observations: Tensor, taught: Tensor) -> Tensor:
+    def __call__(self, observations: Tensor, teacher_action: Tensor) -> Tensor:
         """[n, observation], [n, action] -> [n, action], in the observations' precision."""
-        x = torch.cat([observations, taught], dim=-1)
+        x = torch.cat([observations, teacher_action], dim=-1)
         x = ((x - self.centre) @ self.mix.to(x.dtype) + self.shift).asinh()
         for layer in (self.first, self.second, self.last):
             x = x @ layer[..., :-1, :].to(x.dtype) + layer[..., -1:, :]

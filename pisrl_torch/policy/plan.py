@@ -16,7 +16,7 @@ class Plan:
     # Cloning (Figure 6), for a CASES policy: an unknown state and the teacher's action serve as a
     # case for the rest of the episode. The case base itself is left to the learner.
     grow: bool = False
-    again: int = 0  # on the seed of so many episodes before, so that they compare; True is 1
+    again: int = 0  # reuse the seed of so many episodes before, for a paired comparison; True is 1
 
 
 @dataclass(frozen=True)

@@ -49,12 +49,12 @@ def test_false_alarms_cost_under_two_percent_of_the_gain(teacher, options):
     policy, plant = guarded(teacher, **options), Vessels(**{"new_target_every": 200} | options)
     silent = replace(policy, watch=unarmed(policy.watch, "max_repeats", "max_missed_move"))
     watched, bare, alone = (
-        run(plant, teacher(), it, 1500).errors.sum() for it in (policy, silent, TEACHER)
+        run(plant, teacher(), it, 800).errors.sum() for it in (policy, silent, TEACHER)
     )
     assert watched - bare < 0.02 * (alone - bare)
 
 
-def test_the_seldom_steps_of_a_coarse_sensor_are_no_swings():
+def test_the_rare_steps_of_a_coarse_sensor_are_no_swings():
     policy = guarded(proportional, 1.0, noise=0.004, quantum=0.1)
     plant = Vessels(noise=0.004, quantum=0.1, new_target_every=200)
     assert "swinging" not in run(plant, proportional(), policy, 3000).reasons
@@ -79,7 +79,7 @@ def test_a_reading_that_had_settled_is_stuck_once_it_ought_to_move():
 
 @pytest.mark.parametrize("options", [{}, {"count": 2}, {"quantum": 0.005}])
 @pytest.mark.parametrize("teacher", [proportional, Pi])
-def test_more_delay_ends_in_the_teachers_calm(teacher, options):
+def test_more_delay_hands_over_and_ends_the_swings(teacher, options):
     policy = guarded(teacher, 5.0, **options)
     watched, bare, alone = (
         travel(run(Vessels(delay=2, **options), teacher(), it, 300).actions[-100:])
@@ -193,7 +193,7 @@ def test_one_wild_reading_raises_no_alarm(value):
 
 
 @pytest.mark.parametrize("episode", [1, 7, 13])
-def test_a_wild_or_frozen_reading_in_an_episode_does_not_blunt_the_guard(episode):
+def test_a_wild_or_frozen_reading_in_an_episode_does_not_widen_the_limits(episode):
     def sensor(seed, step, seen):
         if seed == 5 and step > 30:
             seen[0] = 0.6

@@ -73,7 +73,7 @@ def test_a_value_that_can_leap_keeps_its_margin():
 
 
 @pytest.mark.parametrize(("low", "mirrored"), [(-0.3, -1), (0.0, -np.inf)])
-def test_a_limit_that_was_met_holds_on_both_sides_of_a_value_that_swings(low, mirrored):
+def test_a_guessed_limit_holds_on_both_sides_of_a_value_that_swings(low, mirrored):
     guard, failure = guard_of(low=low), episode([0.8, 0.9, 0.99, 1.01], **OUR_FAILURE)
     assert guard.fences is None and guard.warnings(failure).new_limit
     guard.observe(failure)
@@ -83,7 +83,7 @@ def test_a_limit_that_was_met_holds_on_both_sides_of_a_value_that_swings(low, mi
     assert guard.limits()[:, 0] == pytest.approx([-np.inf, 1], abs=0.01)
 
 
-def test_a_limit_met_by_chance_goes_once_it_is_survived():
+def test_a_limit_guessed_by_chance_goes_once_it_is_survived():
     guard = guard_of()
     guard.observe(episode([0.3, 0.4, 0.5, 0.6], **OUR_FAILURE))
     assert guard.protect(NOTHING).fences is not None
@@ -91,7 +91,7 @@ def test_a_limit_met_by_chance_goes_once_it_is_survived():
     assert guard.protect(NOTHING).fences is None
 
 
-def test_a_hopeless_start_makes_no_limit_and_marks_no_danger():
+def test_a_start_that_the_teacher_fails_too_makes_no_limit_and_marks_no_danger():
     guard = guard_of(teacher=[swell(0.4), episode([0.1, 0.9], failed=True)])
     guard.observe(episode([0.1, 0.5, 0.8, 1.2], **OUR_FAILURE))
     assert guard.fences is None and not guard.known.cases.dangers.any()
@@ -100,13 +100,15 @@ def test_a_hopeless_start_makes_no_limit_and_marks_no_danger():
 
 
 @pytest.mark.parametrize(
-    ("knock", "push", "room"), [(0.45, 0, True), (0.45, 5, False), (0.9, 0, False)]
+    ("leap", "push", "room"), [(0.45, 0, True), (0.45, 5, False), (0.9, 0, False)]
 )
-def test_a_named_limit_keeps_room_for_a_knock_that_the_teacher_would_survive(knock, push, room):
-    guard, values = guard_of((0, None, 1.0)), [*np.linspace(0.3, 0.6, 60), 0.6 + knock]
+def test_a_named_limit_keeps_room_for_a_disturbance_that_the_teacher_would_survive(
+    leap, push, room
+):
+    guard, values = guard_of((0, None, 1.0)), [*np.linspace(0.3, 0.6, 60), 0.6 + leap]
     guard.observe(episode(values, [0] * 59 + [push], cases=[0] * 60, failed=True))
     lean_on(guard, 40)
-    assert (0.4 < edge(guard) < 1 - knock) if room else edge(guard) > 0.8
+    assert (0.4 < edge(guard) < 1 - leap) if room else edge(guard) > 0.8
 
 
 def test_two_episodes_with_alike_goals_do_not_leave_other_goals_unknown():
@@ -130,18 +132,18 @@ def test_two_episodes_with_alike_goals_do_not_leave_other_goals_unknown():
 def test_a_wild_reading_changes_no_scale_fence_or_known_space():
     def policy_after(spike):
         played = [swell(0.4), swell(0.38), episode([0.9, 0.99, 1.01], failed=True), swell(0.5)]
-        for spoilt in played[1::2] if spike else ():
-            spoilt.observations[70] = spike
+        for disturbed in played[1::2] if spike else ():
+            disturbed.observations[70] = spike
         screen = Screen(setup_on_a_line(PlusOptions()).spec, played[:2])
         guard = guard_of(teacher=[screen.clean(it) for it in played[:2]])
         for it in played[2:]:
             guard.observe(screen.clean(it))
         return guard.protect(NOTHING)
 
-    true, spoilt = policy_after(None), policy_after(85.0)
-    assert spoilt.theta == true.theta
-    torch.testing.assert_close(spoilt.cases.keys(), true.cases.keys())
-    torch.testing.assert_close(spoilt.fences, true.fences)
+    true, disturbed = policy_after(None), policy_after(85.0)
+    assert disturbed.theta == true.theta
+    torch.testing.assert_close(disturbed.cases.keys(), true.cases.keys())
+    torch.testing.assert_close(disturbed.fences, true.fences)
 
 
 def test_a_guard_goes_on_from_a_checkpoint_as_if_unbroken():

@@ -71,7 +71,7 @@ def test_an_integrator_is_told_from_other_teachers(name):
     assert 0.03 < integral_rate < 0.13 if name in INTEGRATING else integral_rate == 0
 
 
-def test_each_pi_gets_its_own_pace_and_one_that_tracks_gets_none():
+def test_each_pi_gets_its_own_integral_rate_and_one_that_tracks_gets_none():
     teacher = partial(Pi, ki=np.array([0.04, 0.15, 0.04]), tracking=np.array([0, 0, 0.2]))
     integral_rate = guarded(teacher, count=3).watch.integral_rate
     np.testing.assert_allclose(integral_rate, [0.04 / 0.64, 0.15 / 0.75, 0], rtol=0.02)
@@ -208,6 +208,17 @@ def test_the_offset_only_shrinks_and_is_gone_in_five_integral_times(trimmed, sen
     trace = run(Vessels(), Pi(), policy, 160, sensor=sensor, hand_over=range(50, 160))
     offsets = (trace.actions - trace.teacher_action.astype("f4"))[50:, 0]
     assert offsets[0] > 0.2 and (np.diff(offsets) < 1e-6).all() and not offsets[5 * 15 :].any()
+
+
+def test_the_offset_gives_way_as_the_teacher_winds_up_on_a_stuck_reading():
+    plant = Vessels()
+
+    def event(step):
+        plant.target[:] = 0.6 if step < 60 else 0.75
+
+    trace = run(plant, Pi(), guarded(Pi, bias=0.8), 75, sensor=frozen(50), event=event)
+    assert trace.teacher_action[-1] - trace.teacher_action[55] > 0.1
+    assert trace.actions[-1] == pytest.approx(trace.actions[55], abs=0.01)
 
 
 REWARDS = {

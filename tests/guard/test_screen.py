@@ -54,9 +54,9 @@ WILD = {
 @pytest.mark.parametrize("under_the_teacher", [True, False])
 @pytest.mark.parametrize("event", WILD.values(), ids=WILD)
 def test_a_wild_value_is_replaced_and_named(event, under_the_teacher):
-    spoilt, true = heating(0, event), heating(0)
-    screen, seen = screen_after(*[spoilt] * under_the_teacher)
-    cleaned = seen[0] if under_the_teacher else screen.clean(spoilt)
+    disturbed, true = heating(0, event), heating(0)
+    screen, seen = screen_after(*[disturbed] * under_the_teacher)
+    cleaned = seen[0] if under_the_teacher else screen.clean(disturbed)
     for name in ("observations", "teacher_actions", "actions", "rewards"):
         torch.testing.assert_close(getattr(cleaned, name), getattr(true, name), atol=5, rtol=0)
     (note,) = screen.notes
@@ -106,10 +106,10 @@ def test_a_failure_keeps_its_last_state_and_reward():
     assert screen_after()[0].clean(failure) is failure
 
 
-def test_knocks_that_keep_coming_are_real():
-    knocks = [heating(seed, (HEAT, 10 + seed, 300.0 + 20 * seed)) for seed in range(4)]
-    screen, seen = screen_after(*knocks)
-    assert all(a is b for a, b in zip(knocks, seen, strict=False)) and not screen.notes
+def test_spikes_that_recur_are_real():
+    spikes = [heating(seed, (HEAT, 10 + seed, 300.0 + 20 * seed)) for seed in range(4)]
+    screen, seen = screen_after(*spikes)
+    assert all(a is b for a, b in zip(spikes, seen, strict=False)) and not screen.notes
 
 
 def test_a_sensor_that_keeps_giving_one_wrong_value_is_never_believed():

@@ -9,6 +9,7 @@ from pisrl_torch.deploy.loaded import load_policy
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.policy.definition import Bounds
 from pisrl_torch.policy.file import read_policy
+from tests.guard.loops import Pi, Vessels
 from tests.policy.sample_policies import SPEC, policies, saved
 
 FULL_SPEC = replace(
@@ -67,11 +68,15 @@ def test_parts_that_do_not_fit_are_refused(change, tmp_path):
 
 
 def test_the_sample_of_version_4_washes_out_a_correction_that_fights_the_integrator():
+    """It adds -0.2 + 2 * error to a PI that tracks, which alone would leave an error of 0.08."""
     policy = load_policy(Path(__file__).parents[1] / "data/formats/policy_version_4.safetensors")
-    steps = [policy.act([0.5 + 0.001 * (-1) ** n, 0.6, 3], 0.5 + 0.004 * n) for n in range(14)]
-    assert [steps[0].action.item(), steps[13].action.item()] == pytest.approx(
-        [0, 0.342917], abs=1e-6
-    )
+    plant, teacher, action = Vessels(), Pi(tracking=0.06), None
+    plant.reset(0)
+    for _ in range(400):
+        decision = policy.act(plant.observe(), teacher(plant.observe(), action))
+        plant.step(action := decision.action)
+        assert decision.reason == ""
+    assert plant.level == pytest.approx(plant.target, abs=0.01)
 
 
 def test_the_sample_of_version_3_hands_over_as_when_it_was_written():

@@ -134,7 +134,7 @@ def test_a_summary_with_travel_opens_beside_one_without():
     assert old.runs[0].verdict.travel == [] and "pairs" in job_table(old)
 
 
-# All that a program may rely on in header format 2.
+# All that a program may rely on in header formats 2 and 3.
 FIRMWARE = r"""
 #include <stdio.h>
 #include "policy.h"
@@ -153,11 +153,12 @@ int main(void) {
 """
 
 
-def test_a_program_for_header_2_acts_the_same_with_a_header_of_today(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_program_for_a_stored_header_acts_the_same_with_a_header_of_today(version, tmp_path):
     def printed():
         return np.array(subprocess.check_output([build(tmp_path, FIRMWARE)]).split(), float)
 
-    shutil.copy(SAMPLES / "header_version_2.h", tmp_path / "policy.h")
+    shutil.copy(SAMPLES / f"header_version_{version}.h", tmp_path / "policy.h")
     stored = printed().reshape(8, 4)
     (tmp_path / "policy.h").unlink()
     load_policy(SAMPLES / "policy_version_3.safetensors").export_c(tmp_path / "policy.h")

@@ -25,7 +25,7 @@ from pisrl_torch.policy.watch import Reason
 
 VERSION = 3  # of the header's types and functions
 PREFIX = "pisrl"
-MOST_BYTES = 8_000_000  # of constants: past any microcontroller's flash, and slow to compile
+MAX_BYTES = 8_000_000  # of constants: past any microcontroller's flash, and slow to compile
 WIDTH = 100
 
 TEMPLATE = Path(__file__).with_name("policy.h.in")
@@ -68,22 +68,23 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX, dt: float | Non
             "digits or underscores."
         )
     prefix, policy, spec = prefix.rstrip("_"), file.policy, file.spec
+    dt = sample_time(file, dt)
+    about = "\n".join(f" * {line}".rstrip() for line in _comment_lines(file, dt))
     if holds_blocks(policy):
-        about = "\n".join(f" * {line}".rstrip() for line in _about(file, sample_time(file, dt)))
         return export_blocks(file, path, prefix, about, export_c)
     pieces = _pieces(policy)
     low, high = np.array([spec.action_low, spec.action_high], np.float32)
     constants: dict[str, Any] = {"action_low": low, "action_high": high}
-    if (dt := sample_time(file, dt)) is not None:
+    if dt is not None:
         constants["sample_time"] = dt
     for piece in pieces.values():
         constants |= piece.constants
     tables = {name: value for name, value in constants.items() if isinstance(value, np.ndarray)}
     size = sum(table.nbytes for table in tables.values())
-    if size > MOST_BYTES:
+    if size > MAX_BYTES:
         raise PisrlError(
             f"This policy has {len(policy.cases or ()):,} cases, and would take {size / 1e6:.1f} "
-            f"MB in C, where the limit is {MOST_BYTES / 1e6:.0f} MB. Train with a lower eta or "
+            f"MB in C, where the limit is {MAX_BYTES / 1e6:.0f} MB. Train with a lower eta or "
             "with algorithm=pisrl_plus, or export to ONNX."
         )
     macros = [_macro(name, value) for name, value in constants.items() if name not in tables]
@@ -100,12 +101,11 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX, dt: float | Non
         actions=spec.action_size,
         size=size,
     )
-    # Two policies under one prefix then clash, where a plain guard would drop one in silence.
+    # Two policies under one prefix then clash, where a fixed include guard would hide one.
     code = code.replace("$digest", f"{zlib.crc32(code.encode()):08X}")
     names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
     code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
     code = code.replace("$single", "PISRL_SINGLE")  # holds for every policy, whatever its prefix
-    about = "\n".join(f" * {line}".rstrip() for line in _about(file, dt))
     write_atomically(path.expanduser(), code.replace("$about", about).encode("ascii"))
     return size
 
@@ -116,7 +116,7 @@ def _pieces(policy: Policy) -> dict[str, Piece]:
     pieces = {
         "trust": Piece("    return 0;"),
         "propose": Piece("    for (int j = 0; j < PISRL_ACTIONS; j++) output[j] = 0;"),
-        "proposal": Piece("output[j] + taught[j]" if corrects else "output[j]"),
+        "proposal": Piece("output[j] + teacher[j]" if corrects else "output[j]"),
         "hold": bounds.in_c(policy.bounds),
         "memory": Piece(backends.c_members(policy.watch) if policy.watch else NO_MEMORY),
         "guard": backends.to_c(policy.watch) if policy.watch else Piece(NO_WATCH),
@@ -169,7 +169,7 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
-def _about(file: PolicyFile, dt: float | None) -> list[str]:
+def _comment_lines(file: PolicyFile, dt: float | None) -> list[str]:
     """The lines of the opening comment that depend on the policy."""
     policy, spec, origin = file
     domain = origin.get("domain")

@@ -29,34 +29,34 @@ policy (float[batch, {inputs}] observation, float[batch, {outputs}] teacher_acti
     state = Cast <to = 11> (observation)
     given_above = Max (teacher_action, low)
     given = Min (given_above, high)
-    taught = Cast <to = 11> (given)
+    teacher = Cast <to = 11> (given)
     batch_size = Shape <end = 1> (observation)
     column = Concat <axis = 0> (batch_size, second_axis)
     all_inputs = Concat <axis = 1> (observation, teacher_action)
     input_sizes = Abs (all_inputs)
     is_finite = Less (input_sizes, narrow_infinity)
     finite = Cast <to = 11> (is_finite)
-    sighted = ReduceMin <axes = [1]> (finite)
-    lost = Sub (one, sighted)
+    all_finite = ReduceMin <axes = [1]> (finite)
+    lost = Sub (one, all_finite)
     is_lost = Greater (lost, zero)
     {recall}
     {body}
     known = Where (is_lost, zero, trust)
     {guarding}
-    doubt = Sub (one, guard_trust)
-    own_part = Mul (guard_trust, allowed)
-    taught_part = Mul (doubt, guard_fallback)
-    blend = Add (own_part, taught_part)
+    distrust = Sub (one, guard_trust)
+    own_part = Mul (guard_trust, guard_allowed)
+    teacher_part = Mul (distrust, guard_fallback)
+    blend = Add (own_part, teacher_part)
     trusted = Greater (guard_trust, zero)
-    helped = Less (guard_trust, one)
-    shared = Where (helped, blend, allowed)
+    is_partial = Less (guard_trust, one)
+    shared = Where (is_partial, blend, guard_allowed)
     chosen = Where (trusted, shared, guard_fallback)
-    {holding}
-    rounded = Cast <to = 1> (held)
+    {bounding}
+    rounded = Cast <to = 1> (bounded)
     rounded_above = Max (rounded, low)
     action = Min (rounded_above, high)
-    doubts = Squeeze (doubt, second_axis)
-    risk = Cast <to = 1> (doubts)
+    distrusts = Squeeze (distrust, second_axis)
+    risk = Cast <to = 1> (distrusts)
     gaps = Squeeze (gap, second_axis)
     distance = Cast <to = 1> (gaps)
     {ending}
@@ -72,22 +72,17 @@ CORRECTION = """
 
 NO_WATCH = """
     guard_trust = Identity (known)
-    guard_fallback = Identity (taught)
-    allowed = Identity (proposal)
-"""
-
-WATCH = """
-    asked = Expand (zero, column)
-    {step}
-    allowed = Identity (guard_allowed)
+    guard_fallback = Identity (teacher)
+    guard_allowed = Identity (proposal)
 """
 
 # The memory is the last correction, and then the guard's own.
 RECALL = """
+    asked = Expand (zero, column)
     wide_correction, guard_memory = Split <axis = 1> (memory, memory_sizes)
     last_correction = Cast <to = 1> (wide_correction)
     shift = Gather <axis = 1> (guard_memory, shift_places)
-    wide_shifted = Add (taught, shift)
+    wide_shifted = Add (teacher, shift)
     narrow_shifted = Cast <to = 1> (wide_shifted)
     shifted = Cast <to = 11> (narrow_shifted)
 """
@@ -99,7 +94,8 @@ KEEP = """
     reason = Cast <to = 6> (reasons)
 """
 
-WATCH_INPUTS = {"observation": "state", "teacher_action": "taught", "correction": "wide_correction"}
+WATCH_INPUTS = {"observation": "state", "teacher_action": "teacher"}
+WATCH_INPUTS |= {"correction": "wide_correction"}
 WATCH_INPUTS |= {"proposal": "proposal", "trust": "known", "lost": "lost", "asked": "asked"}
 
 
@@ -123,8 +119,8 @@ def export_onnx(file: PolicyFile, path: Path, stateful: bool = False) -> None:
             "or changed plant. For a control loop, export with stateful=True (--stateful).",
             stacklevel=3,
         )
-    pieces, holding = _pieces(policy), bounds.in_onnx(policy.bounds)
-    blanks = {"body": "\n".join(piece.text for piece in pieces), "holding": holding.text}
+    pieces, bounding = _pieces(policy), bounds.in_onnx(policy.bounds)
+    blanks = {"body": "\n".join(piece.text for piece in pieces), "bounding": bounding.text}
     memory, constants = _memory(policy, spec.action_size, stateful)
     sizes = {"inputs": spec.observation_size, "outputs": spec.action_size}
     version = STATEFUL_VERSION if stateful else VERSION
@@ -132,7 +128,7 @@ def export_onnx(file: PolicyFile, path: Path, stateful: bool = False) -> None:
     constants |= {"zero": 0.0, "one": 1.0, "second_axis": [1]}
     constants["narrow_infinity"] = np.float32(np.inf)
     constants["low"], constants["high"] = np.array([spec.action_low, spec.action_high], np.float32)
-    for _, own in (*pieces, holding):
+    for _, own in (*pieces, bounding):
         constants |= own
     for name, value in constants.items():
         model.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(value), name))
@@ -160,7 +156,7 @@ def export_onnx(file: PolicyFile, path: Path, stateful: bool = False) -> None:
 def _memory(policy: Policy, actions: int, stateful: bool) -> tuple[dict[str, str], dict[str, Any]]:
     """The blanks and constants that depend on what passes from one step to the next."""
     blanks = {"more_in": "", "more_out": "", "guarding": NO_WATCH, "ending": ""}
-    blanks["recall"] = "shifted = Identity (taught)"
+    blanks["recall"] = "shifted = Identity (teacher)"
     constants: dict[str, Any] = {"narrow_zero": np.float32(0)}
     if stateful and policy.watch is not None:
         step = backends.to_onnx(policy.watch, WATCH_INPUTS)
@@ -168,16 +164,9 @@ def _memory(policy: Policy, actions: int, stateful: bool) -> tuple[dict[str, str
         memory = f"double[batch, {sum(sizes)}]"
         blanks["more_in"] = f", {memory} memory"
         blanks["more_out"] = f", int32[batch] reason, {memory} next_memory"
-        blanks |= {
-            "recall": RECALL,
-            "guarding": WATCH.format(step=step.text),
-            "ending": CORRECTION + KEEP,
-        }
-        return blanks, constants | {
-            "memory_sizes": sizes,
-            "shift_places": np.arange(actions),
-            **step.constants,
-        }
+        blanks |= {"recall": RECALL, "guarding": step.text, "ending": CORRECTION + KEEP}
+        constants |= {"memory_sizes": sizes, "shift_places": np.arange(actions)}
+        return blanks, constants | dict(step.constants)
     if policy.bounds is not None and policy.bounds.has_rate:
         blanks["more_in"] = f", float[batch, {actions}] last_correction"
         blanks["more_out"] = f", float[batch, {actions}] correction"
@@ -190,7 +179,7 @@ def _pieces(policy: Policy) -> list[Piece]:
     proposer, guarded, corrects = KINDS[policy.kind]
     no_cases = Piece("gap = Expand (infinity, column)", {"infinity": np.inf})
     if proposer is None or (guarded and not policy.cases):
-        return [no_cases, Piece("proposal = Identity (taught) trust = Expand (zero, column)")]
+        return [no_cases, Piece("proposal = Identity (teacher) trust = Expand (zero, column)")]
     known = [no_cases, Piece("trust = Expand (one, column)")]
     if guarded:
         known = [
@@ -199,5 +188,5 @@ def _pieces(policy: Policy) -> list[Piece]:
     return [
         *known,
         proposer.in_onnx(policy),
-        Piece("proposal = Add (output, taught)" if corrects else "proposal = Identity (output)"),
+        Piece("proposal = Add (output, teacher)" if corrects else "proposal = Identity (output)"),
     ]

@@ -23,11 +23,11 @@ FLAGS = ("-std=c99", "-O2", "-ffp-contract=off", "-shared", "-fPIC", "-DDISABLE_
 def find_compiler() -> list[str] | None:
     """The command in CC, which may hold options, or else the first of the usual ones."""
     given = os.environ.get("CC", "").strip()
-    commands = _readings(given) if given else ([name] for name in COMPILERS)
+    commands = _ways_to_split(given) if given else ([name] for name in COMPILERS)
     return next((command for command in commands if shutil.which(command[0])), None)
 
 
-def _readings(command: str) -> Iterator[list[str]]:
+def _ways_to_split(command: str) -> Iterator[list[str]]:
     """A path may hold spaces without quotes, and on Windows a backslash is no escape."""
     program, *options = re.split(r"\s+(?=-)", command)
     with suppress(ValueError):  # a quote is left open

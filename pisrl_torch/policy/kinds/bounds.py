@@ -1,4 +1,4 @@
-"""Holds an action's correction within `Bounds`: first its rate, then its size.
+"""Clips an action's correction to `Bounds`: first its rate, then its size.
 
 The action's own bounds come after both. `last` is the step before's correction as applied: the
 float32 difference of the action and the teacher's.
@@ -19,38 +19,38 @@ def as_matrix(bounds: Bounds) -> Array:
 
 
 @inlined_kernel
-def held(action: float, taught: float, last: float, size: float, rate: float) -> float:
-    action = min(max(action, taught + (last - rate)), taught + (last + rate))
-    return min(max(action, taught - size), taught + size)
+def clip_to_bounds(action: float, teacher: float, last: float, size: float, rate: float) -> float:
+    action = min(max(action, teacher + (last - rate)), teacher + (last + rate))
+    return min(max(action, teacher - size), teacher + size)
 
 
-def in_torch(action: Tensor, taught: Tensor, last: Tensor, size: Tensor, rate: Tensor) -> Tensor:
-    action = action.clamp(taught + (last - rate), taught + (last + rate))
-    return action.clamp(taught - size, taught + size)
+def in_torch(action: Tensor, teacher: Tensor, last: Tensor, size: Tensor, rate: Tensor) -> Tensor:
+    action = action.clamp(teacher + (last - rate), teacher + (last + rate))
+    return action.clamp(teacher - size, teacher + size)
 
 
 ONNX_RATE = """
     last = Cast <to = 11> (last_correction)
     fallen = Sub (last, max_rate)
     risen = Add (last, max_rate)
-    slow_low = Add (taught, fallen)
-    slow_high = Add (taught, risen)
+    slow_low = Add (teacher, fallen)
+    slow_high = Add (teacher, risen)
     slow_above = Max (chosen, slow_low)
     slow = Min (slow_above, slow_high)
 """
 
 ONNX_SIZE = """
-    small_low = Sub (taught, max_size)
-    small_high = Add (taught, max_size)
+    small_low = Sub (teacher, max_size)
+    small_high = Add (teacher, max_size)
     small_above = Max (slow, small_low)
-    held = Min (small_above, small_high)
+    bounded = Min (small_above, small_high)
 """
 
 
 def in_onnx(bounds: Bounds | None) -> Piece:
-    """From `chosen` to `held`, each [batch, action]."""
+    """From `chosen` to `bounded`, each [batch, action]."""
     if bounds is None:
-        return Piece("held = Identity (chosen)")
+        return Piece("bounded = Identity (chosen)")
     size, rate = as_matrix(bounds)
     if not bounds.has_rate:
         return Piece(f"slow = Identity (chosen) {ONNX_SIZE}", {"max_size": size})
@@ -58,17 +58,17 @@ def in_onnx(bounds: Bounds | None) -> Piece:
 
 
 C_RATE = """\
-        value = pisrl_clip(value, taught[j] + (state->correction[j] - pisrl_max_rate[j]),
-                           taught[j] + (state->correction[j] + pisrl_max_rate[j]));
+        value = pisrl_clip(value, teacher[j] + (state->correction[j] - pisrl_max_rate[j]),
+                           teacher[j] + (state->correction[j] + pisrl_max_rate[j]));
 """
 
 C_SIZE = """\
-        value = pisrl_clip(value, taught[j] - pisrl_max_size[j], taught[j] + pisrl_max_size[j]);
+        value = pisrl_clip(value, teacher[j] - pisrl_max_size[j], teacher[j] + pisrl_max_size[j]);
 """
 
 
 def in_c(bounds: Bounds | None) -> Piece:
-    """Statements that hold `value`, which is action `j`."""
+    """Statements that clip `value`, which is action `j`."""
     if bounds is None:
         return Piece("")
     size, rate = as_matrix(bounds)

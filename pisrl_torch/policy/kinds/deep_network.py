@@ -8,17 +8,8 @@ from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import kernel
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.policy.kinds.forms import (
-    INPUTS,
-    OUTPUTS,
-    Packed,
-    Piece,
-    Shapes,
-    Situation,
-    Stacks,
-    multiply,
-    pack,
-)
+from pisrl_torch.policy.kinds import forms
+from pisrl_torch.policy.kinds.forms import Packed, Piece, Shapes, Situation, Stacks
 from pisrl_torch.policy.network import NORM_FLOOR, DeepNetwork
 
 NETWORKS = {"deep": DeepNetwork}
@@ -52,20 +43,20 @@ def _layers(policy: Policy) -> tuple[Array, list[Array]]:
 
 
 def packed(policy: Policy) -> Packed:
-    return pack(*_layers(policy))
+    return forms.pack(*_layers(policy))
 
 
 @kernel
-def propose(weights: Packed, state: Array, taught: Array, output: Array) -> None:
+def propose(weights: Packed, state: Array, teacher_action: Array, output: Array) -> None:
     values, spare = weights.scratch[0], weights.scratch[1]
     for i in range(len(state)):
         values[i] = state[i] - weights.plain[0, i]
-    for j in range(len(taught)):
-        values[len(state) + j] = taught[j] - weights.plain[0, len(state) + j]
+    for j in range(len(teacher_action)):
+        values[len(state) + j] = teacher_action[j] - weights.plain[0, len(state) + j]
     for layer in range(4):
-        values[weights.layers[layer, INPUTS] - 1] = 1.0
-        multiply(weights, layer, values, output if layer == 3 else spare, 0)
-        units = weights.layers[layer, OUTPUTS]
+        values[weights.layers[layer, forms.INPUTS] - 1] = 1.0
+        forms.multiply(weights, layer, values, output if layer == 3 else spare, 0)
+        units = weights.layers[layer, forms.OUTPUTS]
         if layer == 0:  # asinh, in a form that is quicker than the library's
             for unit in range(units):
                 values[unit] = abs(spare[unit]) + np.sqrt(spare[unit] * spare[unit] + 1.0)
@@ -89,7 +80,7 @@ def tensors(policy: Policy) -> list[Tensor]:
 
 def in_torch(stacks: Stacks, now: Situation) -> Tensor:
     centre, units, *parts = stacks
-    x = torch.cat([now.state, now.taught], dim=1)[:, None] - centre
+    x = torch.cat([now.state, now.teacher_action], dim=1)[:, None] - centre
     x = (x @ parts[0] + parts[1]).asinh()
     for layer in (1, 2):
         x = x @ parts[2 * layer] + parts[2 * layer + 1]
@@ -144,7 +135,7 @@ C_FEATURES = """
     /* Each layer's table has a row for each input, and then a row of biases. */
     pisrl_real values[PISRL_WIDEST], sums[PISRL_WIDEST], mean, variance, scale;
     for (int i = 0; i < PISRL_OBSERVATIONS; i++) values[i] = observation[i];
-    for (int j = 0; j < PISRL_ACTIONS; j++) values[PISRL_OBSERVATIONS + j] = taught[j];
+    for (int j = 0; j < PISRL_ACTIONS; j++) values[PISRL_OBSERVATIONS + j] = teacher[j];
     for (int i = 0; i < PISRL_OBSERVATIONS + PISRL_ACTIONS; i++) values[i] -= pisrl_centre[i];
 """
 

@@ -1,4 +1,4 @@
-"""What the parts of the rule are given, and give, in each of its four forms."""
+"""The types that the parts of the action rule share, for Numba, torch, ONNX and C."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -32,7 +32,7 @@ class Situation(NamedTuple):
     """One step of a batch in torch. Each is float64 [batch, ...]."""
 
     state: Tensor
-    taught: Tensor
+    teacher_action: Tensor
     case_state: Tensor  # of the nearest case; meaningless with none in reach
     case_action: Tensor
 
@@ -60,7 +60,7 @@ class Proposer(Protocol):
         """The fields of `Policy` that it needs, each with its dataclass of tensors."""
 
     def shapes(self, policy: Policy, spec: Spec) -> Shapes:
-        """Compiled code trusts these, so a file must not get past with others."""
+        """Compiled code does not check bounds, so a file with other shapes is refused."""
 
     def packed(self, policy: Policy) -> Packed: ...
 
@@ -72,7 +72,7 @@ class Proposer(Protocol):
     def in_onnx(self, policy: Policy) -> Piece: ...
 
     def in_c(self, policy: Policy) -> Piece:
-        """The body of `pisrl_propose(observation, taught, nearest, output)`."""
+        """The body of `pisrl_propose(observation, teacher, nearest, output)`."""
 
 
 def pack(plain: Array, matrices: Sequence[Array] = ()) -> Packed:
@@ -98,10 +98,8 @@ NO_WEIGHTS = pack(np.empty((0, 0)))
 @inlined_kernel
 def multiply(weights: Packed, layer: int, values: Array, out: Array, start: int) -> None:
     """out[start:] = values @ the layer's matrix. It writes on to the end of a strip."""
-    blocks, inputs = (
-        weights.blocks[weights.layers[layer, FIRST_ROW] :],
-        weights.layers[layer, INPUTS],
-    )
+    blocks = weights.blocks[weights.layers[layer, FIRST_ROW] :]
+    inputs = weights.layers[layer, INPUTS]
     for strip in range((weights.layers[layer, OUTPUTS] + LANES - 1) // LANES):
         weigh(values, inputs, blocks, strip, out, start + strip * LANES)
 

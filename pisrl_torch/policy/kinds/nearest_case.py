@@ -1,4 +1,4 @@
-"""Proposes the nearest case's action, tilted by the slope if there is one."""
+"""Proposes the nearest case's action, plus a linear term if the policy has a `slope`."""
 
 import numpy as np
 import torch
@@ -54,8 +54,8 @@ ONNX_SLOPE = """
     narrow_origin = Gather (case_states, case)
     origin = Cast <to = 11> (narrow_origin)
     shift = Sub (state, origin)
-    tilt = MatMul (shift, slope)
-    output = Add (case_action, tilt)
+    linear_term = MatMul (shift, slope)
+    output = Add (case_action, linear_term)
 """
 
 
@@ -64,8 +64,8 @@ def in_onnx(policy: Policy) -> Piece:
     actions = {"case_actions": policy.cases.actions.numpy()}
     if policy.slope is None:
         return Piece(f"{ONNX_ACTION} output = Identity (case_action)", actions)
-    tilt = {"case_states": policy.cases.states.numpy(), "slope": policy.slope.double().numpy()}
-    return Piece(ONNX_ACTION + ONNX_SLOPE, actions | tilt)
+    linear = {"case_states": policy.cases.states.numpy(), "slope": policy.slope.double().numpy()}
+    return Piece(ONNX_ACTION + ONNX_SLOPE, actions | linear)
 
 
 C_ACTION = """

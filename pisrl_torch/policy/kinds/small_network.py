@@ -7,16 +7,8 @@ from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.compiling import inlined_kernel
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.policy.kinds.forms import (
-    OUTPUTS,
-    Packed,
-    Piece,
-    Shapes,
-    Situation,
-    Stacks,
-    multiply,
-    pack,
-)
+from pisrl_torch.policy.kinds import forms
+from pisrl_torch.policy.kinds.forms import Packed, Piece, Shapes, Situation, Stacks
 from pisrl_torch.policy.network import Network
 
 NETWORKS = {"network": Network}
@@ -37,7 +29,7 @@ def shapes(policy: Policy, spec: Spec) -> Shapes:
 
 def packed(policy: Policy) -> Packed:
     centre, scale, hidden, bias, readout = (tensor.numpy() for tensor in tensors(policy))
-    return pack(np.concatenate([centre, scale]), [np.concatenate([bias, hidden]), readout])
+    return forms.pack(np.concatenate([centre, scale]), [np.concatenate([bias, hidden]), readout])
 
 
 @inlined_kernel
@@ -45,11 +37,11 @@ def propose(weights: Packed, state: Array, output: Array) -> None:
     inputs, features = 1 + len(state), weights.scratch[0]
     for i in range(len(state)):
         features[1 + i] = (state[i] - weights.plain[0, i]) * weights.plain[1, i]
-    multiply(weights, 0, features, features, inputs)
-    units = features[inputs : inputs + weights.layers[0, OUTPUTS]]
+    forms.multiply(weights, 0, features, features, inputs)
+    units = features[inputs : inputs + weights.layers[0, forms.OUTPUTS]]
     for unit in range(len(units)):
         units[unit] /= np.sqrt(1.0 + units[unit] * units[unit])
-    multiply(weights, 1, features, output, 0)
+    forms.multiply(weights, 1, features, output, 0)
 
 
 def in_torch(stacks: Stacks, now: Situation) -> Tensor:

@@ -42,7 +42,7 @@ def propose(
     kind: int,
     weights: Packed,
     state: Array,
-    taught: Array,
+    teacher_action: Array,
     case_state: Array,
     case_action: Array,
     output: Array,
@@ -51,7 +51,7 @@ def propose(
     if kind == CASES:
         nearest_case.propose(weights, state, case_state, case_action, output)
     elif kind == DEEP_CORRECTION:
-        deep_network.propose(weights, state, taught, output)
+        deep_network.propose(weights, state, teacher_action, output)
     else:
         small_network.propose(weights, state, output)
 

@@ -21,7 +21,7 @@ def _fence_count(policy: Policy) -> int:
 
 
 @inlined_kernel
-def graded(
+def trust_at(
     danger: float, distance: float, theta: float, reach: float, fences: Array, state: Array
 ) -> float:
     """A correction's trust within reach of a case."""
@@ -38,7 +38,7 @@ def graded(
 
 
 def stack_fences(policies: Sequence[Policy]) -> Tensor | None:
-    """[batch, observation + 1, fences], filled up with fences that always leave room."""
+    """[batch, observation + 1, fences], filled up with fences that never lower the trust."""
     if not any(map(_fence_count, policies)):
         return None
     fences = stack_padded([policy.fences for policy in policies])
@@ -47,7 +47,7 @@ def stack_fences(policies: Sequence[Policy]) -> Tensor | None:
     return fences
 
 
-def graded_in_torch(
+def trust_in_torch(
     danger: Tensor,
     distance: Tensor,
     theta: Tensor,
@@ -79,8 +79,8 @@ ONNX_SEARCH = """
 """
 
 ONNX_FENCES = """
-    tilts = MatMul (state, fence_slopes)
-    rooms = Add (tilts, fence_offsets)
+    fence_terms = MatMul (state, fence_slopes)
+    rooms = Add (fence_terms, fence_offsets)
     least_room = ReduceMin <axes = [1]> (rooms)
     some_room = Max (least_room, zero)
     room = Min (some_room, one)
@@ -98,7 +98,7 @@ ONNX_GRADED = """
 """
 
 
-def in_onnx(policy: Policy, is_graded: bool) -> Piece:
+def in_onnx(policy: Policy, corrects: bool) -> Piece:
     """Gives `case`, `gap` and `trust`."""
     cases = policy.cases
     assert cases is not None
@@ -108,7 +108,7 @@ def in_onnx(policy: Policy, is_graded: bool) -> Piece:
         "last_axis": [2],
         "reach": float(policy.reach),
     }
-    if not is_graded:
+    if not corrects:
         return Piece(f"{ONNX_SEARCH} trust = Cast <to = 11> (in_reach)", constants)
     constants["case_safety"] = 1 - cases.dangers.double()[:, None].numpy()
     constants |= {"theta": float(policy.theta), "fade_width": float(policy.reach - policy.theta)}
@@ -171,20 +171,20 @@ C_RAMP = """\
 """
 
 
-def in_c(policy: Policy, is_graded: bool) -> Piece:
+def in_c(policy: Policy, corrects: bool) -> Piece:
     """The body of `pisrl_trust(observation, &nearest)`."""
     cases = policy.cases
     assert cases is not None
     text = C_SEARCH
     constants: dict[str, Any] = {"cases": len(cases), "reach": float(policy.reach)}
     constants |= {"key_scale": cases.scale.numpy(), "case_states": cases.states.numpy()}
-    if is_graded and policy.fences is not None and (count := _fence_count(policy)):
+    if corrects and policy.fences is not None and (count := _fence_count(policy)):
         text += C_FENCES
         constants |= {"fence_count": count, "fences": policy.fences.numpy()}
-    if is_graded and cases.dangers.any():
+    if corrects and cases.dangers.any():
         text += C_DANGER
         constants["case_dangers"] = cases.dangers.numpy()
-    if is_graded and policy.theta < policy.reach:
+    if corrects and policy.theta < policy.reach:
         text += C_RAMP
         constants["theta"] = float(policy.theta)
     return Piece(f"{text}    return trust;\n", constants)

@@ -13,7 +13,7 @@ from pisrl_torch.verdict.statistics import Floats
 
 ONSET = (0.1, 0.5)  # of an episode's length: where a fault may begin
 DROPOUT = 0.2  # of an episode's length
-SELDOM = 0.02  # of the steps: a value that changes no more often, whoever acts, is a setting
+SETTING_SHARE = 0.02  # of the steps: a value that changes no more often, whoever acts, is no sensor
 FEW_SENSORS = 4  # each get rows of their own
 FEW_LEVELS = 8  # whole numbers with no more levels are a mode or a flag
 
@@ -34,7 +34,7 @@ class Condition:
         return self.fault in ("dropout", "stuck")
 
     @property
-    def spoils_readings(self) -> bool:
+    def affects_readings(self) -> bool:
         return bool(self.noise) or self.fails_a_sensor
 
 
@@ -73,7 +73,9 @@ def sensor_spreads(pairs: Sequence[tuple[Floats, Floats]], set_points: Sequence[
     changes = np.concatenate([np.diff(it, axis=0) != 0 for it in observations]).mean(axis=0)
     flags = (pooled == pooled.round()).all(axis=0)
     flags[flags] = [len(np.unique(it)) <= FEW_LEVELS for it in pooled.T[flags]]
-    spreads = np.where((changes > np.where(responds, 0, SELDOM)) & ~flags, pooled.std(axis=0), 0.0)
+    spreads = np.where(
+        (changes > np.where(responds, 0, SETTING_SHARE)) & ~flags, pooled.std(axis=0), 0.0
+    )
     spreads[list(set_points)] = 0
     return spreads
 
@@ -93,17 +95,17 @@ def draw_scenarios(seeds: Sequence[int], lengths: Sequence[int], spreads: Floats
     """`lengths` are those of the unchanged episodes. The sensors take turns to fail."""
     sensors = generator(seeds[0]).permutation(np.flatnonzero(spreads)).tolist() or [0]
     scenarios = []
-    for turn, (seed, length) in enumerate(zip(seeds, lengths, strict=True)):
+    for number, (seed, length) in enumerate(zip(seeds, lengths, strict=True)):
         onset = min(
             max(1, round(generator(derive_seed(seed, 0)).uniform(*ONSET) * length)), length - 1
         )
         back = onset + max(1, round(DROPOUT * length))
-        scenarios.append(Scenario(seed, onset, back, sensors[turn % len(sensors)]))
+        scenarios.append(Scenario(seed, onset, back, sensors[number % len(sensors)]))
     return scenarios
 
 
 class Faults:
-    """Stands between a batch of plants and their controllers, for one episode each."""
+    """Injects a condition between a batch of plants and their controllers, for one episode."""
 
     def __init__(
         self, condition: Condition, spec: Spec, scenarios: Sequence[Scenario], spreads: Floats
@@ -116,7 +118,7 @@ class Faults:
         self._generators = [generator(derive_seed(int(seed), 1)) for seed in seeds]
         self._low, self._high = np.array([spec.action_low, spec.action_high])
         self._rest = points.reshape(len(seeds), -1).clip(self._low, self._high)
-        self._on_the_way: deque[Floats] = deque(maxlen=condition.delay + 1)
+        self._delay_line: deque[Floats] = deque(maxlen=condition.delay + 1)
         self._last: np.ndarray | None = None
 
     def read(self, step: int, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -144,5 +146,5 @@ class Faults:
         action = commanded
         if (gain := self._condition.gain) != 1:
             action = (self._rest + gain * (commanded - self._rest)).clip(self._low, self._high)
-        self._on_the_way.append(action)
-        return self._on_the_way[0].astype(np.float32)
+        self._delay_line.append(action)
+        return self._delay_line[0].astype(np.float32)

@@ -1,7 +1,7 @@
-"""Holds a simulator's loads and set-points still, although only its actions can be set.
+"""Cancels a simulator's changing loads and set-points, although only its actions can be set.
 
 The teacher first plays a reference run. A run on the same seed then meets the same disturbances,
-so the difference between the two is the answer to the difference of their actions. A controller
+so the difference between the two is the response to the difference of their actions. A controller
 that sees and moves only these differences, about one operating point, has a plant at rest. That is
 exact for a linear plant.
 """
@@ -18,7 +18,7 @@ from pisrl_torch.verdict.statistics import Floats
 
 ONSET = (1 / 16, 1 / 8)  # of the run: where the operating point is sought
 SMOOTHING = 1 / 100  # of the run
-LEAST_NOISE = 1e-4  # of a sensor's spread; a reading that repeats exactly would count as stuck
+MIN_NOISE = 1e-4  # of a sensor's spread; a reading that repeats exactly would count as stuck
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +36,13 @@ class Reference:
         """`spreads` [observation] are 0 for values that are no sensor's."""
         steps, both = len(actions), np.c_[observations, actions]
         moves = np.gradient(uniform_filter1d(both, round(SMOOTHING * steps) + 1, axis=0), axis=0)
-        unrest = (np.abs(moves) / (both.std(0) + 1e-30)).sum(1)
+        activity = (np.abs(moves) / (both.std(0) + 1e-30)).sum(1)
         first, last = (round(it * steps) for it in ONSET)
         # The second differences of white noise have a median size of 1.65 standard deviations.
         noise = np.median(np.abs(np.diff(observations, 2, axis=0)), axis=0) / 1.65
-        noise = np.maximum(noise, LEAST_NOISE * spreads) * (spreads > 0)
+        noise = np.maximum(noise, MIN_NOISE * spreads) * (spreads > 0)
         return cls(
-            seed, observations, actions, first + int(unrest[first : last + 1].argmin()), noise
+            seed, observations, actions, first + int(activity[first : last + 1].argmin()), noise
         )
 
     def held(self, observations: Floats) -> Floats:
@@ -63,7 +63,7 @@ class Change:
 
 
 class Holding:
-    """Stands between a batch of plants and their controllers, as `Faults` does."""
+    """Cancels the disturbances of a batch and injects a `Change`, in place of `Faults`."""
 
     def __init__(self, change: Change, references: Sequence[Reference], spec: Spec) -> None:
         self._change, self._references, self._spec = change, references, spec

@@ -1,4 +1,4 @@
-"""From the episodes under one condition to a row that says who did worse."""
+"""Compares the teacher and the policy under one condition, as a row of the table."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,12 +10,12 @@ from pisrl_torch.storage.stress_file import Alarm, Row, Side
 from pisrl_torch.verdict.evaluation import t_interval
 from pisrl_torch.verdict.statistics import Floats
 from pisrl_torch.verdict.stress.conditions import Condition, Scenario
-from pisrl_torch.verdict.stress.playing import Pair, Played
+from pisrl_torch.verdict.stress.playing import Pair, Rollout
 
 # Late travel counts against the policy only beyond all three.
 TEACHERS_TRAVEL = 3.0  # times the teacher's under the same condition
 OWN_TRAVEL = 2.0  # times its own on the unchanged plant
-LEAST_TRAVEL = 0.005  # of the range, in a step
+MIN_TRAVEL = 0.005  # of the range, in a step
 
 UNBOUNDED = 1e30
 
@@ -38,13 +38,15 @@ def judge(
     teacher, policy = (_side(side, starts, ranges) for side in zip(*pairs, strict=True))
     gain = t_interval(np.array([_gain(*it) for it in zip(pairs, starts, strict=True)]))
     own = (unchanged.policy if unchanged else policy).late_travel
-    calm = max(TEACHERS_TRAVEL * teacher.late_travel, OWN_TRAVEL * own, LEAST_TRAVEL)
+    allowed = max(TEACHERS_TRAVEL * teacher.late_travel, OWN_TRAVEL * own, MIN_TRAVEL)
     worse = {
         "return": gain.high < 0,
         "failures": policy.failures > teacher.failures,
-        "travel": policy.late_travel > calm,
+        "travel": policy.late_travel > allowed,
     }
-    say = [pair.policy.handed_over[start:] for pair, start in zip(pairs, starts, strict=True)]
+    handed_over = [
+        pair.policy.handed_over[start:] for pair, start in zip(pairs, starts, strict=True)
+    ]
     alarms = Counter(reason for pair in pairs for reason in sorted(pair.policy.alarms))
     return Row(
         condition.key,
@@ -53,7 +55,7 @@ def judge(
         policy,
         *gain,
         counted_steps=float(np.mean(np.maximum(teacher.steps, policy.steps) - starts)),
-        teacher_share=_mean(say),
+        teacher_share=_mean(handed_over),
         alarms=[Alarm(*it) for it in alarms.most_common()],
         worse=[respect for respect, found in worse.items() if found],
         tested=True,
@@ -74,7 +76,7 @@ def _gain(pair: Pair, start: int) -> float:
     return gain if policy == teacher else min(gain, 0.0) if policy < teacher else max(gain, 0.0)
 
 
-def _side(episodes: Sequence[Played], starts: Sequence[int], ranges: Floats) -> Side:
+def _side(episodes: Sequence[Rollout], starts: Sequence[int], ranges: Floats) -> Side:
     counted = [it.rewards[start:].sum() for it, start in zip(episodes, starts, strict=True)]
     moves = [(np.abs(np.diff(it.actions, axis=0)) / ranges).mean(axis=1) for it in episodes]
     return Side(

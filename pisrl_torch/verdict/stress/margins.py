@@ -17,42 +17,42 @@ from pisrl_torch.verdict.statistics import Floats
 from pisrl_torch.verdict.stress.conditions import UNCHANGED, Faults, Scenario, sensor_spreads
 from pisrl_torch.verdict.stress.holding import Change, Holding, Reference
 from pisrl_torch.verdict.stress.judging import action_ranges
-from pisrl_torch.verdict.stress.playing import Bench, Pair, Played, Turn
+from pisrl_torch.verdict.stress.playing import Pair, Rollout, Testbed, Turn
 
-EPISODES_A_POINT, MOST_POINTS = 4, 5  # a network's margins differ much between operating points
-LENGTH, MOST_STEPS = 10, 3000  # of a run: times the horizon, but no longer, unless an episode is
+EPISODES_A_POINT, MAX_POINTS = 4, 5  # a network's margins differ much between operating points
+LENGTH, MAX_STEPS = 10, 3000  # of a run: times the horizon, but no longer, unless an episode is
 AT_REST = 0.4  # the last share of a run
-LOAD, MOST_LOAD = 0.5, 0.05  # standard deviations of the teacher's action; share of its range
+LOAD, MAX_LOAD = 0.5, 0.05  # standard deviations of the teacher's action; share of its range
 SET_POINT_STEP = 0.5  # standard deviations of the reading that follows it
-STRONGER = 1.4
-GAINS, HALVINGS = (1.0, STRONGER, 2.0, 4.0, 8.0, 16.0), 4
-FAINT_NOISE = 0.02  # for the margins, as more gain amplifies noise even in a stable loop
-MOST_DELAY = 0.04  # of a run; a longer one gives swings too slow to see
+HIGH_GAIN = 1.4
+GAINS, BISECTIONS = (1.0, HIGH_GAIN, 2.0, 4.0, 8.0, 16.0), 4
+LOW_NOISE = 0.02  # for the margins, as more gain amplifies noise even in a stable loop
+MAX_DELAY = 0.04  # of a run; a longer one gives swings too slow to see
 # A reading is at rest if its ripple is within these multiples of its noise and its spread, or of
 # the teacher's ripple, in which the plant's curvature and the sensor's steps show.
 NOISES, SPREADS, TEACHERS = 1.5, 0.03, 2.0
-RESTLESS = 0.3  # of a reading's spread: a teacher with more ripple does not come to rest
+MAX_TEACHER_RIPPLE = 0.3  # of a reading's spread: a teacher with more ripple does not come to rest
 
 
 class NotMeasured(Exception):
-    """It says why, for the user."""
+    """Its message tells the user why."""
 
 
 def find_margins(
-    policy: Policy, domain: Domain, episodes: int, seed: int, told: Callable[[int], object]
+    policy: Policy, domain: Domain, episodes: int, seed: int, progress: Callable[[int], object]
 ) -> Margins:
-    """Raises `NotMeasured` if the plant cannot be held at rest. `told` hears of ended episodes."""
+    """Raises `NotMeasured` if the plant cannot be held at rest."""
     if getattr(domain, "teacher_reads_plant", False):
         raise NotMeasured("the teacher reads the plant through env or info")
     horizon = domain.spec.horizon
-    longer = domain.with_horizon(max(min(LENGTH * horizon, MOST_STEPS), horizon))
-    with closing(Bench(longer, policy, told)) as bench:
+    longer = domain.with_horizon(max(min(LENGTH * horizon, MAX_STEPS), horizon))
+    with closing(Testbed(longer, policy, progress)) as testbed:
         plant = HeldPlant(
-            bench, longer, fresh_seeds(seed, MOST_POINTS)[: -(-episodes // EPISODES_A_POINT)]
+            testbed, longer, fresh_seeds(seed, MAX_POINTS)[: -(-episodes // EPISODES_A_POINT)]
         )
         held = plant.steps_at_rest()
         # An alarm would hide the policy's own margins behind the teacher's.
-        bench.use(on_trial(policy))
+        testbed.use(on_trial(policy))
         teacher, own = plant.margin(by_policy=False), plant.margin(by_policy=True)
     dt = getattr(domain, "sample_time", None) or 0.0
     unit = "s" if domain.name == "fmu" else ""  # FMI counts in seconds
@@ -60,10 +60,10 @@ def find_margins(
 
 
 class HeldPlant:
-    def __init__(self, bench: Bench, domain: Domain, seeds: Sequence[int]) -> None:
-        self._bench, self._spec = bench, (spec := domain.spec)
+    def __init__(self, testbed: Testbed, domain: Domain, seeds: Sequence[int]) -> None:
+        self._bench, self._spec = testbed, (spec := domain.spec)
         turns = [Turn(Scenario(seed), by_policy) for seed in seeds for by_policy in (False, True)]
-        runs = bench.play_turns(
+        runs = testbed.play_turns(
             turns,
             lambda it: Faults(UNCHANGED, spec, [own for own, _ in it], np.zeros(0)),
             keep=True,
@@ -74,8 +74,8 @@ class HeldPlant:
                 f"the teacher's episodes do not go on for {max(spec.horizon, 100):,} steps"
             )
         seen = [(it.teacher.observations, it.policy.observations) for it in pairs]
-        self._tracks = set_points(spec.observation_names, None, seen)
-        self._spreads = spreads = sensor_spreads(seen, list(self._tracks.values()))
+        self._set_points = set_points(spec.observation_names, None, seen)
+        self._spreads = spreads = sensor_spreads(seen, list(self._set_points.values()))
         if not spreads.any():
             raise NotMeasured("no observed value moves as a sensor's reading does")
         self._references = [
@@ -84,11 +84,11 @@ class HeldPlant:
         ]
         self._ranges = action_ranges(spec, pairs)
         actions = np.concatenate([it.actions for it in self._references])
-        # The teacher then answers the load towards the middle of the action's range.
+        # The teacher then rejects the load by moving towards the middle of the action's range.
         middle = np.mean(np.clip([spec.action_low, spec.action_high], -1e30, 1e30), axis=0)
-        load = np.minimum(LOAD * actions.std(0), MOST_LOAD * self._ranges)
+        load = np.minimum(LOAD * actions.std(0), MAX_LOAD * self._ranges)
         self._load = Change(np.copysign(load, np.median(actions, 0) - middle), 0 * spreads)
-        longest = int(math.log2(MOST_DELAY * spec.horizon))
+        longest = int(math.log2(MAX_DELAY * spec.horizon))
         self.delays = [0, *(2**it for it in range(longest + 1))]
         again = self._play(self._load, by_policy=False)
         for it, run in zip(self._references, again, strict=True):
@@ -96,24 +96,24 @@ class HeldPlant:
                 raise NotMeasured("the plant does not repeat an episode on the same seed")
         usual = self._ripple(again)
         noise = np.max([it.noise for it in self._references], axis=0)
-        if (usual > NOISES * noise + RESTLESS * spreads)[spreads > 0].any():
+        if (usual > NOISES * noise + MAX_TEACHER_RIPPLE * spreads)[spreads > 0].any():
             raise NotMeasured("the teacher does not come to rest")
-        self._calm = np.maximum(NOISES * noise + SPREADS * spreads, TEACHERS * usual)
+        self._max_ripple = np.maximum(NOISES * noise + SPREADS * spreads, TEACHERS * usual)
 
     def steps_at_rest(self) -> list[Held]:
         step = np.zeros_like(self._spreads)
-        for value, target in self._tracks.items():
+        for value, target in self._set_points.items():
             step[target] = SET_POINT_STEP * self._spreads[value]
         changes = {
             ("load", "held load"): self._load,
-            ("load_gain_up", f"held load, gain x{STRONGER}"): replace(self._load, gain=STRONGER),
+            ("load_gain_up", f"held load, gain x{HIGH_GAIN}"): replace(self._load, gain=HIGH_GAIN),
         }
         if step.any():
             changes["set_point", "held set-point"] = Change(0 * self._load.load, step)
         return [row for names, change in changes.items() for row in self._rows(*names, change)]
 
     def margin(self, by_policy: bool) -> Margin:
-        quiet = replace(self._load, noise=FAINT_NOISE)
+        quiet = replace(self._load, noise=LOW_NOISE)
 
         def settles(**change: float) -> bool:
             runs = self._play(replace(quiet, **change), by_policy)  # type: ignore[arg-type]
@@ -126,18 +126,19 @@ class HeldPlant:
         return Margin(gain, None if delay is None else int(delay))
 
     def _rows(self, key: str, title: str, change: Change) -> list[Held]:
-        """One for each reading with a set-point, or else for the one that rests least."""
+        """One for each reading with a set-point, or else for the one with most ripple."""
         sides = [self._play(change, by_policy) for by_policy in (False, True)]
         ripples = [self._ripple(runs) for runs in sides]
-        unrest = np.divide(ripples[1], self._calm, 0 * self._calm, where=self._spreads > 0)
+        limit = self._max_ripple
+        excess = np.divide(ripples[1], limit, 0 * limit, where=self._spreads > 0)
         names, rows = self._spec.observation_names, []
-        for value in self._tracks or [int(unrest.argmax())]:
+        for value in self._set_points or [int(excess.argmax())]:
             teacher, own = (self._rest(runs, change, value) for runs in sides)
-            allowed = TEACHERS * abs(teacher.offset or 0) + self._calm[value]
+            allowed = TEACHERS * abs(teacher.offset or 0) + limit[value]
             worse = {
                 "failures": own.failures > teacher.failures,
                 "offset": abs(own.offset or 0) > allowed,
-                "ripple": ripples[1][value] > max(self._calm[value], TEACHERS * ripples[0][value]),
+                "ripple": ripples[1][value] > max(limit[value], TEACHERS * ripples[0][value]),
             }
             share = float(np.mean([self._late(it.handed_over).mean() for it in sides[1]]))
             name = names[value] if names else f"observation {value}"
@@ -145,26 +146,29 @@ class HeldPlant:
             rows.append(Held(key, title, name, teacher, own, share, found))
         return rows
 
-    def _rest(self, runs: Sequence[Played], change: Change, value: int) -> Rest:
-        """The worst of the runs that lasted."""
-        lasted = self._at_rest(runs)
-        if not lasted:
+    def _rest(self, runs: Sequence[Rollout], change: Change, value: int) -> Rest:
+        """The worst of the runs that completed."""
+        completed = self._at_rest(runs)
+        if not completed:
             return Rest(None, None, None, len(runs))
-        offset, target = None, self._tracks.get(value)
+        offset, target = None, self._set_points.get(value)
         if target is not None:
             errors = [
-                (it[:, value] - it[:, target]).mean() - change.set_points[target] for it in lasted
+                (it[:, value] - it[:, target]).mean() - change.set_points[target]
+                for it in completed
             ]
             offset = float(max(errors, key=abs))
-        ripple = max(float(np.ptp(_detrended(it)[:, value])) for it in lasted)
+        ripple = max(float(np.ptp(_detrended(it)[:, value])) for it in completed)
         moves = (
             np.abs(np.diff(self._late(it.actions), axis=0)) / self._ranges
             for it in runs
-            if self._lasted(it)
+            if self._completed(it)
         )
-        return Rest(offset, ripple, max(float(it.mean()) for it in moves), len(runs) - len(lasted))
+        return Rest(
+            offset, ripple, max(float(it.mean()) for it in moves), len(runs) - len(completed)
+        )
 
-    def _play(self, change: Change, by_policy: bool) -> list[Played]:
+    def _play(self, change: Change, by_policy: bool) -> list[Rollout]:
         references = {it.seed: it for it in self._references}
 
         def holding(turns: Sequence[Turn]) -> Holding:
@@ -173,21 +177,21 @@ class HeldPlant:
         turns = [Turn(Scenario(seed), by_policy) for seed in references]
         return self._bench.play_turns(turns, holding, keep=True)
 
-    def _ripple(self, runs: Sequence[Played]) -> Floats:
+    def _ripple(self, runs: Sequence[Rollout]) -> Floats:
         """[observation]: the greatest standard deviation at rest; infinite if a run ended early."""
-        lasted = self._at_rest(runs)
-        if len(lasted) < len(runs):
+        completed = self._at_rest(runs)
+        if len(completed) < len(runs):
             return np.full_like(self._spreads, np.inf)
-        return np.max([_detrended(it).std(0) for it in lasted], axis=0)
+        return np.max([_detrended(it).std(0) for it in completed], axis=0)
 
     def _settled(self, ripple: Floats) -> bool:
-        return bool((ripple <= self._calm)[self._spreads > 0].all())
+        return bool((ripple <= self._max_ripple)[self._spreads > 0].all())
 
-    def _at_rest(self, runs: Sequence[Played]) -> list[Floats]:
+    def _at_rest(self, runs: Sequence[Rollout]) -> list[Floats]:
         both = zip(self._references, runs, strict=True)
-        return [self._late(it.held(run.observations)) for it, run in both if self._lasted(run)]
+        return [self._late(it.held(run.observations)) for it, run in both if self._completed(run)]
 
-    def _lasted(self, run: Played) -> bool:
+    def _completed(self, run: Rollout) -> bool:
         return len(run) == self._spec.horizon and not run.failed
 
     def _late(self, values: np.ndarray) -> np.ndarray:
@@ -202,15 +206,15 @@ def _detrended(values: Floats) -> Floats:
 
 def _limit(
     settles: Callable[[float], bool],
-    ladder: Sequence[float],
+    grid: Sequence[float],
     between: Callable[[float, float], float],
 ) -> float | None:
-    """The least value found that does not settle, or None if the whole `ladder` does."""
-    first = next((rung for rung, value in enumerate(ladder) if not settles(value)), None)
+    """The least value found that does not settle, or None if the whole `grid` does."""
+    first = next((index for index, value in enumerate(grid) if not settles(value)), None)
     if first is None:
         return None
-    low, high = ladder[max(first - 1, 0)], ladder[first]
-    for _ in range(HALVINGS):
+    low, high = grid[max(first - 1, 0)], grid[first]
+    for _ in range(BISECTIONS):
         if low < (middle := between(low, high)) < high:
             low, high = (middle, high) if settles(middle) else (low, middle)
     return high

@@ -28,16 +28,15 @@ NO_ALARMS = {Reason.NONE, Reason.RETURNING}
 
 
 @dataclass(frozen=True)
-class Played:
+class Rollout:
     """One episode."""
 
     rewards: np.ndarray  # [steps]
     actions: np.ndarray  # [steps, action], as commanded
     observations: np.ndarray  # [steps, observation], true, if they were kept
-    handed_over: np.ndarray  # [steps] bool: the teacher had the greater say
+    handed_over: np.ndarray  # [steps] bool: the trust was below a half
     alarms: frozenset[str]  # the guard's reasons
     failed: bool
-    finished: bool
     error: str | None  # what stopped the simulation; that counts as a failure
 
     def __len__(self) -> int:
@@ -45,8 +44,8 @@ class Played:
 
 
 class Pair(NamedTuple):
-    teacher: Played
-    policy: Played
+    teacher: Rollout
+    policy: Rollout
 
 
 class Turn(NamedTuple):
@@ -54,15 +53,16 @@ class Turn(NamedTuple):
     by_policy: bool
 
 
-Interpose = Callable[[Sequence[Turn]], Faults | Holding]  # for a batch of turns
+MakeInjector = Callable[[Sequence[Turn]], Faults | Holding]  # for a batch of turns
 
 
-class Bench:
+class Testbed:
     """A domain and a policy, ready for one condition after another."""
 
-    def __init__(self, domain: Domain, policy: Policy, told: Callable[[int], object]) -> None:
-        """`told` hears how many episodes have just ended."""
-        self._domain, self._spec, self._plan, self._told = domain, domain.spec, Plan(policy), told
+    def __init__(self, domain: Domain, policy: Policy, progress: Callable[[int], object]) -> None:
+        """`progress` is called with the number of episodes that have just ended."""
+        self._domain, self._spec, self._plan = domain, domain.spec, Plan(policy)
+        self._progress = progress
         self._width = EQUATIONS_BATCH if isinstance(domain, EquationDomain) else BATCH
         self._steppers: list[RetuningStepper] = []
         self._env: BatchedEnv | None = None
@@ -70,7 +70,7 @@ class Bench:
     def play(
         self, condition: Condition, scenarios: Sequence[Scenario], spreads: Floats
     ) -> list[Pair]:
-        # There and back, so that on a single system a drift favours neither.
+        # In ABBA order, so that on a single system a drift favours neither.
         turns = [
             Turn(scenario, by_policy)
             for number, scenario in enumerate(scenarios)
@@ -85,22 +85,22 @@ class Bench:
         return [Pair(played[Turn(it, False)], played[Turn(it, True)]) for it in scenarios]
 
     def play_turns(
-        self, turns: Sequence[Turn], interpose: Interpose, keep: bool, strict: bool = False
-    ) -> list[Played]:
+        self, turns: Sequence[Turn], make_injector: MakeInjector, keep: bool, strict: bool = False
+    ) -> list[Rollout]:
         """`keep` keeps the observations. If `strict`, an error is raised and not counted."""
-        played: list[Played] = []
+        played: list[Rollout] = []
         width = self._width
         while batch := turns[len(played) : len(played) + width]:
             try:
-                played += self._episodes(batch, interpose(batch), keep, strict)
-            except _OneOfThemBroke:
+                played += self._episodes(batch, make_injector(batch), keep, strict)
+            except _BatchFailed:
                 width = 1
             except OnlyOneSystem:
                 if width == 1:
                     raise
                 width = self._width = 1
             else:
-                self._told(len(batch))
+                self._progress(len(batch))
         return played
 
     def use(self, policy: Policy) -> None:
@@ -114,7 +114,7 @@ class Bench:
     @torch.no_grad()
     def _episodes(
         self, turns: Sequence[Turn], faults: Faults | Holding, keep: bool, strict: bool
-    ) -> list[Played]:
+    ) -> list[Rollout]:
         spec, count = self._spec, len(turns)
         env = self._env = self._env or self._make_env()
         first = env.reset(list(range(count)), [turn.scenario.seed for turn in turns])
@@ -124,7 +124,7 @@ class Bench:
         observations = np.zeros((spec.horizon, count, kept), np.float32)
         actions = np.zeros((spec.horizon, count, spec.action_size), np.float32)
         rewards, lengths = np.zeros((spec.horizon, count)), np.zeros(count, np.int64)
-        alive, (failed, finished) = np.ones(count, np.bool_), np.zeros((2, count), np.bool_)
+        alive, failed = np.ones(count, np.bool_), np.zeros(count, np.bool_)
         low, high, error = np.array(spec.action_low), np.array(spec.action_high), None
         reasons: list[set[Reason]] = [set() for _ in turns]
         for step in range(spec.horizon):
@@ -133,14 +133,14 @@ class Bench:
             try:
                 last = torch.tensor(actions[step - 1]) if step else None
                 answer = env.teach_from(torch.tensor(readings), last)
-                taught = _array("teach()", answer, count, spec.action_size, alive=alive)
+                teacher_action = _array("teach()", answer, count, spec.action_size, alive=alive)
             except Exception as cause:
-                error = self._broken(cause, strict, count, step)
+                error = self._simulator_error(cause, strict, count, step)
                 break
-            actions[step], forced = taught.clip(low, high), faults.hands_over(step)
+            actions[step], forced = teacher_action.clip(low, high), faults.hands_over(step)
             for row, stepper in steppers.items():
                 if alive[row]:
-                    actions[step, row] = stepper.act(sensed[row], taught[row], forced[row])
+                    actions[step, row] = stepper.act(sensed[row], teacher_action[row], forced[row])
                     reasons[row].add(stepper.reason)
             try:
                 applied = torch.from_numpy(faults.actuate(actions[step]))
@@ -148,15 +148,11 @@ class Bench:
                 true = _array("step()", seen, count, spec.observation_size, alive=alive)
                 rewards[step] = _array("step()'s reward", reward, count, alive=alive)
             except Exception as cause:
-                error = self._broken(cause, strict, count, step)
+                error = self._simulator_error(cause, strict, count, step)
                 break
             ends = np.array([flag.numpy() & alive for flag in flags if flag is not None])
             lengths += alive
-            failed, finished, alive = (
-                failed | ends[0],
-                finished | ends[1],
-                alive & ~ends.any(axis=0),
-            )
+            failed, alive = failed | ends[0], alive & ~ends.any(axis=0)
             if not alive.any():
                 break
         played = []
@@ -166,9 +162,9 @@ class Bench:
             if row in steppers:
                 episode = steppers[row].end(true[row], bool(failed[row]), False)
                 handed_over = episode.trust.numpy()[:steps] < 0.5
-            earned, sent, met = (it[:steps, row].copy() for it in (rewards, actions, observations))
-            ending = bool(failed[row] or error), bool(finished[row]), error
-            played.append(Played(earned, sent, met, handed_over, alarms, *ending))
+            columns = (it[:steps, row].copy() for it in (rewards, actions, observations))
+            ending = handed_over, alarms, bool(failed[row] or error), error
+            played.append(Rollout(*columns, *ending))  # type: ignore[arg-type, call-arg]
         return played
 
     def _make_env(self) -> BatchedEnv:
@@ -182,23 +178,21 @@ class Bench:
             stepper.begin(self._plan, code=code_of(env, row, self._plan))
         return steppers
 
-    def _broken(self, cause: Exception, strict: bool, count: int, step: int) -> str:
+    def _simulator_error(self, cause: Exception, strict: bool, count: int, step: int) -> str:
         """A stress may drive a simulator to an error. That costs one episode, not the table."""
-        error = (
-            cause
-            if isinstance(cause, PisrlError)
-            else blame(cause, "The domain", f"at step {step}")
-        )
+        error = cause
+        if not isinstance(cause, PisrlError):
+            error = blame(cause, "The domain", f"at step {step}")
         if strict:
             raise error
         self.close()
         if count > 1:
-            raise _OneOfThemBroke
+            raise _BatchFailed
         return str(error)
 
 
-class _OneOfThemBroke(Exception):
-    """Only playing them one at a time tells which."""
+class _BatchFailed(Exception):
+    """An episode of a batch raised an error. They are played again singly to find which."""
 
 
 def _array(what: str, value: object, *shape: int, alive: np.ndarray | None = None) -> np.ndarray:

@@ -25,9 +25,9 @@ from pisrl_torch.verdict.stress.conditions import (
     sensor_spreads,
 )
 from pisrl_torch.verdict.stress.judging import action_ranges, judge
-from pisrl_torch.verdict.stress.playing import Bench, Pair
+from pisrl_torch.verdict.stress.playing import Pair, Testbed
 
-MOST_NAMES = 8
+MAX_NAMES = 8
 
 
 def stress(
@@ -40,9 +40,9 @@ def stress(
     """A row for the unchanged plant and one for each condition, and notes on them."""
     spec, seeds = domain.spec, fresh_seeds(seed, episodes)
     progress = tqdm(unit="episode", leave=False, disable=None)
-    with progress, closing(Bench(domain, policy, progress.update)) as bench:
+    with progress, closing(Testbed(domain, policy, progress.update)) as testbed:
         scenarios = list(map(Scenario, seeds))
-        pairs = bench.play(UNCHANGED, scenarios, np.zeros(spec.observation_size))
+        pairs = testbed.play(UNCHANGED, scenarios, np.zeros(spec.observation_size))
         ranges = action_ranges(spec, pairs)
         rows = [judge(UNCHANGED, scenarios, pairs, ranges, None)]
         spreads = _spreads(spec.observation_names, pairs)
@@ -57,16 +57,16 @@ def stress(
         conditions = for_each_sensor(conditions, sensors)
         progress.total = 2 * episodes * (1 + len(conditions))
         for condition in conditions:
-            tested = not condition.spoils_readings or bool(spreads.any())
+            tested = not condition.affects_readings or bool(spreads.any())
             if condition.length == 1:
-                pairs = bench.play(condition, scenarios, spreads)
+                pairs = testbed.play(condition, scenarios, spreads)
             else:
-                bench.close()  # a simulator may allow only one instance
+                testbed.close()  # a simulator may allow only one instance
                 longer = domain.with_horizon(condition.length * spec.horizon)
-                with closing(Bench(longer, policy, progress.update)) as long_bench:
-                    pairs = long_bench.play(condition, scenarios, spreads)
-                pairs, tested, said = _own_end(pairs, spec.horizon, longer.spec.horizon)
-                notes += said
+                with closing(Testbed(longer, policy, progress.update)) as long_testbed:
+                    pairs = long_testbed.play(condition, scenarios, spreads)
+                pairs, tested, more = _long_run(pairs, spec.horizon, longer.spec.horizon)
+                notes += more
             row = judge(condition, scenarios, pairs, ranges, rows[0])
             rows.append(row if tested else replace(row, worse=[], tested=False))
             notes += _sensors_at_fault(condition, scenarios, pairs, sensors)
@@ -83,8 +83,8 @@ def _spreads(names: Sequence[str], pairs: Sequence[Pair]) -> Floats:
 
 
 def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMES:,} more" * (len(names) > MOST_NAMES)
-    return ", ".join(names[:MOST_NAMES]) + more
+    more = f" and {len(names) - MAX_NAMES:,} more" * (len(names) > MAX_NAMES)
+    return ", ".join(names[:MAX_NAMES]) + more
 
 
 def _sensors_at_fault(
@@ -115,7 +115,7 @@ def _errors(condition: Condition, pairs: Sequence[Pair]) -> list[str]:
 
 def _notes(policy: Policy, domain: Domain, sensors: Sequence[str], episodes: int) -> list[str]:
     if not sensors:
-        notes = ["No observed value moves as a sensor's reading does, so none was spoilt."]
+        notes = ["No observed value moves as a sensor's reading does, so none was disturbed."]
     else:
         notes = [f"Taken as sensors: {_listed(sensors)}."]
     if len(sensors) > FEW_SENSORS:
@@ -123,7 +123,7 @@ def _notes(policy: Policy, domain: Domain, sensors: Sequence[str], episodes: int
         notes.append(f"They take turns to drop out or stick, one in each episode.{short}")
     if getattr(domain, "teacher_reads_plant", False):
         notes.append(
-            "The teacher asks for env or info. What it reads there is not spoilt unless the "
+            "The teacher asks for env or info. What it reads there is not disturbed unless the "
             "policy observes it too, so the rows on sensors may flatter the teacher."
         )
     if policy.kind == Kind.TEACHER:
@@ -134,7 +134,7 @@ def _notes(policy: Policy, domain: Domain, sensors: Sequence[str], episodes: int
     return notes
 
 
-def _own_end(pairs: list[Pair], usual: int, wanted: int) -> tuple[list[Pair], bool, list[str]]:
+def _long_run(pairs: list[Pair], usual: int, wanted: int) -> tuple[list[Pair], bool, list[str]]:
     """The pairs, whether any ran longer than usual, and where the environment ended them itself."""
     episodes = [it for pair in pairs for it in pair]
     longest = max(map(len, episodes))

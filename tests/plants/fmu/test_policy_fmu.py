@@ -4,6 +4,7 @@ import math
 import zipfile
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -218,3 +219,23 @@ def test_any_names_stay_text_and_without_a_compiler_the_sources_remain(tmp_path,
         archive.extractall(tmp_path / "unpacked")
     strict = ["-O0", "-Wall", "-Wextra", "-pedantic", "-Werror"]
     compile_binary(tmp_path / "unpacked", description.coSimulation.modelIdentifier, flags=strict)
+
+
+def test_the_sample_of_version_2_has_the_ports_and_the_actions_of_an_fmu_of_today(tmp_path):
+    def ports_and_actions(path):
+        folder, model = tmp_path / path.stem, fmpy.read_model_description(path)
+        compile_binary(Path(fmpy.extract(path, folder)), model.coSimulation.modelIdentifier)
+        fmu, outputs = fmpy.instantiate_fmu(str(folder), model), []
+        for step, level in enumerate([0.5, 0.55, 0.6, 0.6, 0.6]):
+            fmu.setReal(range(4), [level, 0.7, 3, 0.6])
+            for half in 0, 0.5:  # it acts once for each sample time
+                fmu.doStep(step + half, 0.5)
+            outputs.append(fmu.getReal([4])[0])
+        fmu.freeInstance()
+        return [(it.name, it.valueReference, it.type) for it in model.modelVariables], outputs
+
+    samples = Path(__file__).parents[2] / "data" / "formats"
+    load_policy(samples / "policy_version_3.safetensors").export_fmu(tmp_path / "today.fmu", dt=1)
+    ports, actions = ports_and_actions(samples / "policy_fmu_version_2.fmu")
+    assert actions == pytest.approx([0.8, 0.6, 0.4, 0.4, 0.586081], abs=1e-6)
+    assert ports_and_actions(tmp_path / "today.fmu") == (ports, pytest.approx(actions))
