@@ -15,6 +15,7 @@ SIDES = np.array([[-1.0], [1.0]])
 
 def extremes(states: Array) -> Array:
     """[(low, high), observation] of `states` [steps, observation], with the low side negated."""
+    states = np.asfortranarray(states)  # several times quicker to reduce
     return np.array([-states.min(0), states.max(0)], float)
 
 

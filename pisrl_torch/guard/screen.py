@@ -198,7 +198,7 @@ def _decays(heights: Array, start: int, stop: int) -> bool:
 
 def _extent(episode: Episode) -> tuple[Array, Array]:
     """The least and the greatest [signals], without a terminal reward."""
-    states, rewards = episode.observations.numpy(), episode.rewards.numpy()
+    states, rewards = np.asfortranarray(episode.observations.numpy()), episode.rewards.numpy()
     rewards = rewards[: max(len(rewards) - episode.terminal, 1)]
     return np.append(states.min(0), rewards.min()), np.append(states.max(0), rewards.max())
 
