@@ -217,8 +217,8 @@ def test_the_offset_gives_way_as_the_teacher_winds_up_on_a_stuck_reading():
         plant.target[:] = 0.6 if step < 60 else 0.75
 
     trace = run(plant, Pi(), guarded(Pi, bias=0.8), 75, sensor=frozen(50), event=event)
-    assert trace.teacher_action[-1] - trace.teacher_action[55] > 0.05
-    assert trace.actions[-1] == pytest.approx(trace.actions[55], abs=0.01)
+    assert trace.teacher_action[-1] - trace.teacher_action[59] > 0.1
+    assert trace.actions[-1] == pytest.approx(trace.actions[59], abs=0.005)
 
 
 REWARDS = {
