@@ -36,7 +36,7 @@ class Record(NamedTuple):
 
 
 def working_spans(low: Sequence[float], high: Sequence[float], actions: Array) -> Array:
-    """[action]: each range, unless the `actions` [steps, action] show it to be nominal."""
+    """[action]: each range, but at most WIDEST_SPAN times that of `actions` [steps, action]."""
     spans, used = np.subtract(high, low), WIDEST_SPAN * np.ptp(actions, axis=0)
     return np.where(used > 0, np.minimum(spans, used), np.where(spans < UNBOUNDED_SPAN, spans, 1.0))
 

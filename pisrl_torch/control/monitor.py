@@ -1,4 +1,4 @@
-"""Watches whether the plant still answers as the model predicts.
+"""Checks whether the plant still responds as the model predicts.
 
 By the small-gain theorem, a loop with the default margins can turn unstable only if the model is
 wrong by about half of the response that it predicts. So that is the alarm's threshold, on top of
@@ -20,12 +20,12 @@ from pisrl_torch.core.compiling import compile_cached
 from pisrl_torch.core.state import saved_as
 
 TOLERATED_ERROR = 0.25  # of the predicted response's power
-FLOOR_FACTOR = 6.0  # times the most unexplained power that was recorded
+FLOOR_FACTOR = 6.0  # times the largest unexplained power that was recorded
 DEAD_TIMES = 3.0  # the time over which changes are summed, which selects the loop's frequencies
 WINDOWS = 2.0  # the time over which power is averaged, in those times
 FIRST_HOLD = 10  # such times without an alarm, before the new gains return; each alarm doubles it
 LONGEST_HOLD = 10**9  # samples
-# The columns of a loop's memory. The first two are sums of changes that fade.
+# The columns of a loop's memory. The first two are exponentially weighted sums of changes.
 MISSED, PREDICTED, MISSED_POWER, PREDICTED_POWER, NEXT, NEXT_BY_ACTIONS = range(6)
 
 
@@ -47,15 +47,15 @@ class Monitor:
         floors = np.zeros(len(measures))
         for record in records:
             running = RunningMonitor(monitor, record.before, record.observations.shape[1])
-            for seen, applied in zip(
+            for observation, applied in zip(
                 record.observations, [record.before, *record.actions], strict=True
             ):
-                running.holds(seen, applied)
+                running.falls_back(observation, applied)
                 floors = np.maximum(floors, FLOOR_FACTOR * running.memory[:, MISSED_POWER])
         return replace(monitor, floors=tuple(floors.tolist()))
 
     def tables(self) -> tuple[Array, Array]:
-        """The filters [paths, 8], whose targets are loops, and [loop, (measure, fade, floor)]."""
+        """The filters [paths, 8], whose targets are loops, and [loop, (measure, decay, floor)]."""
         filters = [
             path.filter()._replace(target=loop)
             for loop, measure in enumerate(self.measures)
@@ -73,7 +73,7 @@ class Monitor:
 def _advance(
     filters: Array,
     loops: Array,
-    seen: Array,
+    observation: Array,
     applied: Array,
     last: Array,
     history: Array,
@@ -84,7 +84,7 @@ def _advance(
     """`last` [signals] has the latest readings. Slot t of `history` has the changes at step t."""
     actions, alarm = len(applied), False
     for i in range(len(last)):
-        value = applied[i] if i < actions else seen[i - actions]
+        value = applied[i] if i < actions else observation[i - actions]
         change = value - last[i]
         history[(now - (i < actions)) % len(history), i] = change if np.isfinite(change) else 0.0
         if np.isfinite(value):
@@ -98,11 +98,11 @@ def _advance(
         memory[int(filters[row, 1]), NEXT] += change
         memory[int(filters[row, 1]), NEXT_BY_ACTIONS] += change * (filters[row, 0] < actions)
     for j in range(len(loops)):
-        change, fade = history[now % len(history), actions + int(loops[j, 0])], loops[j, 1]
-        memory[j, MISSED] += change - memory[j, NEXT] - fade * memory[j, MISSED]
-        memory[j, PREDICTED] += memory[j, NEXT_BY_ACTIONS] - fade * memory[j, PREDICTED]
+        change, decay = history[now % len(history), actions + int(loops[j, 0])], loops[j, 1]
+        memory[j, MISSED] += change - memory[j, NEXT] - decay * memory[j, MISSED]
+        memory[j, PREDICTED] += memory[j, NEXT_BY_ACTIONS] - decay * memory[j, PREDICTED]
         for sum_, power in ((MISSED, MISSED_POWER), (PREDICTED, PREDICTED_POWER)):
-            memory[j, power] += fade / WINDOWS * (memory[j, sum_] ** 2 - memory[j, power])
+            memory[j, power] += decay / WINDOWS * (memory[j, sum_] ** 2 - memory[j, power])
         alarm |= (
             memory[j, MISSED_POWER] > loops[j, 2] + TOLERATED_ERROR * memory[j, PREDICTED_POWER]
         )
@@ -121,11 +121,11 @@ class RunningMonitor:
         self._outputs, self.memory = np.zeros((len(filters), 2)), np.zeros((len(loops), 6))
         self._now, self._wait, self._hold = 0, 0, monitor.first_hold // 2
 
-    def holds(self, seen: Array, applied: Array) -> bool:
+    def falls_back(self, observation: Array, applied: Array) -> bool:
         """Whether the old gains are to act. `applied` [action] is the last step's, or NaN."""
         state = self._last, self._history, self._now, self._outputs, self.memory
         self._now += 1
-        if _compiled_advance(*self._tables, seen, applied, *state):
+        if _compiled_advance(*self._tables, observation, applied, *state):
             self._hold *= 2 if not self._wait and self._hold < LONGEST_HOLD else 1
             self._wait = self._hold
         elif self._wait:

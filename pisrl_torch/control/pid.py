@@ -76,10 +76,10 @@ class Pid:
 
     def act(self, observation: Any, applied_action: Any = None) -> list[float]:
         applied = self._given if applied_action is None else np.ravel(applied_action)
-        self._given = [self._ask(j, observation, float(it)) for j, it in enumerate(applied)]
+        self._given = [self._advance(j, observation, float(it)) for j, it in enumerate(applied)]
         return self._given
 
-    def _ask(self, j: int, observation: Any, applied: float) -> float:
+    def _advance(self, j: int, observation: Any, applied: float) -> float:
         loop, dt = self._loops[j], self._dt
         measured = float(observation[loop.measure])
         wanted = observation[loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
@@ -149,12 +149,12 @@ def _loop(
     check_number(f"{key}.tracking_time", given.get("tracking_time", dt), above=True)
     check_number(f"{key}.filter_time", given.get("filter_time", 0))
     bias = float(given.get("bias", min(max(0.0, sides[0]), sides[1])))
-    loop = Loop(kp, ki, kd, bias, *_places(key, given, names), *sides)
+    loop = Loop(kp, ki, kd, bias, *_positions(key, given, names), *sides)
     return loop.with_gains(kp, ki, kd, dt, given.get("tracking_time"), given.get("filter_time"))
 
 
-def _places(key: str, given: dict[str, Any], names: list[str]) -> tuple[int, int | float]:
-    """Of the measurement and its set-point."""
+def _positions(key: str, given: dict[str, Any], names: list[str]) -> tuple[int, int | float]:
+    """The positions of the measurement and its set-point, or a fixed set-point's value."""
     likely = [name for name in names if SETPOINT.format(name) in names] or names
     if "measure" not in given and len(likely) > 1:
         raise PisrlError(

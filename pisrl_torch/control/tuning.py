@@ -13,7 +13,7 @@ from pisrl_torch.control.pid import Loop
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 
-LOOKAHEAD = 3  # steps, over which an envelope carries a value's last change forward
+LOOKAHEAD = 3  # steps, over which an envelope extrapolates a value's last change
 LONGEST_DELAY = 1e6  # samples; a file must not ask for any amount of memory
 
 
@@ -48,14 +48,14 @@ def tunable_of(domain: object) -> Controller | None:
 @saved_as("retune_envelope", "low high travel")
 @dataclass(frozen=True)
 class Envelope:
-    """The known space of an episode of learning."""
+    """The states in which a candidate may act while learning."""
 
     low: Array  # [2, observation]: for each value, and for its extrapolation by LOOKAHEAD
     high: Array
     travel: float = math.inf  # of all actions in the episode
 
-    def holds(self, seen: Array, before: Array) -> bool:
-        values = np.array([seen, seen + LOOKAHEAD * (seen - before)])
+    def contains(self, observation: Array, previous: Array) -> bool:
+        values = np.array([observation, observation + LOOKAHEAD * (observation - previous)])
         return not ((values < self.low) | (values > self.high)).any()
 
 
@@ -64,7 +64,7 @@ class Envelope:
 class Tuning:
     controller: Controller
     fallback: Controller  # the teacher's gains, or while learning the last safe ones
-    monitor: Monitor | None = None  # it calls on the fallback while the plant is not as modelled
+    monitor: Monitor | None = None  # it switches to the fallback while the plant is not as modelled
     # Outside it, a plan's noise stops, and the fallback has the rest of the episode.
     envelope: Envelope | None = None
     # (size, rate), each for every action, on the difference from the teacher's action.
@@ -92,7 +92,7 @@ class Tuning:
         return tuning
 
     def _check(self, observations: int, actions: int) -> None:
-        """Compiled code trusts these positions."""
+        """Compiled code indexes by these positions without checking them."""
         ranges: list[tuple[Any, float]] = []  # each with the size that it must lie below
         numbers: list[Any] = []
         for it in (self.controller, self.fallback):

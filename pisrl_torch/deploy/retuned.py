@@ -30,9 +30,9 @@ class RetunedPolicy(LoadedPolicy):
     def __init__(self, file: PolicyFile, teacher: Any = None) -> None:
         assert file.policy.tuning is not None
         self._tuning = file.policy.tuning
-        self._alone = file.policy.kind == Kind.RETUNED
-        behind = TEACHER if self._alone else replace(file.policy, tuning=None)
-        super().__init__(file._replace(policy=behind))
+        self._has_no_network = file.policy.kind == Kind.RETUNED
+        network = TEACHER if self._has_no_network else replace(file.policy, tuning=None)
+        super().__init__(file._replace(policy=network))
         self._file, self.bounds, self._given = file, file.policy.bounds, teacher
         self.controller: Controller = self._tuning.controller  # its blocks or attributes
         self._code: Any = None
@@ -73,19 +73,19 @@ class RetunedPolicy(LoadedPolicy):
         *,
         hand_over: Any = False,
     ) -> Decision:
-        """As `LoadedPolicy.act`. Without `teacher_action`, the old gains stand in for it."""
+        """As `LoadedPolicy.act`. Without `teacher_action`, the old gains compute it."""
         batch = self._layout.read(observation, info, finite=hand_over is False)
         given, count = self._teacher_actions(batch, teacher_action), len(batch.rows)
         asked = handed_over(batch, hand_over)[1] != 0  # checks both before any state moves
         loops, actions = self._loops_for(count), np.zeros((count, self.spec.action_size))
         for row, loop in enumerate(loops):
             loop.moment = self._layout.own_form(batch, row), batch.rows[row], _info(batch, row)
-            taught = loop.old_action() if given is None else given[row]
-            handed = self._alone and asked[row]
-            actions[row] = loop.running.act(batch.rows[row], taught, bool(handed))
+            teacher_action = loop.old_action() if given is None else given[row]
+            handed = self._has_no_network and asked[row]
+            actions[row] = loop.running.act(batch.rows[row], teacher_action, bool(handed))
         decision = super().act(observation, actions, info, hand_over=hand_over)
         reasons = np.array([it.running.reason.word for it in loops])
-        if not self._alone:
+        if not self._has_no_network:
             for loop, action in zip(loops, decision.action.reshape(count, -1), strict=True):
                 loop.running.note_applied(action, overridden=False)
             decision.reason = _each(batch, np.where(reasons == "", decision.reason, reasons))
@@ -96,8 +96,8 @@ class RetunedPolicy(LoadedPolicy):
         return decision
 
     def assess(self, observation: Any, info: Any = None) -> Assessment:
-        """A retuned controller acts in every state. A network behind it has its known space."""
-        if not self._alone:
+        """A retuned controller acts in every state. A network on top has its known space."""
+        if not self._has_no_network:
             return super().assess(observation, info)
         batch = self._layout.read(observation, info)
         zeros = np.zeros(len(batch.rows))

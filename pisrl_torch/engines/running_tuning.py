@@ -1,4 +1,4 @@
-"""A retuned controller at work on one plant. Training, live jobs and loaded policies share it."""
+"""Runs a retuned controller on one plant. Training, live jobs and loaded policies share it."""
 
 import math
 from collections.abc import Callable
@@ -44,80 +44,79 @@ class RunningTuning:
                 f"This policy sets {', '.join(tuning.fallback.names)} of a controller that is "  # type: ignore[union-attr]
                 "written as code, so it needs that controller. Give it as the teacher."
             )
-        self._seen: Array | None = None
-        self._acting: int | None = None  # which of the two had the last step, if either
+        self._previous: Array | None = None
+        self._acting: int | None = None  # which of the two acted last, if either
         self._travel, self._has_left = 0.0, False
-        self.taught = self.applied  # the teacher's last action
-        self.correction = np.zeros(spec.action_size)  # the last action less that
-        self.reason = Reason.NONE  # why the new gains did not have the last step
+        self.teacher_action = self.applied  # the teacher's last action
+        self.correction = np.zeros(spec.action_size)  # the last action minus that
+        self.reason = Reason.NONE  # why the new gains did not act in the last step
 
-    def act(self, seen: Any, taught: Any, hand_over: bool = False, noise: Any = None) -> Array:
-        """The action [action] for the observation `seen`. A lost reading hands over.
+    def act(self, observation: Any, teacher_action: Any, hand_over: bool = False, noise: Any = None) -> Array:
+        """The action [action] for the `observation`. A lost reading hands over.
 
-        taught [action]: the teacher's action. None lets the fallback's blocks stand in for it.
+        teacher_action [action]: None lets the fallback's blocks stand in for the teacher.
         noise [action]: to be added, unless the plant is outside the envelope.
         """
-        seen = np.array(seen, np.float64)
-        self.reason = self._reason(seen, hand_over)
-        handed_over = self.reason in (Reason.ASKED, Reason.LOST_READING)
-        acting = None if handed_over and taught is not None else int(self.reason != Reason.NONE)
+        observation = np.array(observation, np.float64)
+        self.reason = self._reason(observation, hand_over)
+        acting: int | None = int(self.reason != Reason.NONE)
+        if self.reason in (Reason.ASKED, Reason.LOST_READING) and teacher_action is not None:
+            acting = None
         followed, switched = self.applied - self._added, acting != self._acting
         if self._blocks:  # both run, so that the filters are ready for a switch
             actions = [
-                it.act(seen, followed, self._seen is None or (switched and own == acting))
+                it.act(observation, followed, self._previous is None or (switched and own == acting))
                 for own, it in enumerate(self._blocks)
             ]
             action = actions[acting or 0]
         else:
             gains: Any = self._tuning.fallback if acting else self._tuning.controller
             action = self._code(gains, followed)  # type: ignore[misc]
-        self.taught = actions[1] if taught is None else np.clip(taught, self._low, self._high)
-        action = own = (self.taught if acting is None else action).clip(self._low, self._high)
+        teacher_action = actions[1] if teacher_action is None else teacher_action
+        self.teacher_action = np.clip(teacher_action, self._low, self._high)
+        action = own = (self.teacher_action if acting is None else action).clip(self._low, self._high)
         if noise is not None and self.reason == Reason.NONE:
             action = (own + noise).clip(self._low, self._high)
         self._added = action - own
         action = self._bounded(action).astype(np.float32)
         self._travel += float(np.nansum(abs(action - self.applied)))
-        self._seen, self._acting = seen, acting
-        self.applied, self.correction = action.astype(np.float64), action - self.taught
+        self._previous, self._acting = observation, acting
+        self.applied, self.correction = action.astype(np.float64), action - self.teacher_action
         return action
 
     def note_applied(self, action: Any, overridden: bool) -> None:
         """The integrals follow an action that was `overridden`, but not a network's correction."""
         action = np.array(action, np.float64)
         if overridden:
-            self._added, self.correction = np.zeros(len(action)), action - self.taught
+            self._added, self.correction = np.zeros(len(action)), action - self.teacher_action
         else:
             self._added = self._added + action - self.applied
         self.applied = action
 
-    def _reason(self, seen: Array, hand_over: bool) -> Reason:
-        changed = self._monitor is not None and self._monitor.holds(seen, self.applied)
-        if not np.isfinite(seen).all():
+    def _reason(self, observation: Array, hand_over: bool) -> Reason:
+        changed = self._monitor is not None and self._monitor.falls_back(observation, self.applied)
+        if not np.isfinite(observation).all():
             return Reason.LOST_READING
-        if (envelope := self._tuning.envelope) is not None and self._seen is not None:
-            outside = not envelope.holds(seen, self._seen) or self._travel > envelope.travel
-            # With no other gains at stake, only the noise pauses.
+        if (envelope := self._tuning.envelope) is not None and self._previous is not None:
+            inside = envelope.contains(observation, self._previous)
+            outside = not inside or self._travel > envelope.travel
+            # If the gains are the fallback's, only the noise pauses.
             latches = self._tuning.controller != self._tuning.fallback
             self._has_left = outside or (self._has_left and latches)
         if hand_over:
             return Reason.ASKED
-        return (
-            Reason.PLANT_CHANGED
-            if changed
-            else Reason.UNKNOWN_STATE
-            if self._has_left
-            else Reason.NONE
-        )
+        if changed:
+            return Reason.PLANT_CHANGED
+        return Reason.UNKNOWN_STATE if self._has_left else Reason.NONE
 
     def _bounded(self, action: Array) -> Array:
         if self._tuning.bounds is None:
             return action
-        correction = within(action - self.taught, self.correction, self._tuning)
-        return (self.taught + correction).clip(self._low, self._high)
+        correction = bounded_correction(action - self.teacher_action, self.correction, self._tuning)
+        return (self.teacher_action + correction).clip(self._low, self._high)
 
 
-def within(correction: Array, last: Array, tuning: Tuning) -> Array:
+def bounded_correction(correction: Array, last: Array, tuning: Tuning) -> Array:
     """`correction` within the bounds of `tuning`: first its rate from `last`, then its size."""
     size, rate = np.array(tuning.bounds)
     return correction.clip(last - rate, last + rate).clip(-size, size)

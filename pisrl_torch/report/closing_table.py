@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pisrl_torch.retune.wording import sentences_of, tables_of
+from pisrl_torch.retune.sheet_text import sentences_of, tables_of
 from pisrl_torch.storage.summary import PhaseResult, Summary, Verdict
 
 # The value phase plays the finished clone without exploring, so it is the clone's score.

@@ -22,7 +22,7 @@ from pisrl_torch.report.jobs import (
     sort_into_systems,
 )
 from pisrl_torch.report.style import number
-from pisrl_torch.retune.wording import sentences_of, tables_of
+from pisrl_torch.retune.sheet_text import sentences_of, tables_of
 from pisrl_torch.storage.run_folder import SUMMARY, RunFolder
 from pisrl_torch.storage.stress_file import fingerprint, read_stress, stress_path
 from pisrl_torch.storage.summary import Summary

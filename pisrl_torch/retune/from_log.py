@@ -19,7 +19,7 @@ from pisrl_torch.plants.logs.reading import read_log
 from pisrl_torch.plants.logs.sampling import period_of
 from pisrl_torch.plants.logs.steps import as_steps
 from pisrl_torch.retune.identification import (
-    LEAST_SIGNAL,
+    MIN_SIGNAL,
     Check,
     Fit,
     Regression,
@@ -30,11 +30,11 @@ from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import Replay
 from pisrl_torch.retune.tuner import Tuner, simc
 
-FEWEST_ROWS, MOST_ROWS, MOST_PIECES = 30, 3000, 4  # of a stretch; and pieces that are fitted
+MIN_ROWS, MAX_ROWS, MAX_PIECES = 30, 3000, 4  # of a stretch; and pieces that are fitted
 FINE_ENOUGH = 12  # samples of lag plus dead time, in a log that is thinned
 FITTED_SHARE = 0.6  # of the log, where the rest is kept for the check
 UNDER_FEEDBACK = 0.5  # the share of an action's moves that the measurement then explains
-MOST_NOISE = 0.03  # of an action's range in the log, that noise may move it by in a sample
+MAX_NOISE = 0.03  # of an action's range in the log, that noise may move it by in a sample
 TEST = (
     "With the loop in manual and settled, step {action} so that {measure} moves by at least ten "
     "times its noise, wait until it has settled or ramps steadily, and step back. In automatic, "
@@ -110,16 +110,16 @@ def read(
         raise PisrlError(f"{path}: the rows are further apart than --dt={dt:g}. Leave it out.")
     records = []
     for part in np.split(steps.values.astype(np.float64), np.flatnonzero(steps.last)[:-1] + 1):
-        seen, acted = np.hsplit(part, [len(observed)])
-        records.append(Record(seen, acted[:-1], acted[0]))
+        observations, applied = np.hsplit(part, [len(observed)])
+        records.append(Record(observations, applied[:-1], applied[0]))
     first = rows.values[0, len(observed) :]
     if clock and len(clock.times) > 1 and clock.times[0] == clock.times[1] and before is None:
         before = first.tolist() if np.isfinite(first).all() else None  # a step at the first stamp
     if before is not None:
         records[0] = records[0]._replace(before=np.array(before, float))
-    if not (records := [it for it in records if len(it.actions) >= FEWEST_ROWS]):
+    if not (records := [it for it in records if len(it.actions) >= MIN_ROWS]):
         raise PisrlError(
-            f"{path} has no unbroken stretch of more than {FEWEST_ROWS} rows, which is too short "
+            f"{path} has no unbroken stretch of more than {MIN_ROWS} rows, which is too short "
             f"to fit. {TEST.format(action=actions[0], measure=observed[0])}"
         )
     signals = [*rows.signals[len(observed) :], *rows.signals[: len(observed)]]
@@ -140,9 +140,9 @@ def identify(log: Log, loop: int) -> Identified:
         raise PisrlError(f"{still} never moves in this log.{early * (loop not in moving)} {test}")
     others = [at for at in moving if at != loop and not size <= at < 2 * size]
     sign = _sign_of_feedback(log.records, loop)
-    stride = math.ceil(max(len(it.actions) for it in log.records) / MOST_ROWS)
+    stride = math.ceil(max(len(it.actions) for it in log.records) / MAX_ROWS)
     while True:  # a long log is thinned as far as the plant's speed allows
-        records = _most_excited([_thinned(it, stride) for it in log.records], loop)
+        records = _most_excited([_downsampled(it, stride) for it in log.records], loop)
         regression, fit = _fitted(records, loop, others, sign)
         lag, delay = fit.paths[0].first_order()
         if stride == 1 or (lag + delay >= FINE_ENOUGH and not fit.paths[0].integrates):
@@ -150,10 +150,10 @@ def identify(log: Log, loop: int) -> Identified:
         stride = math.ceil(stride / 4)
     check = regression.check(fit)
     if sign and (
-        fit.paths[0].gain * sign < 0 or regression.signal_beyond_own_past(fit) < LEAST_SIGNAL
+        fit.paths[0].gain * sign < 0 or regression.signal_beyond_own_past(fit) < MIN_SIGNAL
     ):
         raise PisrlError(
-            f"In this log {names[loop]} only answers {names[size + loop]}, so it shows the "
+            f"In this log {names[loop]} only responds to {names[size + loop]}, so it shows the "
             f"controller and not the plant: there is too little excitation. {test}"
         )
     if check.is_too_weak:
@@ -180,7 +180,7 @@ def propose(
     log: Log,
     model: Model,
     present: Sequence[Sequence[float]] | None,
-    most_peak: float,
+    max_peak: float,
     travel_factor: float | None,
 ) -> tuple[Blocks, Blocks | None]:
     """The proposed blocks and the present ones, from the `present` (kp, ki, kd) of each loop.
@@ -191,9 +191,9 @@ def propose(
     size, observed = len(log.records[0].before), log.records[0].observations.shape[1]
     loops = [Loop(1.0, 0, 0, 0, at, observed + at, -math.inf, math.inf) for at in range(size)]
     teacher, given = Blocks(tuple(loops), log.dt), None
-    seen = np.concatenate([it.observations for it in log.records])
+    observations = np.concatenate([it.observations for it in log.records])
     spans = np.ptp(np.vstack([[it.before, *it.actions] for it in log.records]), axis=0)
-    noise = np.diff(seen, 2, axis=0).std(axis=0) / math.sqrt(6)
+    noise = np.diff(observations, 2, axis=0).std(axis=0) / math.sqrt(6)
     if present is not None:
         loops = [
             it.with_gains(kp, ki, kd, log.dt)
@@ -205,14 +205,14 @@ def propose(
         travel_factor = travel_factor or 1.0
         for slowness in np.geomspace(1, 1000, 31):
             teacher = simc(model, teacher, slowness)
-            calm = (
-                abs(np.array([it.kp for it in teacher.loops])) * noise[:size] <= MOST_NOISE * spans
+            quiet = (
+                abs(np.array([it.kp for it in teacher.loops])) * noise[:size] <= MAX_NOISE * spans
             )
-            if calm.all() and response.peaks(teacher.tables()).max() < 3:
+            if quiet.all() and response.peaks(teacher.tables()).max() < 3:
                 break
-    records = _standard_steps(model, teacher, spans / 4, np.ptp(seen, axis=0) / 2, noise)
+    records = _standard_steps(model, teacher, spans / 4, np.ptp(observations, axis=0) / 2, noise)
     replay = Replay(records, model, teacher)
-    blocks = Tuner(replay, Objective(records, teacher), most_peak, travel_factor).tune()
+    blocks = Tuner(replay, Objective(records, teacher), max_peak, travel_factor).tune()
     if blocks is None:
         raise PisrlError(
             "No gains keep the bounds on this model. Raise --max-sensitivity or --max-travel. With "
@@ -222,10 +222,10 @@ def propose(
 
 
 def _standard_steps(
-    model: Model, teacher: Blocks, kicks: Array, loads: Array, noise: Array
+    model: Model, teacher: Blocks, step_sizes: Array, loads: Array, noise: Array
 ) -> list[Record]:
-    """Records of a plant that nobody controls. The steps are `kicks` and `loads` large."""
-    size, observed, rng = len(kicks), len(noise), np.random.default_rng(0)
+    """Open-loop records of a step in each input, of the sizes `step_sizes` [action] and `loads`."""
+    size, observed, rng = len(step_sizes), len(noise), np.random.default_rng(0)
     own = [it for at in range(size) if (it := path_between(model, at, at))]
     times = [
         max(it.first_order()[1], it.first_order()[0] / abs(it.gain * loop.kp) / 2)
@@ -235,36 +235,36 @@ def _standard_steps(
     step = np.append(np.zeros(3), np.ones(steps - 3))
     records = []
     for source in sorted({it.source for it in model}):
-        seen = np.zeros((steps + 1, observed + size))
-        seen[:, :observed] = noise * rng.standard_normal((steps + 1, observed))
-        scale = kicks[source] if source < size else loads[source - size]
+        observations = np.zeros((steps + 1, observed + size))
+        observations[:, :observed] = noise * rng.standard_normal((steps + 1, observed))
+        scale = step_sizes[source] if source < size else loads[source - size]
         if source >= size:
-            seen[:, source - size] += scale * np.append(step, 1)
+            observations[:, source - size] += scale * np.append(step, 1)
         for path in (it for it in model if it.source == source):
-            seen[1:, path.target] += path.filter()(scale * step)
-        records.append(seen)
-        if source < size:  # a set-point step that the reference answers with a kick of this size
-            records.append(seen := np.zeros(seen.shape))
-            seen[:, :observed] = noise * rng.standard_normal((steps + 1, observed))
-            seen[3:, observed + source] = scale / abs(teacher.loops[source].kp or 1.0)
+            observations[1:, path.target] += path.filter()(scale * step)
+        records.append(observations)
+        if source < size:  # a set-point step that moves the teacher's action as far
+            records.append(observations := np.zeros(observations.shape))
+            observations[:, :observed] = noise * rng.standard_normal((steps + 1, observed))
+            observations[3:, observed + source] = scale / abs(teacher.loops[source].kp or 1.0)
     return [Record(it, np.zeros((steps, size)), np.zeros(size)) for it in records]
 
 
 def _fitted(
     records: list[Record], loop: int, others: list[int], sign: float
 ) -> tuple[Regression, Fit]:
-    """The plant is taken to begin at rest, unless a state of its own fits clearly better.
+    """The plant is taken to begin at rest, unless an initial state fits clearly better.
 
-    An early step cannot be told from such a state, which a dead time would also delay.
+    With a single early step it always is, as the response to that looks like an initial state.
     """
-    rested, free = Regression(records, loop, at_rest=True), Regression(records, loop)
-    simpler = rested.fit(loop, others, sign)
+    at_rest, free = Regression(records, loop, at_rest=True), Regression(records, loop)
+    simpler = at_rest.fit(loop, others, sign)
     moves = np.flatnonzero(abs(changes := records[0].changes(loop)) > abs(changes).max() / 2)
     if len(records) == 1 and len(moves) and moves[-1] < 0.1 * len(changes):
-        return rested, simpler
+        return at_rest, simpler
     fit = free.refit(simpler)
     if not free.is_better(fit, simpler, terms=3):
-        return rested, simpler
+        return at_rest, simpler
     other = free.fit(loop, others, sign)
     return free, other if free.is_better(other, fit) else fit
 
@@ -273,7 +273,7 @@ def _sign_of_feedback(records: Sequence[Record], loop: int) -> float:
     """The sign of the plant's gain that a controller in the log assumes, or 0 in manual."""
     moves = np.concatenate([it.changes(loop)[1:] for it in records])
     rises = np.concatenate([np.diff(it.observations[:-1, loop]) for it in records])
-    usual = abs(moves) <= np.quantile(abs(moves), 0.98)  # without the kicks of set-point steps
+    usual = abs(moves) <= np.quantile(abs(moves), 0.98)  # without the step_sizes of set-point steps
     if np.mean(moves != 0) < 0.1 or not moves[usual].any():
         return 0.0
     levels = np.concatenate([it.observations[1:-1, loop] for it in records])
@@ -286,7 +286,7 @@ def _sign_of_feedback(records: Sequence[Record], loop: int) -> float:
     return -float(np.sign(weights[0])) if left < UNDER_FEEDBACK * before else 0.0
 
 
-def _thinned(record: Record, stride: int) -> Record:
+def _downsampled(record: Record, stride: int) -> Record:
     steps = len(record.actions) // stride
     actions = record.actions[: steps * stride].reshape(steps, stride, len(record.before))
     return Record(record.observations[::stride][: steps + 1], actions.mean(axis=1), record.before)
@@ -298,16 +298,16 @@ def _cut(record: Record, start: int, stop: int) -> Record:
 
 
 def _most_excited(records: Sequence[Record], loop: int) -> list[Record]:
-    """The pieces in which the action ranges furthest, in their order."""
+    """The pieces in which the action has the widest range, in their order."""
     pieces = [
         _cut(it, int(start), int(stop))
         for it in records
-        for edges in [np.linspace(0, len(it.actions), 1 + math.ceil(len(it.actions) / MOST_ROWS))]
+        for edges in [np.linspace(0, len(it.actions), 1 + math.ceil(len(it.actions) / MAX_ROWS))]
         for start, stop in pairwise(edges)
-        if stop - start >= FEWEST_ROWS / 2
+        if stop - start >= MIN_ROWS / 2
     ]
     ranges = [np.ptp([it.before[loop], *it.actions[:, loop]]) for it in pieces]
-    most = max(MOST_PIECES * MOST_ROWS // max(len(it.actions) for it in pieces) // 2, MOST_PIECES)
+    most = max(MAX_PIECES * MAX_ROWS // max(len(it.actions) for it in pieces) // 2, MAX_PIECES)
     return [pieces[at] for at in sorted(np.argsort(ranges)[-most:])]
 
 

@@ -25,19 +25,19 @@ NOISE_FLOOR = 0.002  # of a reading's spread; without any noise, only the fastes
 SHORTEST_LAG, LONGEST_DELAY = 0.05, 0.35  # in samples, and as a share of a record
 # A further term must be this significant (chi-square), and remove this share of the error.
 SIGNIFICANT, WORTHWHILE = 16.0, 0.015
-LEAST_SIGNAL = 6.0  # standard errors of a path's response, for a check to mean anything
+MIN_SIGNAL = 6.0  # standard errors of a path's response, for a check to mean anything
 # The relative error of the response. A loop with the default margins survives about this much.
-MOST_MISMATCH = 0.5
+MAX_MISMATCH = 0.5
 PAST = 12  # samples of a reading, from which its next change is predicted without a model
-SHAPES = 10  # from which a check builds the response that a path misses
-LEAST_DAMPING = 0.03
-START_UP, VIOLENT = 0.15, 1.5  # a share of the steps, and a multiple of the largest later change
+SHAPES = 10  # delayed step responses, from which a check estimates the model's error
+MIN_DAMPING = 0.03
+START_UP, START_UP_SIZE = 0.15, 1.5  # a share of the steps, and a multiple of the largest later change
 MOVED_SHARE = 0.1  # of a value's unexplained changes: if the actions explain more, it is no load
 
 
 @saved_as("retune_check", "signal mismatch fit")
 class Check(NamedTuple):
-    """How the paths to one reading did on a record."""
+    """The validation of the paths to one reading, on a record."""
 
     signal: float  # the size of the response to the actions, in standard errors
     mismatch: float  # the response that the model misses, relative to the one that it predicts
@@ -45,11 +45,11 @@ class Check(NamedTuple):
 
     @property
     def is_too_weak(self) -> bool:
-        return self.signal < LEAST_SIGNAL
+        return self.signal < MIN_SIGNAL
 
     @property
     def passed(self) -> bool:
-        return not self.is_too_weak and self.mismatch <= MOST_MISMATCH
+        return not self.is_too_weak and self.mismatch <= MAX_MISMATCH
 
 
 @saved_as("retune_fit", "paths noise error")
@@ -99,7 +99,7 @@ class Regression:
         best = self._solved(tuple(first), NOISES[0])
         for _ in range(2):  # the second sweep has the disturbances' model
             for place in range(len(first)):
-                best = self._scanned(best, place, sign)
+                best = self._grid_search(best, place, sign)
             starts = [best, *(self._solved(best.paths, noise) for noise in NOISES[1:])]
             best = min((self._refined(it, []) for it in starts), key=lambda it: it.error)
             best = self._refined(best, range(len(first)))
@@ -134,10 +134,13 @@ class Regression:
         return math.sqrt(max(len(reading) * math.log(without / both) - len(added), 0))
 
     def check(self, fit: Fit) -> Check:
-        """Judges a `fit`, which is meant to come from other records than these."""
+        """Validates a `fit` that was made on other records.
+
+        The model's error is the part of the residual that the actions still explain.
+        """
         actions = [it for it in fit.paths if it.source < self._actions]
         columns = [self._reading, *map(self._response, fit.paths)]
-        for source in range(self._actions):  # delayed steps, which add up to any response
+        for source in range(self._actions):  # a basis of delayed steps spans any response
             like = next((it for it in actions if it.source == source), actions[0])
             width = min(3 * sum(like.first_order()), self.steps / 4) / SHAPES
             shapes = (Path(source, 0, 1.0, (width / 2,), k * width) for k in range(SHAPES))
@@ -157,9 +160,9 @@ class Regression:
         return Check(math.sqrt(size / variance), math.sqrt(max(missed, 0) / size), float(share))
 
     def simulate(self, fit: Fit) -> list[Array]:
-        """For each record, [steps]: the readings that the inputs alone lead to."""
+        """For each record, [steps]: the readings as simulated from the inputs alone."""
         forced, simulated = np.cumsum(sum(map(self._response, fit.paths)), axis=1), []
-        starts = np.vstack([np.ones(self.steps), np.cumsum(self._starts(fit.paths[0]), axis=1)])
+        starts = np.vstack([np.ones(self.steps), np.cumsum(self._free_responses(fit.paths[0]), axis=1)])
         for record, response in zip(self._records, forced, strict=True):
             reading = record.observations[1:, self.target]
             free, response = starts[:, : len(reading)], response[: len(reading)]
@@ -167,7 +170,7 @@ class Regression:
         return simulated
 
     def is_moved_by_actions(self) -> bool:
-        """Granger's test: the actions' past tells more of the next change than its own past."""
+        """Granger's test: whether past actions predict the next change beyond its own past."""
         lags = [Path(0, 0, 1.0, (lag,), 0.0).filter() for lag in (0.1, 1, 3, 9, 27)]
         past = np.pad(self._reading, ((0, 0), (1, 0)))[:, :-1]
         sources = [past, *map(self._input, range(self._actions))]
@@ -180,7 +183,7 @@ class Regression:
         )
         return bool(own - both > own * max(MOVED_SHARE, 4 * len(columns) / self.count))
 
-    def likeliest(self, sources: Sequence[int], most: int) -> list[int]:
+    def most_explanatory(self, sources: Sequence[int], most: int) -> list[int]:
         """At `most` so many `sources`: those that explain most of the reading alone."""
 
         def error(source: int) -> float:
@@ -190,10 +193,10 @@ class Regression:
         return list(sources) if len(sources) <= most else sorted(sources, key=error)[:most]
 
     def _after_start_up(self) -> Array:
-        """[records, steps]: true from twice the time of a record's last violent early change."""
+        """[records, steps]: true from twice the time of a record's last outsize early change."""
         early, times = int(START_UP * self.steps), np.arange(self.steps)
-        violent = abs(self._reading) > VIOLENT * abs(self._reading[:, early:]).max()
-        return times >= np.minimum(2 * (violent * (times + 1)).max(axis=1, keepdims=True), early)
+        outsize = abs(self._reading) > START_UP_SIZE * abs(self._reading[:, early:]).max()
+        return times >= np.minimum(2 * (outsize * (times + 1)).max(axis=1, keepdims=True), early)
 
     def _padded(self, rows: Sequence[Array]) -> Array:
         return np.array([np.pad(row, (0, self.steps - len(row))) for row in rows])
@@ -207,8 +210,8 @@ class Regression:
     def _response(self, path: Path) -> Array:
         return path.filter()(self._input(path.source))
 
-    def _starts(self, main: Path) -> Array:
-        """[modes, steps]: how the reading may change through the state that a record starts in."""
+    def _free_responses(self, main: Path) -> Array:
+        """[modes, steps]: the free responses of the reading to a record's initial state."""
         if self._at_rest:
             return np.zeros((0, self.steps))
         modes = np.exp(-np.arange(self.steps) / np.array(main.complex_lags)[:, None])
@@ -216,10 +219,10 @@ class Regression:
         return np.vstack([modes, replace(main, gain=1.0).filter()(self._pulse)])
 
     def _whitened(self, columns: Array, main: Path, noise: Noise) -> Array:
-        """From [columns, records, steps] to [columns, records * steps], less the starts' part."""
+        """From [columns, records, steps] to [columns, records * steps], less the free responses."""
         whitening = (1, -noise[2]), (1, -noise[0] - noise[1], noise[0] * noise[1])
         columns = lfilter(*whitening, columns) * self._mask
-        starts = lfilter(*whitening, np.vstack([self._pulse, self._starts(main)]))
+        starts = lfilter(*whitening, np.vstack([self._pulse, self._free_responses(main)]))
         starts /= np.linalg.norm(starts, axis=1, keepdims=True) + 1e-300
         starts = starts * self._mask[:, None]  # [records, starts, steps]
         gram = starts @ starts.transpose(0, 2, 1) + 1e-9 * np.eye(starts.shape[1])
@@ -228,7 +231,7 @@ class Regression:
         return columns.reshape(len(columns), -1)
 
     def _residual(self, paths: Model, noise: Noise) -> tuple[Array, Array]:
-        """With the factor on each path's gain that makes it least."""
+        """The whitened residual, and the factors on the paths' gains that minimise it."""
         columns = np.array([self._reading, *map(self._response, paths)])
         whitened = self._whitened(columns, paths[0], noise)
         factors = coefficients(whitened[1:], whitened[0])
@@ -240,12 +243,12 @@ class Regression:
         paths = tuple(replace(it, gain=float(gain)) for it, gain in zip(paths, gains, strict=True))
         return Fit(paths, noise, float(residual @ residual))
 
-    def _scanned(self, fit: Fit, place: int, sign: float) -> Fit:
-        """The error has many minima along the dead time, so a grid comes before the descent."""
+    def _grid_search(self, fit: Fit, place: int, sign: float) -> Fit:
+        """The error has many minima along the dead time, so a grid search comes first."""
         delays = np.unique(np.geomspace(1, 1 + LONGEST_DELAY * self.steps, 14).round()) - 0.7
         old = fit.paths[place]
         tried = [
-            self._solved(_swapped(fit, place, replace(old, lags=(lag,), delay=delay)), fit.noise)
+            self._solved(_with_path(fit, place, replace(old, lags=(lag,), delay=delay)), fit.noise)
             for lag in (self.steps / 60, self.steps / 10, float(self.steps))
             for delay in delays.tolist()
         ]
@@ -257,7 +260,7 @@ class Regression:
         values = [(it, 0.0, 0.995) for it in fit.noise]  # each with its bounds
         for path in (fit.paths[place] for place in places):
             if path.damping < 1:
-                values += [(math.log(path.lags[0]), *lags), (path.damping, LEAST_DAMPING, 0.999)]
+                values += [(math.log(path.lags[0]), *lags), (path.damping, MIN_DAMPING, 0.999)]
             else:
                 values += [(math.log(lag), *lags) for lag in path.lags if lag < INTEGRATOR]
             values.append((path.delay, 0.0, LONGEST_DELAY * self.steps))
@@ -287,7 +290,7 @@ class Regression:
         """Tries a second lag, a zero, an oscillation, and an integrator for the slow lag."""
 
         def tried(*forms: Path) -> Fit:
-            fits = (self._solved(_swapped(fit, place, it), fit.noise) for it in forms)
+            fits = (self._solved(_with_path(fit, place, it), fit.noise) for it in forms)
             return min((self._refined(it, [place]) for it in fits), key=lambda it: it.error)
 
         def better(richer: Fit, simpler: Fit, terms: int = 1) -> Fit:
@@ -309,8 +312,8 @@ class Regression:
                 best = better(zero, best, terms=3)
         lags = (path := two.paths[place]).lags
         if max(lags) < 2 * min(lags):  # the nearest that two lags come to an oscillation
-            swings = (replace(path, lags=(max(lags) * it,) * 2, damping=0.5) for it in (0.4, 0.8))
-            best = better(tried(*swings), best)
+            oscillating = (replace(path, lags=(max(lags) * it,) * 2, damping=0.5) for it in (0.4, 0.8))
+            best = better(tried(*oscillating), best)
         path = best.paths[place]
         if max(path.lags) > self.steps / 2:
             ramp = tried(replace(path, lags=(INTEGRATOR, *sorted(path.lags)[:-1]), damping=1.0))
@@ -322,7 +325,7 @@ class Regression:
         return richer.error < simpler.error * math.exp(-needed)
 
 
-def _swapped(fit: Fit, place: int, path: Path) -> Model:
+def _with_path(fit: Fit, place: int, path: Path) -> Model:
     return (*fit.paths[:place], path, *fit.paths[place + 1 :])
 
 

@@ -1,4 +1,4 @@
-"""`retune`: a PID is tuned through a model if one fits, and any other gains are searched."""
+"""`retune`: a PID is tuned on a model if one fits. Any other gains are searched on the plant."""
 
 from dataclasses import astuple
 from typing import Any, cast
@@ -17,17 +17,17 @@ from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.retune import sheet
 from pisrl_torch.retune.known_space import KnownSpace
-from pisrl_torch.retune.modelling import Modelling
+from pisrl_torch.retune.modelling import ModelTuning
 from pisrl_torch.retune.replay import Replay
 from pisrl_torch.retune.search import Search
 from pisrl_torch.retune.tuner import TRAVEL_FACTOR
 
-SECONDS_A_LOOP = 1.0  # of identifying and tuning
-OTHER_PID = 0.3  # of the actions' spread: a teacher that is further from its gains is another one
+SECONDS_PER_PATH = 1.0  # of identifying and tuning
+OTHER_PID = 0.3  # of the actions' spread: a larger deviation from the described PID gets a note
 
 
 @saved_as(
-    "retune", "teacher spec options running known watched failures episodes modelling search kept"
+    "retune", "teacher spec options running known teacher_records failures episodes modelling search"
 )
 class Retuner(Learner):
     hands_back = True
@@ -39,20 +39,19 @@ class Retuner(Learner):
         self.options = cast(RetuneOptions, setup.config.algorithm)
         self.phase, self.stopped, self.log_note = "improve", None, None
         self.known = KnownSpace(self.spec)
-        self.watched = [self._record(it) for it in setup.teacher_episodes]
+        self.teacher_records = [self._record(it) for it in setup.teacher_episodes]
         self.failures = [bool(it.failed) for it in setup.teacher_episodes]
         for record, failed in sorted(
-            zip(self.watched, self.failures, strict=True), key=lambda it: it[1]
+            zip(self.teacher_records, self.failures, strict=True), key=lambda it: it[1]
         ):
             self.known.add(record, failed)
-        self.episodes = len(self.watched)
-        self.modelling: Modelling | None = None
+        self.episodes = len(self.teacher_records)
+        self.modelling: ModelTuning | None = None
         self.search: Search | None = None
-        self.kept: Tuning | None = None  # the result so far
         if isinstance(self.teacher, Blocks):
             bounds = None if setup.bounds is None else np.array(astuple(setup.bounds))
-            parts = self.teacher, self.spec, self.options, self.watched, bounds, self.running
-            self.modelling = Modelling(*parts)
+            parts = self.teacher, self.spec, self.options, self.teacher_records, bounds, self.running
+            self.modelling = ModelTuning(*parts)
             self.log_note = self._note_on_teacher(self.teacher)
         else:
             self._start_search()
@@ -67,27 +66,33 @@ class Retuner(Learner):
         return Plan(Policy(Kind.RETUNED, tuning=tuning), noise)
 
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        record, failed, acted = self._record(episode), episode.failed, float(episode.trust.mean())
+        record, failed, share = self._record(episode), episode.failed, float(episode.trust.mean())
         self.known.add(record, failed)
         self.episodes += 1
         if self.search is not None:
-            self.search.learn(record, failed, acted, self.known, rng)
-            found = self.search.controller
-            self.kept = None if found is None else Tuning(found, self.teacher)
+            self.search.learn(record, failed, share, self.known, rng)
             over = self.search.is_over
         else:
             assert self.modelling is not None
-            self.modelling.learn(record, failed, acted, self.known)
-            result, outcome = self.modelling.result, self.modelling.outcome
-            self.kept = result and Tuning(result.blocks, self.teacher, result.monitor)
-            if not (over := outcome == "tuned") and outcome is not None:
+            self.modelling.learn(record, failed, share, self.known)
+            over = self.modelling.outcome == "tuned"
+            if self.modelling.outcome and not over:
                 self._start_search()
         if over:
             self.stopped = "The gains have settled."
         return 1
 
+    @property
+    def tuning(self) -> Tuning | None:
+        """The result so far, unless that is the teacher."""
+        if self.search is not None:
+            found = self.search.controller
+            return found and Tuning(found, self.teacher)
+        result = self.modelling and self.modelling.result
+        return Tuning(result.blocks, self.teacher, result.monitor) if result else None
+
     def policy(self) -> Policy:
-        return TEACHER if self.kept is None else Policy(Kind.RETUNED, tuning=self.kept)
+        return TEACHER if self.tuning is None else Policy(Kind.RETUNED, tuning=self.tuning)
 
     def explorer(self) -> Policy:
         return self.policy()
@@ -96,13 +101,13 @@ class Retuner(Learner):
         return self.modelling.luck(self._record(episode)) if self.modelling else 0.0
 
     def work_ahead(self, steps: int) -> float:
-        return 0.1 if self.search else SECONDS_A_LOOP * self.spec.action_size**2
+        return 0.1 if self.search else SECONDS_PER_PATH * self.spec.action_size**2
 
     def findings(self) -> list[str]:
-        if self.search is not None and self.kept is None:
+        if self.search is not None and self.tuning is None:
             return ["No gains that were tried did better than the teacher's within the bounds."]
-        if self.modelling is not None and self.search is None and self.kept is None:
-            return [f"No gains were tuned, as {self.modelling.doubt}. Give more steps."]
+        if self.modelling is not None and self.search is None and self.tuning is None:
+            return [f"No gains were tuned, as {self.modelling.problem}. Give more steps."]
         return []
 
     def details(self) -> dict[str, Any]:
@@ -113,10 +118,10 @@ class Retuner(Learner):
                 f"The gains were searched on the plant, as {modelling.outcome}. So their margins "
                 "are not known, and max_sensitivity does not apply."
             )
-        if self.kept is not None:
+        if self.tuning is not None:
             result = modelling.result if modelling else None
             details["sheet"] = sheet.of_controller(
-                self.kept.controller, self.teacher, self.spec, result
+                self.tuning.controller, self.teacher, self.spec, result
             )
             if self.search is not None:
                 details["sheet"]["travel_bound"] = self.search.max_travel
@@ -125,19 +130,19 @@ class Retuner(Learner):
     def _start_search(self) -> None:
         most = self.options.max_travel
         travel = TRAVEL_FACTOR if most == "auto" else float(most)
-        given = self.spec.horizon, self.watched, self.failures, self.episodes
+        given = self.spec.horizon, self.teacher_records, self.failures, self.episodes
         self.search = Search(self.teacher, travel, *given)
 
     def _record(self, episode: Episode) -> Record:
-        seen, actions = (it.double().numpy() for it in (episode.observations, episode.actions))
+        observations, actions = (it.double().numpy() for it in (episode.observations, episode.actions))
         fresh = isinstance(self.teacher, Blocks) and not self.running
         before = cast(Blocks, self.teacher).biases if fresh else actions[0]
-        return Record(seen, actions, before, episode.rewards.numpy().copy())
+        return Record(observations, actions, before, episode.rewards.numpy().copy())
 
     def _note_on_teacher(self, teacher: Blocks) -> str | None:
         """In a live job the actions come from a controller that the gains only describe."""
-        played = Replay(self.watched, (), teacher, running=self.running)(teacher.tables())
-        actions = np.concatenate([it.actions for it in self.watched])
+        played = Replay(self.teacher_records, (), teacher, running=self.running)(teacher.tables())
+        actions = np.concatenate([it.actions for it in self.teacher_records])
         if ((played.actions - actions).std(axis=0) <= OTHER_PID * actions.std(axis=0) + 1e-6).all():
             return None
         return (

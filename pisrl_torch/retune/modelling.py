@@ -16,17 +16,18 @@ from pisrl_torch.retune.identification import Check, Fit, Regression
 from pisrl_torch.retune.known_space import KnownSpace, moved_by_actions
 from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import UNBOUNDED, Replay
-from pisrl_torch.retune.tuner import PAYS, Tuner
+from pisrl_torch.retune.tuner import MIN_SAVING, Tuner
 
-# The square wave starts as large as the teacher's own moves, within these shares of the range.
+# The square wave's first amplitude is the spread of the teacher's action, within these shares of
+# the range.
 FIRST_AMPLITUDES, LARGEST_AMPLITUDE = (0.04, 0.06), 0.2
 FIRST_SWITCHES = 12  # in an episode
-WAVE_LEEWAY = 1.0  # of the measurements' known range: the wave pauses that far beyond it
+WAVE_MARGIN = 1.0  # of the measurements' known range: the wave pauses that far beyond it
 GOOD_SIGNAL = 20.0  # standard errors in one episode; below it, the wave grows
-MOST_WAVES, MOST_CONFIRMATIONS, MOST_SETBACKS = 5, 4, 2  # episodes
-LEAST_ACTED = 0.8  # the share of an episode that must go as planned, for it to count
-MOST_LOADS, MOST_STEPS = 6, 8000  # that are modelled
-SHORTEST_RECORD = 10  # steps
+MAX_WAVES, MAX_CONFIRMATIONS, MAX_SETBACKS = 5, 4, 2  # episodes
+MIN_SHARE = 0.8  # the share of an episode that must go as planned, for it to count
+MAX_LOADS, MAX_STEPS = 6, 8000  # that are modelled
+MIN_STEPS = 10  # steps
 
 
 @saved_as("retune_result", "blocks model monitor checks saving travel_factor follows_reward")
@@ -45,7 +46,7 @@ class Result(NamedTuple):
     "teacher spec options bounds running records amplitude hold fits checks result confirmed",
     "waves confirmations setbacks outcome spans",
 )
-class Modelling:
+class ModelTuning:
     def __init__(
         self,
         teacher: Blocks,
@@ -58,57 +59,57 @@ class Modelling:
         """`records` are the teacher's. `bounds` and `running` are those of `Replay`."""
         self.teacher, self.spec, self.options = teacher, spec, options
         self.bounds, self.running = UNBOUNDED if bounds is None else bounds, running
-        self.records = [it for it in records if len(it.actions) >= SHORTEST_RECORD]
+        self.records = [it for it in records if len(it.actions) >= MIN_STEPS]
         usual = np.mean([it.actions.std(axis=0) for it in records], axis=0)
         actions = np.concatenate([it.actions for it in records])
         self.spans = spans = working_spans(spec.action_low, spec.action_high, actions)
         self.amplitude = usual.clip(*np.multiply.outer(FIRST_AMPLITUDES, spans))
         self.hold = np.full(spec.action_size, max(spec.horizon / FIRST_SWITCHES, 2))
         self.fits: list[Fit] = []  # for each loop
-        self.checks: list[Check] = []  # of the fits before these, on the latest wave
+        self.checks: list[Check] = []  # of the previous fits, on the latest excited episode
         self.result: Result | None = None  # the latest
-        self.confirmed: Result | None = None  # the latest that did on the plant as predicted
+        self.confirmed: Result | None = None  # the latest that behaved on the plant as predicted
         self.waves = self.confirmations = self.setbacks = 0
         self.outcome: str | None = None  # once it is over: "tuned", or why it gave up
 
     def plan(self, known: KnownSpace, rng: np.random.Generator) -> tuple[Tuning, Array | None]:
         """The next episode's controller, and the wave [horizon, action] to add to it, if any."""
         measures = [it.measure for it in self.teacher.loops]
-        envelope = known.envelope(WAVE_LEEWAY, measures)
+        envelope = known.envelope(WAVE_MARGIN, measures)
         if self.result is None:
             return Tuning(self.teacher, self.teacher, envelope=envelope), self._wave(rng)
         tuning = Tuning(self.result.blocks, self.teacher, self.result.monitor, envelope)
         return tuning, self._wave(rng) if self._wants_more_signal else None
 
-    def learn(self, record: Record, failed: bool, acted: float, known: KnownSpace) -> None:
-        """`acted` is the share of the steps that were played as planned."""
+    def learn(self, record: Record, failed: bool, share: float, known: KnownSpace) -> None:
+        """`share` is that of the steps that were replayed as planned."""
         tried, excited = self.result, self.result is None or self._wants_more_signal
         self.waves += excited
         checks = []
-        if len(record.actions) >= SHORTEST_RECORD:
+        if len(record.actions) >= MIN_STEPS:
             checks = self._checks_on(record)
             self.checks = checks if excited else self.checks
             self._add(record)
         # A load may have cut the episode short, which is no fault of the gains.
-        wrong = acted < 1 and any(not (it.passed or it.is_too_weak) for it in checks)
-        if tried is not None and (failed or wrong or not self._saves(tried, record)):
+        wrong = share < 1 and any(not (it.passed or it.is_too_weak) for it in checks)
+        if tried is not None and (failed or wrong or not self._beats_teacher(tried, record)):
             self.setbacks, self.result = self.setbacks + 1, self.confirmed
         elif tried is not None:
             self.confirmations += 1
-            self.confirmed = tried if acted >= LEAST_ACTED else self.confirmed
-        if self.setbacks >= MOST_SETBACKS:
-            self._end("the plant did not answer new gains as the model predicted")
+            self.confirmed = tried if share >= MIN_SHARE else self.confirmed
+        if self.setbacks >= MAX_SETBACKS:
+            self._end("the plant did not respond to new gains as the model predicted")
         elif self.records and (self.confirmed or self._is_valid):
             self._tune(known)
-        elif self.waves >= MOST_WAVES:
-            self._end(self.doubt)
+        elif self.waves >= MAX_WAVES:
+            self._end(self.problem)
         elif self.records:
             self._identify()
         if excited:
-            self._adapt_wave(failed, paused=acted < LEAST_ACTED)
+            self._adapt_wave(failed, paused=share < MIN_SHARE)
 
     @property
-    def doubt(self) -> str:
+    def problem(self) -> str:
         """Why there is no model to tune on."""
         if not self.checks:
             return "the model has not been checked, which takes two excited episodes"
@@ -126,14 +127,14 @@ class Modelling:
 
     @property
     def _wants_more_signal(self) -> bool:
-        return self.waves < MOST_WAVES and min(it.signal for it in self.checks) < GOOD_SIGNAL
+        return self.waves < MAX_WAVES and min(it.signal for it in self.checks) < GOOD_SIGNAL
 
     def _end(self, cause: str) -> None:
         self.outcome, self.result = "tuned" if self.confirmed else cause, self.confirmed
 
     def _add(self, record: Record) -> None:
         self.records.append(record)
-        while len(self.records) > 3 and sum(len(it.actions) for it in self.records) > MOST_STEPS:
+        while len(self.records) > 3 and sum(len(it.actions) for it in self.records) > MAX_STEPS:
             del self.records[0]
 
     def _wave(self, rng: np.random.Generator) -> Array:
@@ -142,7 +143,7 @@ class Modelling:
         for action, hold in enumerate(self.hold):
             ends = np.cumsum(np.maximum(hold * np.exp(rng.uniform(-1.1, 0.7, steps)), 1))
             wave[1:, action] = (-1.0) ** (np.searchsorted(ends, range(1, steps)) + rng.integers(2))
-        # The teacher takes up some of the wave, and the bound is on the difference from it.
+        # max_correction bounds the difference from the teacher's action, which is the wave.
         most = self.bounds[0] if self.bounds.size else np.inf
         return wave * np.minimum(self.amplitude, most)
 
@@ -153,7 +154,7 @@ class Modelling:
         ]
 
     def _adapt_wave(self, failed: bool, paused: bool) -> None:
-        """To the last episode, now that it has been fitted."""
+        """Sets the amplitude by the last episode's signal, and the hold time by the model."""
         checks = self._checks_on(self.records[-1]) if self.records else []
         if failed or (paused and not any(it.is_too_weak for it in checks)):
             self.amplitude = self.amplitude / 2
@@ -176,11 +177,9 @@ class Modelling:
 
         def fit(target: int, main: int, sign: float = 0.0) -> Fit:
             regression = Regression(records, target, skip_start_up=True)
-            if (
-                sign and self.confirmed and self.confirmations > 1
-            ):  # the forms have proven themselves
+            if sign and self.confirmed and self.confirmations > 1:  # keep the confirmed structure
                 return regression.refit(self.fits[main])
-            others = [*(set(range(size)) - {main}), *regression.likeliest(loads, MOST_LOADS)]
+            others = [*(set(range(size)) - {main}), *regression.most_explanatory(loads, MAX_LOADS)]
             return regression.fit(main, others, sign)
 
         self.fits = [fit(it.measure, action, it.sign) for action, it in enumerate(loops)]
@@ -202,41 +201,41 @@ class Modelling:
         if blocks is None:
             self._end("no gains keep the bounds on sensitivity, travel and limits")
             return
-        settled = self.confirmations >= MOST_CONFIRMATIONS
+        settled = self.confirmations >= MAX_CONFIRMATIONS
         if earlier and self.confirmations > 1 and not self._wants_more_signal:
-            old, new = tuner.judge(earlier), tuner.judge(blocks)
-            settled |= old.keeps_bounds and old.cost < new.cost + 2 * PAYS
-        own, taught = (abs(replay(it.tables()).errors).mean(axis=0) for it in (blocks, teacher))
+            old, new = tuner.evaluate(earlier), tuner.evaluate(blocks)
+            settled |= old.keeps_bounds and old.cost < new.cost + 2 * MIN_SAVING
+        own, baseline = (abs(replay(it.tables()).errors).mean(axis=0) for it in (blocks, teacher))
         monitor = Monitor.calibrated(model, teacher, self.records)
-        saving = float(np.mean(1 - own / (taught + 1e-30)))
+        saving = float(np.mean(1 - own / (baseline + 1e-30)))
         facts = self.checks, saving, tuner.travel_factor, objective.follows_reward
         self.result = Result(blocks, model, monitor, *facts)
         if settled:
             self.outcome = "tuned"
 
-    def _saves(self, tried: Result, record: Record) -> bool:
-        """Whether the episode went as well as the model says that the teacher's would have."""
+    def _beats_teacher(self, tried: Result, record: Record) -> bool:
+        """Whether the episode cost at most 20% more than the model predicts for the teacher."""
         replay = Replay([record], tried.model, self.teacher, self.bounds, self.running)
         objective = Objective(self.records, self.teacher)
-        own, taught = (objective(*replay(it.tables())[1:]) for it in (tried.blocks, self.teacher))
-        return own <= taught + 0.2 * abs(taught)
+        own, baseline = (objective(*replay(it.tables())[1:]) for it in (tried.blocks, self.teacher))
+        return own <= baseline + 0.2 * abs(baseline)
 
     def luck(self, record: Record) -> float:
         """The return that the model expects of a record's set-points and measured loads alone.
 
-        It is the mean of the teacher's and the result's, so it does not depend on who played.
+        It is the mean of the teacher's and the result's, so it does not depend on who replayed.
         """
         if self.result is None or not self.result.follows_reward:
             return 0.0
-        seen, (steps, size) = record.observations.copy(), record.actions.shape
+        observations, (steps, size) = record.observations.copy(), record.actions.shape
         for loop in self.teacher.loops:
-            wanted = seen[0, loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
-            # On a running plant, the first reading is the doing of whoever played before.
-            seen[:, loop.measure] = wanted if self.running else seen[0, loop.measure]
+            wanted = observations[0, loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
+            # On a running plant, the first reading is the doing of whoever replayed before.
+            observations[:, loop.measure] = wanted if self.running else observations[0, loop.measure]
         for path in (it for it in self.result.monitor.paths if it.source >= size):
-            seen[1:, path.target] += np.cumsum(path.filter()(record.changes(path.source)))
-        calm = Record(seen, np.tile(self.teacher.biases, (steps, 1)), self.teacher.biases)
-        replay = Replay([calm], self.result.monitor.paths, self.teacher, self.bounds)
+            observations[1:, path.target] += np.cumsum(path.filter()(record.changes(path.source)))
+        open_loop = Record(observations, np.tile(self.teacher.biases, (steps, 1)), self.teacher.biases)
+        replay = Replay([open_loop], self.result.monitor.paths, self.teacher, self.bounds)
         objective = Objective(self.records, self.teacher)
         both = self.teacher, self.result.blocks
         return -steps * float(np.mean([objective(*replay(it.tables())[1:]) for it in both]))

@@ -10,15 +10,16 @@ from pisrl_torch.control.model import Record
 from pisrl_torch.core.arrays import Array
 
 QUANTILES = (0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)  # of a term's size: where its cost bends
-LEAST_EXPLAINED = 0.6  # of the reward's variance, for the fit to stand in for it
+MIN_EXPLAINED = 0.6  # of the reward's variance, for the fit to stand in for it
 WORTHWHILE = 0.8  # a further kind of term must leave at most this share of what was unexplained
 IAE_SHARE = 0.05  # it is added to a fitted reward, which is flat where nothing was recorded
 
 
 class Objective:
-    """A cost for each step: a sum of piecewise linear functions, none of which falls with size.
+    """A cost for each step: a sum of non-decreasing, piecewise linear functions.
 
-    They are of each error, and of each action and move where the reward shows a price on those.
+    They are of the size of each error, and of each action and move if the reward depends on those.
+    They are fitted to minus the rewards by non-negative least squares.
     """
 
     def __init__(self, records: Sequence[Record], teacher: Blocks) -> None:
@@ -29,8 +30,8 @@ class Objective:
         self._iae = 1 / (abs(errors).mean(axis=0) + 1e-30) / self._loops  # [loop]
         self._curves: dict[int, tuple[Array, Array]] = {}  # by term: knots, and the costs there
         self._prices = np.zeros(self._loops)  # of each action itself
-        paid = [it.rewards for it in records if it.rewards is not None]
-        if len(paid) == len(records) and (costs := -np.concatenate(paid)).std() > 0:
+        rewards = [it.rewards for it in records if it.rewards is not None]
+        if len(rewards) == len(records) and (costs := -np.concatenate(rewards)).std() > 0:
             self._fit(self._terms(errors, actions, moves), actions, costs)
 
     @property
@@ -74,7 +75,7 @@ class Objective:
             if (richer := solved([*kinds, kind]))[0] < WORTHWHILE * best[0] - 1e-3:
                 kinds, best = [*kinds, kind], richer
         unexplained, slopes, prices = best
-        if 1 - unexplained >= LEAST_EXPLAINED:
+        if 1 - unexplained >= MIN_EXPLAINED:
             self._prices = prices
             for at, slope in slopes.items():
                 self._curves[at] = knots[at], np.append(0, np.cumsum(slope * np.diff(knots[at])))

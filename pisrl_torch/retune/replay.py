@@ -31,8 +31,8 @@ from pisrl_torch.core.compiling import compile_cached, inlined_kernel
 UNBOUNDED = np.zeros((2, 0))
 
 
-class Played(NamedTuple):
-    """All records, one after another."""
+class Replayed(NamedTuple):
+    """The steps of all records, concatenated."""
 
     observations: Array  # [steps, observation], after each step
     errors: Array  # [steps, loop]
@@ -58,37 +58,37 @@ def _play(
     paths: Array,
     loads: Array,
     recorded: Array,
-    seen: Array,
+    observations: Array,
     actions: Array,
 ) -> None:
-    """One record. `seen` [steps + 1, observation] comes as recorded, and `actions` is filled."""
+    """One record. `observations` [steps + 1, observation] comes as recorded, and `actions` is filled."""
     steps, size = recorded.shape
-    memory, shadow = np.zeros((size, 6)), np.zeros((size, 6))
+    memory, teacher_memory = np.zeros((size, 6)), np.zeros((size, 6))
     forward, response = np.zeros((len(own.feedforward), 2)), np.zeros((len(paths), 2))
-    applied, correction, excess = np.zeros(size), np.zeros(size), np.zeros((steps, size))
+    applied, correction, difference = np.zeros(size), np.zeros(size), np.zeros((steps, size))
     for j in range(size):
-        memory[j, MEASURED] = shadow[j, MEASURED] = applied[j] = math.nan
+        memory[j, MEASURED] = teacher_memory[j, MEASURED] = applied[j] = math.nan
     for now in range(steps):
         advance_feedforward(own.feedforward, loads, now, forward, memory)
-        advance_loops(own.loops, own.mixing, seen[now], applied, memory)
+        advance_loops(own.loops, own.mixing, observations[now], applied, memory)
         if bounds.shape[1]:
-            advance_loops(teacher.loops, teacher.mixing, seen[now], applied, shadow)
+            advance_loops(teacher.loops, teacher.mixing, observations[now], applied, teacher_memory)
         if running and not now:
             start_from(own.loops, own.unmixing, recorded[0], memory)
-            start_from(teacher.loops, teacher.unmixing, recorded[0], shadow)
+            start_from(teacher.loops, teacher.unmixing, recorded[0], teacher_memory)
         for j in range(size):
             low, high = own.loops[j, LOW], own.loops[j, HIGH]
             action = _clipped(memory[j, ASKED], low, high)
             if bounds.shape[1]:
-                taught = _clipped(shadow[j, ASKED], low, high)
+                reference = _clipped(teacher_memory[j, ASKED], low, high)
                 last, rate = correction[j], bounds[1, j]
-                wanted = _clipped(action - taught, last - rate, last + rate)
-                action = _clipped(taught + _clipped(wanted, -bounds[0, j], bounds[0, j]), low, high)
-                correction[j] = action - taught
+                wanted = _clipped(action - reference, last - rate, last + rate)
+                action = _clipped(reference + _clipped(wanted, -bounds[0, j], bounds[0, j]), low, high)
+                correction[j] = action - reference
             actions[now, j] = applied[j] = action
-            excess[now, j] = action - recorded[now, j]
+            difference[now, j] = action - recorded[now, j]
         for row in range(len(paths)):
-            seen[now + 1, int(paths[row, 1])] += advance_filter(paths, row, excess, now, response)
+            observations[now + 1, int(paths[row, 1])] += advance_filter(paths, row, difference, now, response)
 
 
 _compiled_play = compile_cached(_play, kernels)
@@ -111,12 +111,12 @@ class Replay:
         self._loads = [it.observations - it.observations[0] for it in records]
         self._fixed = teacher.tables(), bounds, running, self._paths
 
-    def __call__(self, tables: Tables) -> Played:
+    def __call__(self, tables: Tables) -> Replayed:
         parts = []
         for record, loads in zip(self.records, self._loads, strict=True):
-            seen, actions = record.observations.copy(), np.empty(record.actions.shape)
-            _compiled_play(tables, *self._fixed, loads, record.actions, seen, actions)
+            observations, actions = record.observations.copy(), np.empty(record.actions.shape)
+            _compiled_play(tables, *self._fixed, loads, record.actions, observations, actions)
             moves = np.zeros(actions.shape)
             np.subtract(actions[1:], actions[:-1], out=moves[1:])
-            parts.append((seen[1:], self.teacher.errors(seen), actions, moves))
-        return Played(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append((observations[1:], self.teacher.errors(observations), actions, moves))
+        return Replayed(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,4 +1,4 @@
-"""Finds the blocks that do best on a replay, within bounds on sensitivity, travel and limits."""
+"""Optimises the blocks on a replay, within bounds on sensitivity, travel and limited values."""
 
 import math
 from collections.abc import Sequence
@@ -13,20 +13,21 @@ from pisrl_torch.control.model import UNBOUNDED_SPAN, Model, path_between
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.retune.margins import FrequencyResponse
 from pisrl_torch.retune.objective import Objective
-from pisrl_torch.retune.replay import Played, Replay
+from pisrl_torch.retune.replay import Replayed, Replay
 
 TRAVEL_FACTOR = 3.0  # times the teacher's
 UNEVEN_TRAVEL = 1.5  # by default, one action may travel this much more than all of them may
-SWINGING_PEAK = 3.0
-PAYS = 0.02  # the share of the cost that a block must save to be kept
+OSCILLATING_PEAK = 3.0  # a sensitivity peak above which SIMC's travel is no reference
+MIN_SAVING = 0.02  # the share of the cost that a block must save to be kept
 SLACK = 0.03  # of the sensitivity peak and the travel, left for the model's error
 LIMIT_MARGIN = 0.3  # of the room between a limit and the nearest that the teacher comes to it
-PULL = 5e-4  # towards the start, so that what the records do not decide stays ordinary
-REACH = 4.0  # of each coordinate from the start: a factor of 55 on a gain
+REGULARISATION = 5e-4  # an L2 penalty that keeps parameters near the start if the cost ignores them
+MAX_STEP = 4.0  # of each coordinate from the start: a factor of 55 on a gain
 ITERATIONS = 40
-DECOUPLING = 0.6
+DECOUPLING = 0.6  # the share of a static decoupler from which one optimisation starts
 # The cost is scaled down, as the optimiser's first step is as long as the gradient.
-COST_SCALE, UNSTABLE = 0.5, 10.0
+COST_SCALE = 0.5
+UNSTABLE = 10.0  # the cost and the violation of an unstable loop
 
 
 def simc(model: Model, teacher: Blocks, slowness: float = 1.0) -> Blocks:
@@ -46,16 +47,17 @@ def simc(model: Model, teacher: Blocks, slowness: float = 1.0) -> Blocks:
 class Candidate:
     blocks: Blocks
     cost: float
-    room: Array  # for each bound; negative where it is broken
+    margins: Array  # to each bound; negative where it is exceeded
 
     @property
     def keeps_bounds(self) -> bool:
         """As the user set them, without the slack."""
-        return bool(self.room.min() >= -SLACK)
+        return bool(self.margins.min() >= -SLACK)
 
     @property
     def rank(self) -> tuple[float, float]:
-        return max(-self.room.min() - 0.1 * SLACK, 0.0), self.cost
+        """The violation of the bounds, and then the cost. Lower is better."""
+        return max(-self.margins.min() - 0.1 * SLACK, 0.0), self.cost
 
 
 class Tuner:
@@ -63,92 +65,92 @@ class Tuner:
         self,
         replay: Replay,
         objective: Objective,
-        most_peak: float,
+        max_peak: float,
         travel_factor: float | None,
-        fences: Sequence[tuple[int, int, float]] = (),
+        limits: Sequence[tuple[int, int, float]] = (),
     ) -> None:
-        """most_peak: of the sensitivity.
-        travel_factor: each action's most travel, as a multiple of the teacher's. None allows 3
+        """max_peak: the bound on each loop's sensitivity peak.
+        travel_factor: the bound on travel, as a multiple of the teacher's. None allows 3
             times the teacher's in all, or SIMC's if that is more.
-        fences: (position, side, limit) for each observed value that, times side, has a limit.
+        limits: (position, side, limit) for each observed value that, times side, has a limit.
         """
         self._replay, self._objective = replay, objective
         self._model, self._teacher = replay.model, replay.teacher
         self._response = FrequencyResponse(replay.model, replay.teacher)
-        self._most_peak = 1 + (most_peak - 1) * (1 - 2 * SLACK)
-        taught = replay(self._teacher.tables())
+        self._max_peak = 1 + (max_peak - 1) * (1 - 2 * SLACK)
+        baseline = replay(self._teacher.tables())
         spans = np.array([it.high - it.low for it in self._teacher.loops])
-        self._shares = 1 / (spans if spans.max() < UNBOUNDED_SPAN else taught.travel + 1e-30)
-        self._most_travel = (travel_factor or TRAVEL_FACTOR) * self._travels(taught)
+        self._shares = 1 / (spans if spans.max() < UNBOUNDED_SPAN else baseline.travel + 1e-30)
+        self._max_travel = (travel_factor or TRAVEL_FACTOR) * self._travels(baseline)
         if travel_factor is None:
             rule = simc(self._model, self._teacher).tables()
-            # Loops that are each tuned alone may swing together, which must not raise the bound.
-            if self._response.peaks(rule).max() < SWINGING_PEAK:
-                self._most_travel = np.maximum(self._most_travel, self._travels(replay(rule)))
-            self._most_travel[1:] *= UNEVEN_TRAVEL
-        self.travel_factor = float(self._most_travel[0] / self._travels(taught)[0])
-        self._unit = abs(objective(*taught[1:])) + 1e-30
-        self._fences = []  # each as (position, side, the furthest value, its scale)
-        for at, side, limit in fences:
-            values = side * taught.observations[:, at]
+            # Loops that are each tuned alone may oscillate together. That must not raise the bound.
+            if self._response.peaks(rule).max() < OSCILLATING_PEAK:
+                self._max_travel = np.maximum(self._max_travel, self._travels(replay(rule)))
+            self._max_travel[1:] *= UNEVEN_TRAVEL
+        self.travel_factor = float(self._max_travel[0] / self._travels(baseline)[0])
+        self._teacher_cost = abs(objective(*baseline[1:])) + 1e-30
+        self._limits = []  # each as (position, side, the furthest value, its scale)
+        for at, side, limit in limits:
+            values = side * baseline.observations[:, at]
             furthest = max(limit - LIMIT_MARGIN * (limit - values.max()), values.max())
-            self._fences.append((at, side, furthest, np.ptp(values) + 1e-30))
+            self._limits.append((at, side, furthest, np.ptp(values) + 1e-30))
 
     def tune(
         self, feedforward: bool = True, decoupler: bool = True, earlier: Blocks | None = None
     ) -> Blocks | None:
-        """The best blocks, or None if none keep the bounds.
+        """The best blocks, or None if none keep the bounds. Each extra block must save MIN_SAVING.
 
         feedforward, decoupler: whether such blocks may be added.
         earlier: a result on fewer records, which is one of the starts.
         """
         rules = [simc(self._model, self._teacher, 2.0**power) for power in range(10)]
-        starts = sorted(map(self.judge, rules), key=lambda it: it.rank)[:1]
+        starts = sorted(map(self.evaluate, rules), key=lambda it: it.rank)[:1]
         known = replace(self._teacher, loops=(earlier or self._teacher).loops)
         if all(loop.kp and loop.ki for loop in known.loops):
-            starts.append(self.judge(known))
-        best = min(map(self._descend, starts), key=lambda it: it.rank)
+            starts.append(self.evaluate(known))
+        best = min(map(self._optimise, starts), key=lambda it: it.rank)
         # With a decoupler the cost has several minima, so it starts both from none and from some.
         pids = [(best.blocks, 0.0), (starts[0].blocks, DECOUPLING), (known, DECOUPLING)]
-        fulls = [
+        extended = [
             self._with_every_block(*it, feedforward, decoupler) for it in pids[: 1 + len(starts)]
         ]
-        if fulls[0] != best.blocks:
-            fulls = fulls if fulls[0].decoupler else fulls[:1]
+        if extended[0] != best.blocks:
+            extended = extended if extended[0].decoupler else extended[:1]
             richer = [
-                self._descend(self.judge(it)) for it in fulls + [earlier] * bool(earlier) if it
+                self._optimise(self.evaluate(it)) for it in extended + [earlier] * bool(earlier) if it
             ]
             pruned = self._pruned(min(richer, key=lambda it: it.rank))
-            best = pruned if self._pays(pruned, best) else best
-        plain = self._descend(self.judge(_without_derivatives(best.blocks)), derivatives=False)
-        best = best if self._pays(best, plain) else plain
+            best = pruned if self._is_worth_it(pruned, best) else best
+        plain = self._optimise(self.evaluate(_without_derivatives(best.blocks)), derivatives=False)
+        best = best if self._is_worth_it(best, plain) else plain
         return None if best.rank[0] else best.blocks
 
-    def judge(self, blocks: Blocks) -> Candidate:
+    def evaluate(self, blocks: Blocks) -> Candidate:
         tables = blocks.tables()
         peaks = self._response.peaks(tables)
         if not np.isfinite(peaks).all():
-            bounds = len(peaks) + len(self._most_travel) + len(self._fences)
+            bounds = len(peaks) + len(self._max_travel) + len(self._limits)
             return Candidate(blocks, UNSTABLE, np.full(bounds, -UNSTABLE))
-        played = self._replay(tables)
-        room = [
-            *(self._most_peak / peaks - 1),
-            *np.log((1 - SLACK) * self._most_travel / self._travels(played)).clip(max=UNSTABLE),
+        replayed = self._replay(tables)
+        margins = [
+            *(self._max_peak / peaks - 1),
+            *np.log((1 - SLACK) * self._max_travel / self._travels(replayed)).clip(max=UNSTABLE),
             *(
-                (furthest - (side * played.observations[:, at]).max()) / scale
-                for at, side, furthest, scale in self._fences
+                (furthest - (side * replayed.observations[:, at]).max()) / scale
+                for at, side, furthest, scale in self._limits
             ),
         ]
         # About the logarithm of the cost, which a price on the actions can make negative.
-        cost = math.asinh(100 * self._objective(*played[1:]) / self._unit)
-        return Candidate(blocks, cost, np.array(room))
+        cost = math.asinh(100 * self._objective(*replayed[1:]) / self._teacher_cost)
+        return Candidate(blocks, cost, np.array(margins))
 
-    def _travels(self, played: Played) -> Array:
+    def _travels(self, replayed: Replayed) -> Array:
         """[1 + action]: of all actions, each as a share of its range, and then of each."""
-        return np.append(played.travel @ self._shares, played.travel) + 1e-30
+        return np.append(replayed.travel @ self._shares, replayed.travel) + 1e-30
 
-    def _pays(self, richer: Candidate, simpler: Candidate) -> bool:
-        return (richer.rank[0], richer.cost + PAYS) < simpler.rank
+    def _is_worth_it(self, richer: Candidate, simpler: Candidate) -> bool:
+        return (richer.rank[0], richer.cost + MIN_SAVING) < simpler.rank
 
     def _with_every_block(
         self, blocks: Blocks, decoupling: float, forward: bool, decouple: bool
@@ -176,7 +178,7 @@ class Tuner:
         return replace(blocks, feedforward=tuple(feedforward), decoupler=tuple(decoupler))
 
     def _pruned(self, candidate: Candidate) -> Candidate:
-        """Without the blocks that do not pay. The cheapest goes first."""
+        """Without the blocks that save too little. The one that saves least goes first."""
         while candidate.blocks.feedforward or candidate.blocks.decoupler:
             fewer = [
                 replace(candidate.blocks, **{kind: held[:place] + held[place + 1 :]})
@@ -184,32 +186,32 @@ class Tuner:
                 for held in [getattr(candidate.blocks, kind)]
                 for place in range(len(held))
             ]
-            cheapest = min(map(self.judge, fewer), key=lambda it: it.cost + 3 * it.rank[0])
-            if self._pays(candidate, simpler := self._descend(cheapest)):
+            cheapest = min(map(self.evaluate, fewer), key=lambda it: it.cost + 3 * it.rank[0])
+            if self._is_worth_it(candidate, simpler := self._optimise(cheapest)):
                 break
             candidate = simpler
         return candidate
 
-    def _descend(self, start: Candidate, derivatives: bool = True) -> Candidate:
-        """Sequential quadratic programming. The best point that it meets is kept."""
+    def _optimise(self, start: Candidate, derivatives: bool = True) -> Candidate:
+        """Sequential quadratic programming. It returns the best point that it evaluated."""
         coordinates = _Coordinates(start.blocks, self._model, derivatives)
-        met: dict[bytes, Candidate] = {}
+        evaluated: dict[bytes, Candidate] = {}
 
         def at(point: Array) -> Candidate:
-            if (key := point.tobytes()) not in met:
-                met[key] = self.judge(coordinates.blocks(point))
-            return met[key]
+            if (key := point.tobytes()) not in evaluated:
+                evaluated[key] = self.evaluate(coordinates.blocks(point))
+            return evaluated[key]
 
         with suppress(np.linalg.LinAlgError):
             minimize(
-                lambda point: COST_SCALE * (at(point).cost + PULL * point @ point),
+                lambda point: COST_SCALE * (at(point).cost + REGULARISATION * point @ point),
                 np.zeros(len(coordinates.lowest)),
                 method="SLSQP",
-                bounds=[(low, REACH) for low in coordinates.lowest],
-                constraints={"type": "ineq", "fun": lambda point: at(point).room},
+                bounds=[(low, MAX_STEP) for low in coordinates.lowest],
+                constraints={"type": "ineq", "fun": lambda point: at(point).margins},
                 options={"maxiter": ITERATIONS, "ftol": 1e-4, "eps": 2e-3},
             )
-        return min([start, *met.values()], key=lambda it: it.rank)
+        return min([start, *evaluated.values()], key=lambda it: it.rank)
 
 
 def _without_derivatives(blocks: Blocks) -> Blocks:
@@ -232,10 +234,10 @@ class _Coordinates:
         }
         self.lowest: list[float] = []
         for loop, unit in zip(start.loops, self._delays, strict=True):
-            self.lowest += [-REACH, -REACH] + [-loop.kd / loop.kp / start.dt / unit] * derivatives
+            self.lowest += [-MAX_STEP, -MAX_STEP] + [-loop.kd / loop.kp / start.dt / unit] * derivatives
         for it in start.feedforward:
-            self.lowest += [-REACH] * 3 + [-it.delay / self._delays[it.action]]
-        self.lowest += [-REACH] * len(start.decoupler)
+            self.lowest += [-MAX_STEP] * 3 + [-it.delay / self._delays[it.action]]
+        self.lowest += [-MAX_STEP] * len(start.decoupler)
 
     def blocks(self, point: Array) -> Blocks:
         start, dt, rest = self._start, self._start.dt, iter(point.tolist())

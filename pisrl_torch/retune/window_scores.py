@@ -2,7 +2,7 @@
 
 A return is then mostly luck: where the episode began, and what disturbed it. So each episode is cut
 into windows, and a window's reward is regressed on the reward before it and on the disturbances in
-it. What the regression leaves is the doing of the gains.
+it. The residual is the effect of the gains.
 """
 
 from collections.abc import Sequence
@@ -25,15 +25,15 @@ def window_scores(records: Sequence[Record], points: Array) -> Array:
     width = max(max(len(it.actions) for it in records) // WINDOWS, 1)
     rows, rewards, episodes = [], [], []
     for episode, (record, loads) in enumerate(zip(records, _disturbances(records), strict=True)):
-        paid = record.rewards
-        assert paid is not None
-        for start, stop in pairwise(range(1, len(paid) + 1, width)):
+        reward = record.rewards
+        assert reward is not None
+        for start, stop in pairwise(range(1, len(reward) + 1, width)):
             moved, earlier = loads[start:stop] - loads[start - 1], max(start - width, 0)
-            before = paid[start - 1], paid[(earlier + start) // 2 : start].mean()
+            before = reward[start - 1], reward[(earlier + start) // 2 : start].mean()
             time = start, start == 1, start == 1 + width
             sizes = np.sqrt([abs(moved).mean(axis=0), abs(loads[start] - loads[earlier])])
             rows.append([*before, *time, *moved.mean(axis=0), *sizes.flat])
-            rewards.append(paid[start:stop].mean())
+            rewards.append(reward[start:stop].mean())
             episodes.append(episode)
     if not rows:
         return np.zeros(len(records))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-NOTICED = 0.05  # the chance that an effect is charged where there is none
+LEVEL = 0.05  # of the one-sided test of each effect
 ROUNDING = 1e-6  # of a return: float32 actions alone make such differences
 # The policy plays half of a trial. Left running, it would wear the plant twice as much.
 LASTING_WEIGHT = 2.0
@@ -29,8 +29,8 @@ class Charge(NamedTuple):
 def carry_over(first_returns: Sequence[float], turns: Sequence[Turn]) -> Charge:
     """Fits return = level + a [policy's] + b [after the policy's] + c [in the trial].
 
-    The teacher's `first_returns` are from before any policy acted. b is what the next episode
-    pays, and c what lasts longer. Each is charged if it is clearly a loss, and never credited.
+    The teacher's `first_returns` are from before any policy acted. b is the effect on the next
+    episode, and c a lasting one. Each is subtracted if it is a significant loss, and never added.
     """
     own = [turn.after_policy for turn in turns if turn.by_policy]
     teacher = [turn.after_policy for turn in turns if not turn.by_policy]
@@ -50,11 +50,11 @@ def carry_over(first_returns: Sequence[float], turns: Sequence[Turn]) -> Charge:
     inverse = np.linalg.inv(design.T @ design)
     effects = inverse @ design.T @ returns
     covariance = inverse * np.square(returns - design @ effects).sum() / freedom
-    clear = stdtrit(freedom, 1 - NOTICED) * np.sqrt(covariance.diagonal())
+    clear = stdtrit(freedom, 1 - LEVEL) * np.sqrt(covariance.diagonal())
     weights *= -effects > clear + ROUNDING * np.abs(returns).mean()
     return Charge(abs(float(weights @ effects)), math.sqrt(max(weights @ covariance @ weights, 0)))
 
 
 def _both_orders(own: Sequence[bool], teacher: Sequence[bool]) -> bool:
-    """Without a side that has followed both, following cannot be told from playing."""
+    """b can be told from a only if one side has played after each of the two."""
     return len(set(own)) > 1 or len(set(teacher)) > 1

@@ -19,9 +19,9 @@ from pisrl_torch.plants.pid import names_in
 from pisrl_torch.verdict.set_points import set_points
 
 BAND, NOISE_BAND = 0.05, 4.0  # of the teacher's largest error, and in deviations of the noise
-CALM_SHARE = 0.1  # of an episode: so long within the band, and an upset is over
+SETTLED_SHARE = 0.1  # of an episode: an upset is over after so long within the band
 DEAD_BAND = 0.005  # of an action's range, by which it must turn back to count as a reversal
-MOST_LOOPS = 8
+MAX_LOOPS = 8
 FIGURES = ("error", "peak", "settling")
 
 
@@ -31,16 +31,16 @@ class Target(NamedTuple):
     setpoint: int | float  # a position too, or a fixed value
     band: float  # an error within it counts as settled
 
-    def errors(self, seen: Array) -> tuple[Array, Array]:
+    def errors(self, observations: Array) -> tuple[Array, Array]:
         """[steps] each: the errors, and whether the set-point has just jumped."""
         at = self.setpoint
-        wanted = seen[:, at] if isinstance(at, int) else np.full(len(seen), at)
+        wanted = observations[:, at] if isinstance(at, int) else np.full(len(observations), at)
         jumps = abs(np.diff(wanted[:-1], prepend=np.inf)) > self.band
-        return wanted[:-1] - seen[1:, self.measure], jumps
+        return wanted[:-1] - observations[1:, self.measure], jumps
 
-    def figures(self, seen: Array) -> tuple[float, float, float]:
+    def figures(self, observations: Array) -> tuple[float, float, float]:
         """Of one episode, in steps: the integrated error, the peak and the longest upset."""
-        errors, jumps = self.errors(seen)
+        errors, jumps = self.errors(observations)
         outside, counted = abs(errors) > self.band, np.ones(len(errors), bool)
         for start, stop in pairwise([*np.flatnonzero(jumps), len(errors)]):
             # The way to a new set-point is no deviation, unless it leaves the band again.
@@ -49,7 +49,7 @@ class Target(NamedTuple):
             counted[start:stop] = crossed | (arrived & outside[start:stop])
             counted[stop - 1] |= not arrived[-1]
         at = np.flatnonzero(outside)
-        upsets = np.split(at, np.flatnonzero(np.diff(at) > CALM_SHARE * len(errors)) + 1)
+        upsets = np.split(at, np.flatnonzero(np.diff(at) > SETTLED_SHARE * len(errors)) + 1)
         longest = max(it[-1] - it[0] + 1 for it in upsets) if len(at) else 0
         return float(abs(errors).sum()), float(abs(errors[counted]).max(initial=0)), float(longest)
 
@@ -60,15 +60,15 @@ class ControlRecord:
         self, spec: Spec, watched: Sequence[Episode], loops: Sequence[Loop], tracks: Any
     ) -> None:
         """The set-points are those of the teacher's `loops`, or else found as the report does."""
-        seen = [it.observations.double().numpy() for it in watched]
+        observations = [it.observations.double().numpy() for it in watched]
         pairs: dict[int, int | float] = {it.measure: it.setpoint for it in loops}
-        if not pairs and min(map(len, seen[:2])) > 2:
-            pairs |= set_points(spec.observation_names, tracks, [(seen[0], seen[1])])
+        if not pairs and min(map(len, observations[:2])) > 2:
+            pairs |= set_points(spec.observation_names, tracks, [(observations[0], observations[1])])
         self.targets = []
-        for measure, setpoint in list(pairs.items())[:MOST_LOOPS]:
-            errors = [Target(measure, setpoint, 0.0).errors(it)[0] for it in seen]
-            bends = np.concatenate([np.diff(it[:, measure], 2) for it in seen] + [[0.0]])
-            noise = np.median(abs(bends)) / 1.65  # of white noise, whose bends are larger by that
+        for measure, setpoint in list(pairs.items())[:MAX_LOOPS]:
+            errors = [Target(measure, setpoint, 0.0).errors(it)[0] for it in observations]
+            curvature = np.concatenate([np.diff(it[:, measure], 2) for it in observations] + [[0.0]])
+            noise = np.median(abs(curvature)) / 1.65  # the ratio of the two for white noise
             band = max(BAND * np.mean([abs(it).max() for it in errors]), NOISE_BAND * noise)
             self.targets.append(Target(measure, setpoint, float(band)))
         actions = np.concatenate([it.actions.double().numpy() for it in watched])
@@ -82,18 +82,15 @@ class ControlRecord:
         if first:
             self.figures, self.reversals = [[], []], [[], []]
         if self.targets:
-            seen, actions = episode.observations.double().numpy(), episode.actions.numpy()
-            self.figures[by_teacher].append(np.array([it.figures(seen) for it in self.targets]))
+            observations, actions = episode.observations.double().numpy(), episode.actions.numpy()
+            self.figures[by_teacher].append(np.array([it.figures(observations) for it in self.targets]))
             turns = map(reversals, actions.T, self.dead_bands)
             self.reversals[by_teacher].append(np.array(list(turns), float))
 
     def summary(self, spec: Spec, failed: Sequence[bool]) -> dict[str, Any] | None:
         """Means over the pairs in which neither `failed`, each as [the policy's, the teacher's]."""
-        if not (
-            kept := [
-                at for at, it in enumerate(failed) if not it and at < min(map(len, self.figures))
-            ]
-        ):
+        kept = [at for at, it in enumerate(failed[: min(map(len, self.figures))]) if not it]
+        if not kept:
             return None
         figures, turns = (
             np.stack([np.array(side)[kept].mean(axis=0) for side in it], axis=-1).tolist()

@@ -9,7 +9,7 @@ from pisrl_torch.verdict.evidence import (
     FALSE_CLAIMS,
     chance_of_failures,
     chance_of_so_few,
-    standing_together,
+    hochberg,
 )
 
 CONFIRM = "Confirm one with pisrl-eval before you deploy it, or give more steps."
@@ -21,39 +21,39 @@ class Choice(NamedTuple):
 
 
 def choose_run(verdicts: Sequence[Verdict | None], max_failure_rate: float | None) -> Choice:
-    """Of the runs that are better even allowing for how many tried, the highest lower end."""
-    wins = {run: it for run, it in enumerate(verdicts) if it and it.outcome == "better"}
-    if not wins:
+    """The run with the highest lower bound, among those that pass the correction for many runs."""
+    better = {run: it for run, it in enumerate(verdicts) if it and it.outcome == "better"}
+    if not better:
         return Choice(None)
-    doubts = [_doubt(wins.get(run), max_failure_rate) for run in range(len(verdicts))]
-    counted = f"{len(wins)} of {len(verdicts)} runs"
-    if not (standing := standing_together(doubts, 1.0)):
+    p_values = [_relative_p_value(better.get(run), max_failure_rate) for run in range(len(verdicts))]
+    counted = f"{len(better)} of {len(verdicts)} runs"
+    if not (accepted := hochberg(p_values, 1.0)):
         return Choice(None, f"Chance alone can make {counted} look this much better. {CONFIRM}")
     if (rate := _shared_failure_rate([it for it in verdicts if it])) is not None:
-        standing = [
+        accepted = [
             run
-            for run in standing
-            if chance_of_so_few(wins[run].failures, wins[run].episodes, rate)
+            for run in accepted
+            if chance_of_so_few(better[run].failures, better[run].episodes, rate)
             <= BOUND_MISS / len(verdicts)
         ]
-    if not standing:
+    if not accepted:
         return Choice(
             None,
             f"Together the runs' policies failed in {rate:.1%} of their episodes, more often than "
             f"the teacher, and {counted} can escape that by luck. {CONFIRM}",
         )
-    return Choice(max(sorted(standing), key=lambda run: wins[run].low or 0.0))
+    return Choice(max(sorted(accepted), key=lambda run: better[run].low or 0.0))
 
 
-def _doubt(verdict: Verdict | None, max_failure_rate: float | None) -> float:
-    """The chance that the weaker of a run's claims is luck, as a share of what one run may have."""
+def _relative_p_value(verdict: Verdict | None, max_failure_rate: float | None) -> float:
+    """The larger of a run's p-values, for the gain and the failure rate, over its own level."""
     if verdict is None:
         return float("inf")
-    doubt = (verdict.chance or 0.0) / FALSE_CLAIMS
+    ratio = (verdict.chance or 0.0) / FALSE_CLAIMS
     if max_failure_rate is not None:
         chance = chance_of_so_few(verdict.failures, verdict.episodes, max_failure_rate)
-        doubt = max(doubt, chance / BOUND_MISS)
-    return min(doubt, 1.0)  # a better run has passed both tests, whatever the rounding
+        ratio = max(ratio, chance / BOUND_MISS)
+    return min(ratio, 1.0)  # a better run has passed both tests, whatever the rounding
 
 
 def _shared_failure_rate(verdicts: Sequence[Verdict]) -> float | None:

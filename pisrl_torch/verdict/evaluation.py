@@ -46,7 +46,7 @@ class Score(NamedTuple):
 
     @property
     def failure_rate(self) -> Estimate:
-        """With Clopper and Pearson's interval, which stays honest when nothing failed."""
+        """With Clopper and Pearson's interval, which holds when nothing failed."""
         test = stats.binomtest(int(self.failed.sum()), len(self.failed))
         return Estimate(float(test.statistic), *map(float, test.proportion_ci(CONFIDENCE)))
 
@@ -69,7 +69,7 @@ def t_interval(values: np.ndarray) -> Estimate:
 
 
 def fresh_seeds(seed: int, episodes: int) -> list[int]:
-    """Training's keys are longer, so no policy has met these episodes."""
+    """Training derives its seeds from longer keys, so no policy has met these."""
     check_count("episodes", episodes, 2)
     check_count("seed", seed, 0)
     return [derive_seed(seed, episode) for episode in range(episodes)]
@@ -99,7 +99,7 @@ def compare(
             for player, start in product(range(len(players)), range(0, episodes, width)):
                 play(player, seeds[start : start + width])
         except OnlyOneSystem:
-            # A rig may drift, so all take turns, there and back.
+            # A rig may drift, so the players take turns, in alternating order.
             for episode, world in enumerate(seeds):
                 for player in range(len(players))[:: -1 if episode % 2 else 1]:
                     play(player, [world])

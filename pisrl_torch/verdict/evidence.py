@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-from scipy.special import bdtr, betaincinv, gammaln, stdtr, stdtrit
+from scipy.special import bdtr, betaincinv, stdtr, stdtrit
 
 LEAST_PAIRS = 3
-# The chances that an interval misses the true gain, half at each end. Together they make 5%.
+# Two-sided significance levels: the chances that an interval misses the true gain, 5% in all.
 EARLY_MISS = 0.01  # at any look before the last, however many there are
 LAST_MISS = 0.04  # at the last look, whose place is fixed beforehand
 # A gain never ends a trial early, so the looks of a trial that is extended share EARLY_MISS.
@@ -26,7 +24,7 @@ def last_miss(extensions: int) -> float:
 
 
 def standard_errors(pairs: int, last: bool, extensions: int = 0) -> float:
-    """How far the interval reaches to either side of the mean difference. It may be infinite."""
+    """The interval's half-width, in standard errors of the mean difference. It may be infinite."""
     if pairs < LEAST_PAIRS:
         return math.inf
     if last:
@@ -39,7 +37,7 @@ def standard_errors(pairs: int, last: bool, extensions: int = 0) -> float:
 
 
 def chance_of_gain(errors: float, pairs: int, last: bool, extensions: int = 0) -> float:
-    """The chance of a mean so many standard `errors` above zero, if there is no gain.
+    """The p-value of a mean that is so many standard `errors` above zero.
 
     It allows for the other looks, so it is FALSE_CLAIMS just where the interval reaches zero.
     """
@@ -55,8 +53,8 @@ def chance_of_gain(errors: float, pairs: int, last: bool, extensions: int = 0) -
     return min(inverse * FALSE_CLAIMS / EARLY_MISS, 1.0)
 
 
-def standing_together(chances: Sequence[float], level: float) -> list[int]:
-    """The claims that stand if the chance of any false one is to be `level` (Hochberg, 1988)."""
+def hochberg(chances: Sequence[float], level: float) -> list[int]:
+    """The positions of the p-values that Hochberg's (1988) procedure accepts at `level`."""
     ranked = sorted(range(len(chances)), key=chances.__getitem__, reverse=True)
     for weaker, claim in enumerate(ranked):
         if chances[claim] <= level / (weaker + 1):
@@ -72,6 +70,7 @@ def failure_bound(failures: int, episodes: int, miss: float = BOUND_MISS) -> flo
 
 
 def chance_of_so_few(failures: int, episodes: int, rate: float) -> float:
+    """The binomial chance of at most so many `failures`."""
     return float(bdtr(failures, episodes, rate)) if episodes else 1.0
 
 
@@ -85,13 +84,9 @@ def episodes_to_show(rate: float, miss: float = BOUND_MISS, expected: float = 0.
 
 def chance_of_failures(failures: int, episodes: int, others: int, other_episodes: int) -> float:
     """Fisher's exact test: the chance of `failures` or more, if both sides fail equally often."""
-    if not failures:
-        return 1.0
     total = failures + others
-    own = np.arange(failures, min(total, episodes) + 1)
-    ways = _log_ways(episodes, own) + _log_ways(other_episodes, total - own)
-    return float(np.exp(ways - _log_ways(episodes + other_episodes, total)).sum())
-
-
-def _log_ways(count: int, chosen: Any) -> Any:
-    return gammaln(count + 1) - gammaln(chosen + 1) - gammaln(count - chosen + 1)
+    ways = (
+        math.comb(episodes, own) * math.comb(other_episodes, total - own)
+        for own in range(failures, total + 1)
+    )
+    return sum(ways) / math.comb(episodes + other_episodes, total)

@@ -11,7 +11,7 @@ from pisrl_torch.verdict.evidence import LEAST_PAIRS, episodes_to_show, failure_
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
 
 MORE_PAIRS = "Give more steps, or more evaluation_episodes."
-SURE = 3  # standard errors, at which a true gain is proven four times in five
+POWER = 3  # standard errors, at which a true gain is proven four times in five
 
 
 def judge(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> Verdict:
@@ -122,7 +122,7 @@ def _main_reason(trial: PairedTrial, gave_up: bool) -> str:
     if trial.pairs < LEAST_PAIRS:
         return f"A verdict takes at least {LEAST_PAIRS} pairs of episodes. {MORE_PAIRS}"
     gain = trial.gain.mean
-    needed = (SURE * trial.spread / gain) ** 2 if gain > 0 else math.inf
+    needed = (POWER * trial.spread / gain) ** 2 if gain > 0 else math.inf
     if trial.is_promising:
         return (
             "The pairs were too few to tell the gain from chance: one of this size takes about "

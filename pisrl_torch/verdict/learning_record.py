@@ -11,14 +11,14 @@ from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.plan import Plan
 
-REMEMBERED = 100  # the learner's latest episodes, those of the trial included
-MOST_ENDINGS = 10
-REPLAYED_STEPS = 200  # of a failed episode; the earlier ones let a policy's own state settle
-COMPARED_STEPS, FEWEST_COMPARED = 50, 3
-NEAR = 0.7  # of the correction that was applied: how far off the policy's may be, as rms
-FENCED = 0.5  # a fall of the trust at the last step, by which the guard now stops short of it
-SAME_WAY = 0.3  # of the mean correction before a leap
-LEAP = 2.0  # times a value's largest earlier change in a step
+RECENT = 100  # the learner's latest episodes, those of the trial included
+MAX_ENDINGS = 10
+REPLAYED_STEPS = 200  # of a failed episode; the first of them let the policy's state settle
+COMPARED_STEPS, MIN_COMPARED = 50, 3
+NEAR = 0.7  # the rms difference between two corrections that count as alike, over the applied one
+FENCED = 0.5  # a drop in the last step's trust, which shows that the guard now prevents it
+SAME_WAY = 0.3  # the share of the mean correction before a jump that counts as alike
+JUMP = 2.0  # a jump is a change of this many times a value's largest earlier one
 
 
 @saved_as("failed_ending", "episode states teacher_actions actions trust", added={"sudden": False})
@@ -30,12 +30,12 @@ class Ending(NamedTuple):
     teacher_actions: Tensor  # [steps, action]
     actions: Tensor  # [steps, action]
     trust: float  # at the last step
-    sudden: bool = False  # the plant leapt into the failure, as it would have over a fence
+    sudden: bool = False  # the state jumped into the failure, which no fence would have prevented
 
 
 @saved_as("precedent", "failures episodes teacher_failures teacher_episodes all_failures")
 class Precedent(NamedTuple):
-    """What learning saw that bears on the policy on trial."""
+    """The failures of learning that count against the policy on trial."""
 
     failures: int = 0  # in which the policy would have acted nearly the same
     episodes: int = 0  # among which they were looked for
@@ -59,54 +59,54 @@ class LearningRecord:
         self.episodes += 1
         if episode.failed:
             parts = episode.states, episode.teacher_actions, episode.actions
-            states, taught, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
-            trust, sudden = float(episode.trust[-1]), _ends_with_a_leap(episode)
-            ending = Ending(self.episodes, states, taught, actions, trust, sudden)
+            states, teacher_actions, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
+            trust, sudden = float(episode.trust[-1]), _ends_with_a_jump(episode)
+            ending = Ending(self.episodes, states, teacher_actions, actions, trust, sudden)
             self.failures += 1
-            self.endings = [*self.endings, ending][-MOST_ENDINGS:]
+            self.endings = [*self.endings, ending][-MAX_ENDINGS:]
 
     def precedent(self, policy: Policy, spec: Spec, trial_episodes: int) -> Precedent:
-        recent = min(max(REMEMBERED - trial_episodes, 0), self.episodes)
+        recent = min(max(RECENT - trial_episodes, 0), self.episodes)
         endings = [it for it in self.endings if it.episode > self.episodes - recent]
         failures = sum(_would_repeat(policy, spec, ending) for ending in endings)
         teacher = self.teacher_failures, self.teacher_episodes
         return Precedent(failures, recent, *teacher, self.failures)
 
 
-def _ends_with_a_leap(episode: Episode) -> bool:
-    """A value that had not moved, such as a contact flag, shows nothing."""
+def _ends_with_a_jump(episode: Episode) -> bool:
+    """A value that had been constant, such as a contact flag, does not count."""
     changes = episode.observations[-COMPARED_STEPS:].diff(dim=0).abs()
-    if len(changes) <= FEWEST_COMPARED:
+    if len(changes) <= MIN_COMPARED:
         return False
     usual = changes[:-1].amax(0)
-    return bool(((changes[-1] > LEAP * usual) & (usual > 0)).any())
+    return bool(((changes[-1] > JUMP * usual) & (usual > 0)).any())
 
 
 def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
     """Whether the policy acts nearly as was done, over every stretch that ends in the failure.
 
-    Noise that the policy lacks sets the long stretches apart, and a new fence the short ones.
+    Exploration noise makes the long stretches differ, and a new fence the short ones.
     """
     from pisrl_torch.engines.stepper import Stepper  # it compiles, and most runs never need it
 
-    if policy.kind == Kind.RETUNED:  # its learner keeps no gains that failed, nor any near them
+    if policy.kind == Kind.RETUNED:  # its learner keeps no gains that failed
         return False
-    stepper, taught = Stepper(spec), ending.teacher_actions.numpy()
+    stepper, teacher_actions = Stepper(spec), ending.teacher_actions.numpy()
     stepper.begin(Plan(policy))
-    acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), taught, strict=True)])
+    acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), teacher_actions, strict=True)])
     trust = stepper.end(ending.states[-1].numpy(), True, True).trust[-1]
     if trust < ending.trust - FENCED and not ending.sudden:
         return False
     ranges = np.nan_to_num(np.subtract(spec.action_high, spec.action_low), posinf=1.0)
     applied = ending.actions.numpy()
     if ending.sudden:
-        # The plant leapt from where the correction had brought it, so the drift alone matters.
-        then, now = (((it - taught) / ranges)[-COMPARED_STEPS:].mean(0) for it in (applied, acted))
+        # The jump came from where the correction had led, so only its mean matters.
+        then, now = (((it - teacher_actions) / ranges)[-COMPARED_STEPS:].mean(0) for it in (applied, acted))
         if then @ now > SAME_WAY * (then @ then):
             return True
     sizes, misses = (
-        np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (taught, acted)
+        np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (teacher_actions, acted)
     )
     means = np.cumsum(misses) / np.arange(1, len(misses) + 1)
-    worst = means[min(FEWEST_COMPARED, len(means)) - 1 :].max()
+    worst = means[min(MIN_COMPARED, len(means)) - 1 :].max()
     return bool(worst < NEAR**2 * sizes.mean())

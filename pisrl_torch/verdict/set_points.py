@@ -18,7 +18,7 @@ def set_points(
 ) -> dict[int, int]:
     """The set-point's position by the position of the value that follows it.
 
-    Names decide first, then the learner's `tracks`. Where both are silent, `pairs` do: the
+    Names decide first, and then the learner's `tracks`. If neither gives any, `pairs` decide: the
     observations [steps, observation] of the teacher and of the policy on one seed.
     """
     found = _by_name(names)
@@ -51,7 +51,7 @@ def _checked(tracks: Any, size: int) -> list[list[int]]:
 
 
 def _by_data(pairs: Sequence[tuple[Floats, Floats]]) -> dict[int, int]:
-    """A set-point is held or ignores who acts, and a value that does neither ends near it."""
+    """A set-point seldom changes or is the same whoever acts. Its value ends near it."""
     episodes = [episode for pair in pairs for episode in pair]
     moves = np.concatenate([np.diff(it, axis=0) for it in episodes])
     clock = np.isclose(moves, moves[0], rtol=1e-2, atol=0).all(axis=0)

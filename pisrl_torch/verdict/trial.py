@@ -16,13 +16,13 @@ from pisrl_torch.verdict.gain import FEW_PAIRS, Gain, measured_gain, with_propor
 from pisrl_torch.verdict.learning_record import Precedent
 from pisrl_torch.verdict.watched import Watched
 
-FUTILE = 0.5  # standard errors: a mean difference below this at half time will hardly be settled
+FUTILE = 0.5  # standard errors: a mean difference below this at half time will hardly become significant
 PROMISING = 1.0  # standard errors: an unproven gain above this is worth more pairs
-PATIENCE = 10  # pairs, before a trial is given up
-# Fisher's chances below which more failures than the teacher's are no accident. The teacher's clean
-# record ends the trial at the first failure, so that chance is looked at only once.
-UNLIKELY, UNLIKELY_FIRST = 0.01, 0.1
-SUSPECT = 0.1  # the same, for withholding `better` or for laying the teacher's on the policy
+PATIENCE = 10  # pairs, before a trial may end as futile
+# Levels of Fisher's test for more failures than the teacher's. If the teacher has never failed, the
+# first failure ends the trial, so the test is made only once and its level can be higher.
+UNSAFE_LEVEL, FIRST_FAILURE_LEVEL = 0.01, 0.1
+SUSPECT_LEVEL = 0.1  # to withhold `better`, or to blame a teacher's failure on the policy
 # On a plant that never resets, an episode inherits the other side's error. This share of it is then
 # left out of the test on the shortfalls.
 BURN_IN = 1 / 3
@@ -65,9 +65,9 @@ class Travel(NamedTuple):
 
 
 def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> float:
-    """The candidate's gain in one pair. Swapping the two only turns its sign.
+    """The candidate's gain in one pair. Swapping the two only changes its sign.
 
-    Failing must never pay, so a failed episode counts no higher than `ceiling`, nor than a partner
+    A failure must never raise the score, so a failed episode counts no higher than `ceiling`, nor than a partner
     that did not fail, or failed later.
     """
     values = [
@@ -98,7 +98,10 @@ def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> f
     },
 )
 class PairedTrial:
-    """A gain never ends it early: the pairs after the gain is clear are there to find failures."""
+    """Compares a frozen policy with the teacher. docs/verdict.md has the rules.
+
+    A gain never ends it early, as the remaining pairs are there to find failures.
+    """
 
     def __init__(
         self,
@@ -120,7 +123,7 @@ class PairedTrial:
         self.squares, self.largest = np.zeros(actions), np.zeros(actions)
         self.acted_steps = self.teacher_steps = 0
         self.travel = self.teacher_travel = Travel()
-        self.wild_losses = 0  # the candidate's episodes in which a loss was screened out
+        self.wild_losses = 0  # the candidate's episodes from which an outlying loss was removed
         self.budget: int | None = None  # the job's steps when its length was last planned
         self.extensions = 0
 
@@ -142,7 +145,7 @@ class PairedTrial:
         return 1 if self.within_pair or self.pairs_are_over else 2
 
     def excusing_once(self, clean: Episode, raw: Episode) -> Episode:
-        """The candidate's episode to score. A wild loss that comes again may be its own doing."""
+        """The candidate's episode to score. Only the first outlying loss is excused."""
         if raw.total_reward >= clean.total_reward:
             return clean
         self.wild_losses += 1
@@ -180,7 +183,7 @@ class PairedTrial:
 
     @property
     def gain(self) -> Gain:
-        if self._repeats:
+        if self._is_deterministic:
             exact = self.differences[0]
             return Gain(exact, exact, exact, chance=float(exact <= 0))
         differences, charge = self._credited_differences, self.carry_over
@@ -217,14 +220,14 @@ class PairedTrial:
 
     @property
     def hand_over_failures(self) -> list[int]:
-        """The pairs in which the teacher failed right after the policy, and hardly by itself."""
+        """The pairs in which the teacher failed right after the policy, unless it often fails."""
         after = [pair for pair, it in enumerate(self.teacher) if it.after_policy]
         failed = [pair for pair in after if self.teacher[pair].failed]
         if not failed:
             return []
         others = self.watched.failures + sum(it.failed for it in self.teacher) - len(failed)
         episodes = self.watched.episodes + len(self.teacher) - len(after)
-        if others and chance_of_failures(len(failed), len(after), others, episodes) >= SUSPECT:
+        if others and chance_of_failures(len(failed), len(after), others, episodes) >= SUSPECT_LEVEL:
             return []
         return failed
 
@@ -237,8 +240,8 @@ class PairedTrial:
     def teacher_record(self) -> tuple[int, int]:
         """Its failures and episodes, the first ones included."""
         failures = self.watched.failures + sum(score.failed for score in self.teacher)
-        laid_on_policy = len(self.hand_over_failures)
-        return failures - laid_on_policy, self.watched.episodes + len(self.teacher) - laid_on_policy
+        blamed = len(self.hand_over_failures)
+        return failures - blamed, self.watched.episodes + len(self.teacher) - blamed
 
     @property
     def unsafe(self) -> bool:
@@ -248,8 +251,8 @@ class PairedTrial:
     @property
     def _proven_unsafe(self) -> bool:
         if self.teacher_record[0]:
-            return self._chance_of_failures < UNLIKELY
-        return self._chance_of_failures < UNLIKELY_FIRST or self.watched.repeats
+            return self._chance_of_failures < UNSAFE_LEVEL
+        return self._chance_of_failures < FIRST_FAILURE_LEVEL or self.watched.repeats
 
     @property
     def _chance_of_failures(self) -> float:
@@ -257,21 +260,21 @@ class PairedTrial:
 
     @property
     def fails_more(self) -> bool:
-        """Than the teacher's record makes likely, or in the pairs by over a standard deviation."""
+        """Than the teacher: by Fisher's test, or in the pairs by over a standard deviation."""
         pairs = list(zip(self.own, self.teacher, strict=False))
         excess = sum(a.failed - b.failed for a, b in pairs)
         unlike = sum(a.failed != b.failed for a, b in pairs)
-        return excess > math.sqrt(unlike) or self._chance_of_failures < SUSPECT
+        return excess > math.sqrt(unlike) or self._chance_of_failures < SUSPECT_LEVEL
 
     @property
     def failed_in_learning(self) -> bool:
-        """Nearly this policy failed, where the teacher never has, or with the trial more often."""
+        """A policy close to this one failed in learning, more often than the teacher does."""
         seen, (failures, episodes) = self.precedent, self.teacher_record
-        if not seen.failures or self._repeats:
+        if not seen.failures or self._is_deterministic:
             return False
         teacher = failures + seen.teacher_failures, episodes + seen.teacher_episodes
         own = self.failures + seen.failures, len(self.own) + seen.episodes
-        return not teacher[0] or chance_of_failures(*own, *teacher) < SUSPECT
+        return not teacher[0] or chance_of_failures(*own, *teacher) < SUSPECT_LEVEL
 
     @property
     def rate_not_shown(self) -> bool:
@@ -283,7 +286,7 @@ class PairedTrial:
         if self.unsafe and self._proven_unsafe:
             return "worse"
         gain = self.gain
-        if self._is_clear(-gain.high):
+        if self._is_above_rounding(-gain.high):
             return "worse"
         return (
             "better" if self._is_better_by(gain) and not self.rate_not_shown else "no proven gain"
@@ -291,27 +294,27 @@ class PairedTrial:
 
     @property
     def gain_is_proven(self) -> bool:
-        return self._is_clear(self.gain.low)
+        return self._is_above_rounding(self.gain.low)
 
     @property
     def is_promising(self) -> bool:
         """It ended as planned, and only more pairs are lacking to call the candidate better."""
         if self.ended != "as planned" or self.pairs < LEAST_PAIRS or self.gain_is_proven:
             return False
-        hint = self.gain.mean - PROMISING * self.spread / math.sqrt(self.pairs)
-        return self._is_better_by(self.gain._replace(low=hint)) and not self.carry_over.cost
+        weak_bound = self.gain.mean - PROMISING * self.spread / math.sqrt(self.pairs)
+        return self._is_better_by(self.gain._replace(low=weak_bound)) and not self.carry_over.cost
 
     def extend(self, pairs: int, budget: int) -> None:
-        """Go on for so many more `pairs`. The look after them gets its own share of the risk."""
+        """Go on for so many more `pairs`. The test after them has a level of its own."""
         self.most_pairs, self.budget = self.pairs + pairs, budget
         self.ended, self.extensions = None, self.extensions + 1
 
     def _is_better_by(self, gain: Gain) -> bool:
-        return self._is_clear(gain.low) and not (
+        return self._is_above_rounding(gain.low) and not (
             self.unsafe or self.fails_more or self.failed_in_learning
         )
 
-    def _is_clear(self, margin: float) -> bool:
+    def _is_above_rounding(self, margin: float) -> bool:
         if self.pairs < LEAST_PAIRS or not self.acted_steps:
             return False
         return margin > ROUNDING * float(np.mean([abs(it.total_reward) for it in self.teacher]))
@@ -324,12 +327,12 @@ class PairedTrial:
 
     @property
     def _credited_differences(self) -> list[float]:
-        spoilt = self.hand_over_failures
-        return [min(it, 0.0) if n in spoilt else it for n, it in enumerate(self.differences)]
+        excluded = self.hand_over_failures
+        return [min(it, 0.0) if n in excluded else it for n, it in enumerate(self.differences)]
 
     @property
-    def _repeats(self) -> bool:
-        """Nothing is left to chance, so further pairs would be these again."""
+    def _is_deterministic(self) -> bool:
+        """The system is deterministic, so further pairs would be the same."""
         if not self.watched.repeats or self.pairs < LEAST_PAIRS or self.carry_over.cost:
             return False
         return all(len({it[:3] for it in side}) == 1 for side in (self.own, self.teacher))
@@ -339,7 +342,7 @@ class PairedTrial:
             return False
         if self.outcome == "worse" or (self.pairs >= PATIENCE and not self.acted_steps):
             return True
-        if self._repeats:  # steps that were set aside for it may still meet a rare failure
+        if self._is_deterministic:  # the steps that are reserved for it may still show a rare failure
             return not (self.gain_is_proven and (budgeted or self.max_failure_rate))
         half_time = self.pairs == self.most_pairs // 2 >= PATIENCE
         return half_time and abs(self.gain.mean) < FUTILE * self.spread / math.sqrt(self.pairs)

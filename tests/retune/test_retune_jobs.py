@@ -118,8 +118,8 @@ class Echoing(Heater):
 
 
 def test_gains_are_searched_where_the_linear_model_fails_its_check(tmp_path, monkeypatch):
-    monkeypatch.setattr("pisrl_torch.retune.modelling.MOST_WAVES", 2)
-    monkeypatch.setattr("pisrl_torch.retune.identification.MOST_MISMATCH", 0.2)
+    monkeypatch.setattr("pisrl_torch.retune.modelling.MAX_WAVES", 2)
+    monkeypatch.setattr("pisrl_torch.retune.identification.MAX_MISMATCH", 0.2)
     domain = heater(entry_point=Echoing, kwargs={"load": 0.1})
     details = retuned(domain, tmp_path, 13).summary.runs[0].details
     assert details["method"] == "search" and "the linear model missed" in details["note"]

@@ -79,7 +79,7 @@ def test_a_log_that_begins_at_its_step_needs_the_action_before(tmp_path):
 @pytest.mark.parametrize(
     ("log", "words"),
     [
-        ({"setpoints": [], "rows": 2000}, "only answers TI204"),
+        ({"setpoints": [], "rows": 2000}, "only responds to TI204"),
         ({"moves": [(200, 0.05)]}, "hardly show"),
         ({"moves": [(5, 5)], "rows": 20}, "too short"),
     ],

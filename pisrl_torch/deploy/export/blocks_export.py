@@ -26,7 +26,7 @@ TEMPLATE = Path(__file__).with_name("blocks.h.in")
 
 
 def holds_blocks(policy: Policy) -> bool:
-    """Refuses a policy that is only new values for the attributes of the user's code."""
+    """Raises `PisrlError` for a policy that only sets attributes of the user's code."""
     if policy.tuning is None or isinstance(gains := policy.tuning.controller, Blocks):
         return policy.tuning is not None
     if policy.kind == Kind.RETUNED:
@@ -73,11 +73,8 @@ def export_blocks(
     network = ""
     if policy.kind != Kind.RETUNED:
         with tempfile.TemporaryDirectory() as folder:
-            behind, inner = (
-                file._replace(policy=replace(policy, tuning=None)),
-                Path(folder, "inner.h"),
-            )
-            size += export_network(behind, inner, f"{prefix}_network")
+            inner, alone = Path(folder, "inner.h"), replace(policy, tuning=None)
+            size += export_network(file._replace(policy=alone), inner, f"{prefix}_network")
             network = f"\n{inner.read_text()}"
     macros = {
         "OBSERVATIONS": spec.observation_size,

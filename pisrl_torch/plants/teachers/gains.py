@@ -159,5 +159,5 @@ def _own(keyword: Any) -> Any:
     """A copy, as the teacher itself gets the same keywords, and they may hold its gains."""
     try:
         return copy.deepcopy(keyword)
-    except Exception:  # a port or a solver, which holds none
+    except Exception:  # such as a port or a solver, which holds no gains
         return keyword
