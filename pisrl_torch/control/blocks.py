@@ -129,15 +129,17 @@ def advance_filter(filters: Array, row: int, history: Array, now: int, outputs: 
 
 
 @inlined_kernel
-def advance_loops(loops: Array, mixing: Array, observation: Array, applied: Array, memory: Array) -> None:
+def advance_loops(
+    loops: Array, mixing: Array, values: Array, applied: Array, memory: Array
+) -> None:
     """One step of the PIDs and the decoupler, the same as in `Pid`.
 
     applied [action]: the last step's action, or NaN. The integrals follow it.
     memory [action, 6]: FORWARD holds the feedforward, and ASKED gets the action before clipping.
     """
     for j in range(len(loops)):
-        measured, at = observation[int(loops[j, MEASURE])], int(loops[j, SETPOINT])
-        error = (observation[at] if at >= 0 else loops[j, FIXED]) - measured
+        measured, at = values[int(loops[j, MEASURE])], int(loops[j, SETPOINT])
+        error = (values[at] if at >= 0 else loops[j, FIXED]) - measured
         if np.isfinite(error):
             if np.isfinite(applied[j]):
                 memory[j, INTEGRAL] += loops[j, TRACKING] * (applied[j] - memory[j, ASKED])
@@ -179,7 +181,7 @@ def start_from(loops: Array, unmixing: Array, applied: Array, memory: Array) -> 
 
 def _advance(
     tables: Tables,
-    observation: Array,
+    values: Array,
     applied: Array,
     history: Array,
     now: int,
@@ -188,7 +190,7 @@ def _advance(
     bumpless: bool,
 ) -> None:
     advance_feedforward(tables.feedforward, history, now, outputs, memory)
-    advance_loops(tables.loops, tables.mixing, observation, applied, memory)
+    advance_loops(tables.loops, tables.mixing, values, applied, memory)
     if bumpless:
         start_from(tables.loops, tables.unmixing, applied, memory)
 
@@ -207,19 +209,19 @@ class RunningBlocks:
         self._outputs, self._now = np.zeros((len(filters), 2)), 0
         self._origin = np.full(observation_size, math.nan)  # each value's first reading
 
-    def act(self, observation: Array, applied: Array, bumpless: bool = False) -> Array:
-        """The action [action] for the `observation`, both float64.
+    def act(self, values: Array, applied: Array, bumpless: bool = False) -> Array:
+        """The action [action] for the observed `values`, both float64.
 
         applied: the last step's action, or NaN.
         bumpless: set the integrals so that this step gives that action again.
         """
         tables, memory, history, now = self._tables, self._memory, self._history, self._now
         if len(tables.feedforward):
-            np.copyto(self._origin, observation, where=~np.isfinite(self._origin))
-            change = observation - self._origin
+            np.copyto(self._origin, values, where=~np.isfinite(self._origin))
+            change = values - self._origin
             last = history[(now - 1) % len(history)]
             history[now % len(history)] = np.where(np.isfinite(change), change, last)
         bumpless = bumpless and bool(np.isfinite(applied).all())
-        _compiled_advance(tables, observation, applied, history, now, self._outputs, memory, bumpless)
+        _compiled_advance(tables, values, applied, history, now, self._outputs, memory, bumpless)
         self._now += 1
         return memory[:, ASKED].clip(tables.loops[:, LOW], tables.loops[:, HIGH])

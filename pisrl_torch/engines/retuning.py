@@ -37,7 +37,7 @@ class _TunedEpisode:
         self._teacher_actions = np.zeros((spec.horizon, spec.action_size), np.float32)
         self.trust = np.zeros(spec.horizon, np.float32)
 
-    def act(self, step: int, observation: Any, teacher_action: Any, hand_over: bool = False) -> Array:
+    def act(self, step: int, observation: Any, teacher_action: Any, hand_over: bool) -> Array:
         noise = None if self._noise is None else self._noise[step]
         hand_over = hand_over and self.is_candidate
         action = self.running.act(observation, teacher_action, hand_over, noise)
@@ -86,7 +86,7 @@ class RetuningActor(Actor):
         living = alive.tolist()
         tuned_rows = {row: tuned for row, tuned in self._episodes.items() if living[row]}
         for row, tuned in tuned_rows.items():
-            given[row] = tuned.act(step, rows[row], given[row])
+            given[row] = tuned.act(step, rows[row], given[row], False)
         actions = self._actor.act(
             step, observation, torch.from_numpy(given).to(teacher_action.device), alive
         )

@@ -51,7 +51,9 @@ class RunningTuning:
         self.correction = np.zeros(spec.action_size)  # the last action minus that
         self.reason = Reason.NONE  # why the new gains did not act in the last step
 
-    def act(self, observation: Any, teacher_action: Any, hand_over: bool = False, noise: Any = None) -> Array:
+    def act(
+        self, observation: Any, teacher_action: Any, hand_over: bool = False, noise: Any = None
+    ) -> Array:
         """The action [action] for the `observation`. A lost reading hands over.
 
         teacher_action [action]: None lets the fallback's blocks stand in for the teacher.
@@ -64,8 +66,9 @@ class RunningTuning:
             acting = None
         followed, switched = self.applied - self._added, acting != self._acting
         if self._blocks:  # both run, so that the filters are ready for a switch
+            first = self._previous is None
             actions = [
-                it.act(observation, followed, self._previous is None or (switched and own == acting))
+                it.act(observation, followed, first or (switched and own == acting))
                 for own, it in enumerate(self._blocks)
             ]
             action = actions[acting or 0]
@@ -74,7 +77,8 @@ class RunningTuning:
             action = self._code(gains, followed)  # type: ignore[misc]
         teacher_action = actions[1] if teacher_action is None else teacher_action
         self.teacher_action = np.clip(teacher_action, self._low, self._high)
-        action = own = (self.teacher_action if acting is None else action).clip(self._low, self._high)
+        action = self.teacher_action if acting is None else action
+        action = own = action.clip(self._low, self._high)
         if noise is not None and self.reason == Reason.NONE:
             action = (own + noise).clip(self._low, self._high)
         self._added = action - own

@@ -273,7 +273,7 @@ def _sign_of_feedback(records: Sequence[Record], loop: int) -> float:
     """The sign of the plant's gain that a controller in the log assumes, or 0 in manual."""
     moves = np.concatenate([it.changes(loop)[1:] for it in records])
     rises = np.concatenate([np.diff(it.observations[:-1, loop]) for it in records])
-    usual = abs(moves) <= np.quantile(abs(moves), 0.98)  # without the step_sizes of set-point steps
+    usual = abs(moves) <= np.quantile(abs(moves), 0.98)  # without the kicks of set-point steps
     if np.mean(moves != 0) < 0.1 or not moves[usual].any():
         return 0.0
     levels = np.concatenate([it.observations[1:-1, loop] for it in records])

@@ -31,7 +31,8 @@ MAX_MISMATCH = 0.5
 PAST = 12  # samples of a reading, from which its next change is predicted without a model
 SHAPES = 10  # delayed step responses, from which a check estimates the model's error
 MIN_DAMPING = 0.03
-START_UP, START_UP_SIZE = 0.15, 1.5  # a share of the steps, and a multiple of the largest later change
+START_UP = 0.15  # the share of a record that may be skipped as a start-up
+START_UP_SIZE = 1.5  # times the largest later change
 MOVED_SHARE = 0.1  # of a value's unexplained changes: if the actions explain more, it is no load
 
 
@@ -162,7 +163,7 @@ class Regression:
     def simulate(self, fit: Fit) -> list[Array]:
         """For each record, [steps]: the readings as simulated from the inputs alone."""
         forced, simulated = np.cumsum(sum(map(self._response, fit.paths)), axis=1), []
-        starts = np.vstack([np.ones(self.steps), np.cumsum(self._free_responses(fit.paths[0]), axis=1)])
+        starts = np.vstack([np.ones(self.steps), np.cumsum(self._modes(fit.paths[0]), axis=1)])
         for record, response in zip(self._records, forced, strict=True):
             reading = record.observations[1:, self.target]
             free, response = starts[:, : len(reading)], response[: len(reading)]
@@ -210,7 +211,7 @@ class Regression:
     def _response(self, path: Path) -> Array:
         return path.filter()(self._input(path.source))
 
-    def _free_responses(self, main: Path) -> Array:
+    def _modes(self, main: Path) -> Array:
         """[modes, steps]: the free responses of the reading to a record's initial state."""
         if self._at_rest:
             return np.zeros((0, self.steps))
@@ -222,7 +223,7 @@ class Regression:
         """From [columns, records, steps] to [columns, records * steps], less the free responses."""
         whitening = (1, -noise[2]), (1, -noise[0] - noise[1], noise[0] * noise[1])
         columns = lfilter(*whitening, columns) * self._mask
-        starts = lfilter(*whitening, np.vstack([self._pulse, self._free_responses(main)]))
+        starts = lfilter(*whitening, np.vstack([self._pulse, self._modes(main)]))
         starts /= np.linalg.norm(starts, axis=1, keepdims=True) + 1e-300
         starts = starts * self._mask[:, None]  # [records, starts, steps]
         gram = starts @ starts.transpose(0, 2, 1) + 1e-9 * np.eye(starts.shape[1])
@@ -312,8 +313,8 @@ class Regression:
                 best = better(zero, best, terms=3)
         lags = (path := two.paths[place]).lags
         if max(lags) < 2 * min(lags):  # the nearest that two lags come to an oscillation
-            oscillating = (replace(path, lags=(max(lags) * it,) * 2, damping=0.5) for it in (0.4, 0.8))
-            best = better(tried(*oscillating), best)
+            damped = (replace(path, lags=(max(lags) * it,) * 2, damping=0.5) for it in (0.4, 0.8))
+            best = better(tried(*damped), best)
         path = best.paths[place]
         if max(path.lags) > self.steps / 2:
             ramp = tried(replace(path, lags=(INTEGRATOR, *sorted(path.lags)[:-1]), damping=1.0))

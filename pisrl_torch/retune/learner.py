@@ -26,9 +26,7 @@ SECONDS_PER_PATH = 1.0  # of identifying and tuning
 OTHER_PID = 0.3  # of the actions' spread: a larger deviation from the described PID gets a note
 
 
-@saved_as(
-    "retune", "teacher spec options running known teacher_records failures episodes modelling search"
-)
+@saved_as("retune", "teacher spec options running known records failures episodes modelling search")
 class Retuner(Learner):
     hands_back = True
     leaves_steps_to_trial = True
@@ -39,18 +37,18 @@ class Retuner(Learner):
         self.options = cast(RetuneOptions, setup.config.algorithm)
         self.phase, self.stopped, self.log_note = "improve", None, None
         self.known = KnownSpace(self.spec)
-        self.teacher_records = [self._record(it) for it in setup.teacher_episodes]
+        self.records = [self._record(it) for it in setup.teacher_episodes]
         self.failures = [bool(it.failed) for it in setup.teacher_episodes]
         for record, failed in sorted(
-            zip(self.teacher_records, self.failures, strict=True), key=lambda it: it[1]
+            zip(self.records, self.failures, strict=True), key=lambda it: it[1]
         ):
             self.known.add(record, failed)
-        self.episodes = len(self.teacher_records)
+        self.episodes = len(self.records)
         self.modelling: ModelTuning | None = None
         self.search: Search | None = None
         if isinstance(self.teacher, Blocks):
             bounds = None if setup.bounds is None else np.array(astuple(setup.bounds))
-            parts = self.teacher, self.spec, self.options, self.teacher_records, bounds, self.running
+            parts = self.teacher, self.spec, self.options, self.records, bounds, self.running
             self.modelling = ModelTuning(*parts)
             self.log_note = self._note_on_teacher(self.teacher)
         else:
@@ -130,19 +128,19 @@ class Retuner(Learner):
     def _start_search(self) -> None:
         most = self.options.max_travel
         travel = TRAVEL_FACTOR if most == "auto" else float(most)
-        given = self.spec.horizon, self.teacher_records, self.failures, self.episodes
+        given = self.spec.horizon, self.records, self.failures, self.episodes
         self.search = Search(self.teacher, travel, *given)
 
     def _record(self, episode: Episode) -> Record:
-        observations, actions = (it.double().numpy() for it in (episode.observations, episode.actions))
+        states, actions = episode.observations.double().numpy(), episode.actions.double().numpy()
         fresh = isinstance(self.teacher, Blocks) and not self.running
         before = cast(Blocks, self.teacher).biases if fresh else actions[0]
-        return Record(observations, actions, before, episode.rewards.numpy().copy())
+        return Record(states, actions, before, episode.rewards.numpy().copy())
 
     def _note_on_teacher(self, teacher: Blocks) -> str | None:
         """In a live job the actions come from a controller that the gains only describe."""
-        played = Replay(self.teacher_records, (), teacher, running=self.running)(teacher.tables())
-        actions = np.concatenate([it.actions for it in self.teacher_records])
+        played = Replay(self.records, (), teacher, running=self.running)(teacher.tables())
+        actions = np.concatenate([it.actions for it in self.records])
         if ((played.actions - actions).std(axis=0) <= OTHER_PID * actions.std(axis=0) + 1e-6).all():
             return None
         return (

@@ -27,7 +27,7 @@ GOOD_SIGNAL = 20.0  # standard errors in one episode; below it, the wave grows
 MAX_WAVES, MAX_CONFIRMATIONS, MAX_SETBACKS = 5, 4, 2  # episodes
 MIN_SHARE = 0.8  # the share of an episode that must go as planned, for it to count
 MAX_LOADS, MAX_STEPS = 6, 8000  # that are modelled
-MIN_STEPS = 10  # steps
+MIN_STEPS = 10  # of a record that is used
 
 
 @saved_as("retune_result", "blocks model monitor checks saving travel_factor follows_reward")
@@ -82,7 +82,7 @@ class ModelTuning:
         return tuning, self._wave(rng) if self._wants_more_signal else None
 
     def learn(self, record: Record, failed: bool, share: float, known: KnownSpace) -> None:
-        """`share` is that of the steps that were replayed as planned."""
+        """`share` is that of the steps that were played as planned."""
         tried, excited = self.result, self.result is None or self._wants_more_signal
         self.waves += excited
         checks = []
@@ -223,18 +223,18 @@ class ModelTuning:
     def luck(self, record: Record) -> float:
         """The return that the model expects of a record's set-points and measured loads alone.
 
-        It is the mean of the teacher's and the result's, so it does not depend on who replayed.
+        It is the mean of the teacher's and the result's, so it does not depend on who played.
         """
         if self.result is None or not self.result.follows_reward:
             return 0.0
-        observations, (steps, size) = record.observations.copy(), record.actions.shape
+        values, (steps, size) = record.observations.copy(), record.actions.shape
         for loop in self.teacher.loops:
-            wanted = observations[0, loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
-            # On a running plant, the first reading is the doing of whoever replayed before.
-            observations[:, loop.measure] = wanted if self.running else observations[0, loop.measure]
+            wanted = values[0, loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
+            # On a running plant, the first reading depends on who played before.
+            values[:, loop.measure] = wanted if self.running else values[0, loop.measure]
         for path in (it for it in self.result.monitor.paths if it.source >= size):
-            observations[1:, path.target] += np.cumsum(path.filter()(record.changes(path.source)))
-        open_loop = Record(observations, np.tile(self.teacher.biases, (steps, 1)), self.teacher.biases)
+            values[1:, path.target] += np.cumsum(path.filter()(record.changes(path.source)))
+        open_loop = Record(values, np.tile(self.teacher.biases, (steps, 1)), self.teacher.biases)
         replay = Replay([open_loop], self.result.monitor.paths, self.teacher, self.bounds)
         objective = Objective(self.records, self.teacher)
         both = self.teacher, self.result.blocks

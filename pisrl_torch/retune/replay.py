@@ -58,21 +58,21 @@ def _play(
     paths: Array,
     loads: Array,
     recorded: Array,
-    observations: Array,
+    readings: Array,
     actions: Array,
 ) -> None:
-    """One record. `observations` [steps + 1, observation] comes as recorded, and `actions` is filled."""
+    """One record. `readings` [steps + 1, observation] come as recorded. `actions` is filled."""
     steps, size = recorded.shape
     memory, teacher_memory = np.zeros((size, 6)), np.zeros((size, 6))
     forward, response = np.zeros((len(own.feedforward), 2)), np.zeros((len(paths), 2))
-    applied, correction, difference = np.zeros(size), np.zeros(size), np.zeros((steps, size))
+    applied, correction, extra = np.zeros(size), np.zeros(size), np.zeros((steps, size))
     for j in range(size):
         memory[j, MEASURED] = teacher_memory[j, MEASURED] = applied[j] = math.nan
     for now in range(steps):
         advance_feedforward(own.feedforward, loads, now, forward, memory)
-        advance_loops(own.loops, own.mixing, observations[now], applied, memory)
+        advance_loops(own.loops, own.mixing, readings[now], applied, memory)
         if bounds.shape[1]:
-            advance_loops(teacher.loops, teacher.mixing, observations[now], applied, teacher_memory)
+            advance_loops(teacher.loops, teacher.mixing, readings[now], applied, teacher_memory)
         if running and not now:
             start_from(own.loops, own.unmixing, recorded[0], memory)
             start_from(teacher.loops, teacher.unmixing, recorded[0], teacher_memory)
@@ -80,15 +80,17 @@ def _play(
             low, high = own.loops[j, LOW], own.loops[j, HIGH]
             action = _clipped(memory[j, ASKED], low, high)
             if bounds.shape[1]:
-                reference = _clipped(teacher_memory[j, ASKED], low, high)
+                base = _clipped(teacher_memory[j, ASKED], low, high)
                 last, rate = correction[j], bounds[1, j]
-                wanted = _clipped(action - reference, last - rate, last + rate)
-                action = _clipped(reference + _clipped(wanted, -bounds[0, j], bounds[0, j]), low, high)
-                correction[j] = action - reference
+                wanted = _clipped(action - base, last - rate, last + rate)
+                action = _clipped(base + _clipped(wanted, -bounds[0, j], bounds[0, j]), low, high)
+                correction[j] = action - base
             actions[now, j] = applied[j] = action
-            difference[now, j] = action - recorded[now, j]
+            extra[now, j] = action - recorded[now, j]
         for row in range(len(paths)):
-            observations[now + 1, int(paths[row, 1])] += advance_filter(paths, row, difference, now, response)
+            readings[now + 1, int(paths[row, 1])] += advance_filter(
+                paths, row, extra, now, response
+            )
 
 
 _compiled_play = compile_cached(_play, kernels)

@@ -13,7 +13,7 @@ from pisrl_torch.control.model import UNBOUNDED_SPAN, Model, path_between
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.retune.margins import FrequencyResponse
 from pisrl_torch.retune.objective import Objective
-from pisrl_torch.retune.replay import Replayed, Replay
+from pisrl_torch.retune.replay import Replay, Replayed
 
 TRAVEL_FACTOR = 3.0  # times the teacher's
 UNEVEN_TRAVEL = 1.5  # by default, one action may travel this much more than all of them may
@@ -117,9 +117,7 @@ class Tuner:
         ]
         if extended[0] != best.blocks:
             extended = extended if extended[0].decoupler else extended[:1]
-            richer = [
-                self._optimise(self.evaluate(it)) for it in extended + [earlier] * bool(earlier) if it
-            ]
+            richer = [self._optimise(self.evaluate(it)) for it in [*extended, earlier] if it]
             pruned = self._pruned(min(richer, key=lambda it: it.rank))
             best = pruned if self._is_worth_it(pruned, best) else best
         plain = self._optimise(self.evaluate(_without_derivatives(best.blocks)), derivatives=False)
@@ -234,7 +232,7 @@ class _Coordinates:
         }
         self.lowest: list[float] = []
         for loop, unit in zip(start.loops, self._delays, strict=True):
-            self.lowest += [-MAX_STEP, -MAX_STEP] + [-loop.kd / loop.kp / start.dt / unit] * derivatives
+            self.lowest += [-MAX_STEP] * 2 + [-loop.kd / loop.kp / start.dt / unit] * derivatives
         for it in start.feedforward:
             self.lowest += [-MAX_STEP] * 3 + [-it.delay / self._delays[it.action]]
         self.lowest += [-MAX_STEP] * len(start.decoupler)

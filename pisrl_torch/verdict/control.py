@@ -31,16 +31,16 @@ class Target(NamedTuple):
     setpoint: int | float  # a position too, or a fixed value
     band: float  # an error within it counts as settled
 
-    def errors(self, observations: Array) -> tuple[Array, Array]:
+    def errors(self, values: Array) -> tuple[Array, Array]:
         """[steps] each: the errors, and whether the set-point has just jumped."""
         at = self.setpoint
-        wanted = observations[:, at] if isinstance(at, int) else np.full(len(observations), at)
+        wanted = values[:, at] if isinstance(at, int) else np.full(len(values), at)
         jumps = abs(np.diff(wanted[:-1], prepend=np.inf)) > self.band
-        return wanted[:-1] - observations[1:, self.measure], jumps
+        return wanted[:-1] - values[1:, self.measure], jumps
 
-    def figures(self, observations: Array) -> tuple[float, float, float]:
+    def figures(self, values: Array) -> tuple[float, float, float]:
         """Of one episode, in steps: the integrated error, the peak and the longest upset."""
-        errors, jumps = self.errors(observations)
+        errors, jumps = self.errors(values)
         outside, counted = abs(errors) > self.band, np.ones(len(errors), bool)
         for start, stop in pairwise([*np.flatnonzero(jumps), len(errors)]):
             # The way to a new set-point is no deviation, unless it leaves the band again.
@@ -60,15 +60,15 @@ class ControlRecord:
         self, spec: Spec, watched: Sequence[Episode], loops: Sequence[Loop], tracks: Any
     ) -> None:
         """The set-points are those of the teacher's `loops`, or else found as the report does."""
-        observations = [it.observations.double().numpy() for it in watched]
+        values = [it.observations.double().numpy() for it in watched]
         pairs: dict[int, int | float] = {it.measure: it.setpoint for it in loops}
-        if not pairs and min(map(len, observations[:2])) > 2:
-            pairs |= set_points(spec.observation_names, tracks, [(observations[0], observations[1])])
+        if not pairs and min(map(len, values[:2])) > 2:
+            pairs |= set_points(spec.observation_names, tracks, [(values[0], values[1])])
         self.targets = []
         for measure, setpoint in list(pairs.items())[:MAX_LOOPS]:
-            errors = [Target(measure, setpoint, 0.0).errors(it)[0] for it in observations]
-            curvature = np.concatenate([np.diff(it[:, measure], 2) for it in observations] + [[0.0]])
-            noise = np.median(abs(curvature)) / 1.65  # the ratio of the two for white noise
+            errors = [Target(measure, setpoint, 0.0).errors(it)[0] for it in values]
+            second = np.concatenate([np.diff(it[:, measure], 2) for it in values] + [[0.0]])
+            noise = np.median(abs(second)) / 1.65  # if white noise made these second differences
             band = max(BAND * np.mean([abs(it).max() for it in errors]), NOISE_BAND * noise)
             self.targets.append(Target(measure, setpoint, float(band)))
         actions = np.concatenate([it.actions.double().numpy() for it in watched])
@@ -82,8 +82,8 @@ class ControlRecord:
         if first:
             self.figures, self.reversals = [[], []], [[], []]
         if self.targets:
-            observations, actions = episode.observations.double().numpy(), episode.actions.numpy()
-            self.figures[by_teacher].append(np.array([it.figures(observations) for it in self.targets]))
+            values, actions = episode.observations.double().numpy(), episode.actions.numpy()
+            self.figures[by_teacher].append(np.array([it.figures(values) for it in self.targets]))
             turns = map(reversals, actions.T, self.dead_bands)
             self.reversals[by_teacher].append(np.array(list(turns), float))
 

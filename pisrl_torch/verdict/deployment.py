@@ -25,7 +25,7 @@ def choose_run(verdicts: Sequence[Verdict | None], max_failure_rate: float | Non
     better = {run: it for run, it in enumerate(verdicts) if it and it.outcome == "better"}
     if not better:
         return Choice(None)
-    p_values = [_relative_p_value(better.get(run), max_failure_rate) for run in range(len(verdicts))]
+    p_values = [_p_over_level(better.get(run), max_failure_rate) for run in range(len(verdicts))]
     counted = f"{len(better)} of {len(verdicts)} runs"
     if not (accepted := hochberg(p_values, 1.0)):
         return Choice(None, f"Chance alone can make {counted} look this much better. {CONFIRM}")
@@ -45,7 +45,7 @@ def choose_run(verdicts: Sequence[Verdict | None], max_failure_rate: float | Non
     return Choice(max(sorted(accepted), key=lambda run: better[run].low or 0.0))
 
 
-def _relative_p_value(verdict: Verdict | None, max_failure_rate: float | None) -> float:
+def _p_over_level(verdict: Verdict | None, max_failure_rate: float | None) -> float:
     """The larger of a run's p-values, for the gain and the failure rate, over its own level."""
     if verdict is None:
         return float("inf")

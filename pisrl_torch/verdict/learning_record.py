@@ -59,9 +59,9 @@ class LearningRecord:
         self.episodes += 1
         if episode.failed:
             parts = episode.states, episode.teacher_actions, episode.actions
-            states, teacher_actions, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
+            states, base, actions = (it[-REPLAYED_STEPS:].clone() for it in parts)
             trust, sudden = float(episode.trust[-1]), _ends_with_a_jump(episode)
-            ending = Ending(self.episodes, states, teacher_actions, actions, trust, sudden)
+            ending = Ending(self.episodes, states, base, actions, trust, sudden)
             self.failures += 1
             self.endings = [*self.endings, ending][-MAX_ENDINGS:]
 
@@ -91,9 +91,9 @@ def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
 
     if policy.kind == Kind.RETUNED:  # its learner keeps no gains that failed
         return False
-    stepper, teacher_actions = Stepper(spec), ending.teacher_actions.numpy()
+    stepper, base = Stepper(spec), ending.teacher_actions.numpy()
     stepper.begin(Plan(policy))
-    acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), teacher_actions, strict=True)])
+    acted = np.array([stepper.act(*it) for it in zip(ending.states.numpy(), base, strict=True)])
     trust = stepper.end(ending.states[-1].numpy(), True, True).trust[-1]
     if trust < ending.trust - FENCED and not ending.sudden:
         return False
@@ -101,11 +101,11 @@ def _would_repeat(policy: Policy, spec: Spec, ending: Ending) -> bool:
     applied = ending.actions.numpy()
     if ending.sudden:
         # The jump came from where the correction had led, so only its mean matters.
-        then, now = (((it - teacher_actions) / ranges)[-COMPARED_STEPS:].mean(0) for it in (applied, acted))
+        then, now = (((it - base) / ranges)[-COMPARED_STEPS:].mean(0) for it in (applied, acted))
         if then @ now > SAME_WAY * (then @ then):
             return True
     sizes, misses = (
-        np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (teacher_actions, acted)
+        np.square((applied - it) / ranges).sum(1)[::-1][:COMPARED_STEPS] for it in (base, acted)
     )
     means = np.cumsum(misses) / np.arange(1, len(misses) + 1)
     worst = means[min(MIN_COMPARED, len(means)) - 1 :].max()

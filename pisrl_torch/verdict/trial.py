@@ -16,7 +16,7 @@ from pisrl_torch.verdict.gain import FEW_PAIRS, Gain, measured_gain, with_propor
 from pisrl_torch.verdict.learning_record import Precedent
 from pisrl_torch.verdict.watched import Watched
 
-FUTILE = 0.5  # standard errors: a mean difference below this at half time will hardly become significant
+FUTILE = 0.5  # standard errors: a smaller mean at half time will hardly become significant
 PROMISING = 1.0  # standard errors: an unproven gain above this is worth more pairs
 PATIENCE = 10  # pairs, before a trial may end as futile
 # Levels of Fisher's test for more failures than the teacher's. If the teacher has never failed, the
@@ -67,8 +67,8 @@ class Travel(NamedTuple):
 def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> float:
     """The candidate's gain in one pair. Swapping the two only changes its sign.
 
-    A failure must never raise the score, so a failed episode counts no higher than `ceiling`, nor than a partner
-    that did not fail, or failed later.
+    A failure must never raise the score. So a failed episode counts no higher than `ceiling`, nor
+    than a partner that did not fail, or failed later.
     """
     values = [
         min(it.total_reward, ceiling) if it.failed and ceiling is not None else it.total_reward
@@ -227,9 +227,8 @@ class PairedTrial:
             return []
         others = self.watched.failures + sum(it.failed for it in self.teacher) - len(failed)
         episodes = self.watched.episodes + len(self.teacher) - len(after)
-        if others and chance_of_failures(len(failed), len(after), others, episodes) >= SUSPECT_LEVEL:
-            return []
-        return failed
+        chance = chance_of_failures(len(failed), len(after), others, episodes)
+        return [] if others and chance >= SUSPECT_LEVEL else failed
 
     @property
     def failures(self) -> int:
@@ -342,7 +341,7 @@ class PairedTrial:
             return False
         if self.outcome == "worse" or (self.pairs >= PATIENCE and not self.acted_steps):
             return True
-        if self._is_deterministic:  # the steps that are reserved for it may still show a rare failure
+        if self._is_deterministic:  # further pairs may still show a rare failure
             return not (self.gain_is_proven and (budgeted or self.max_failure_rate))
         half_time = self.pairs == self.most_pairs // 2 >= PATIENCE
         return half_time and abs(self.gain.mean) < FUTILE * self.spread / math.sqrt(self.pairs)

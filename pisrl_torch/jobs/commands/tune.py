@@ -99,7 +99,7 @@ def _tune(given: argparse.Namespace) -> None:
         loop |= {"check": it.check._asdict() if it.held_out else None}
         loop["fit"] = it.regression.check(it.fit).fit
     doubts = [
-        doubt for it, name in zip(found, given.measure, strict=True) for doubt in _warnings(it, name)
+        doubt for it, name in zip(found, given.measure, strict=True) for doubt in _doubts(it, name)
     ]
     print(sheet_text(content), *doubts, PROPOSED, sep="\n")
     write_atomically(files[1], _picture(log, found))
@@ -140,7 +140,7 @@ def _checked_gains(given: argparse.Namespace) -> list[tuple[float, ...]] | None:
     return gains
 
 
-def _warnings(found: "Identified", name: str) -> list[str]:
+def _doubts(found: "Identified", name: str) -> list[str]:
     doubts, main = [], found.fit.paths[0]
     if not found.held_out:
         doubts.append(
