@@ -28,13 +28,14 @@ from pisrl_torch.retune.identification import (
 from pisrl_torch.retune.margins import FrequencyResponse
 from pisrl_torch.retune.objective import Objective
 from pisrl_torch.retune.replay import Replay
-from pisrl_torch.retune.tuner import Tuner, simc
+from pisrl_torch.retune.tuner import OSCILLATING_PEAK, Tuner, simc
 
 MIN_ROWS, MAX_ROWS, MAX_PIECES = 30, 3000, 4  # of a stretch; and pieces that are fitted
 FINE_ENOUGH = 12  # samples of lag plus dead time, in a log that is thinned
 FITTED_SHARE = 0.6  # of the log, where the rest is kept for the check
 UNDER_FEEDBACK = 0.5  # the share of an action's moves that the measurement then explains
 MAX_NOISE = 0.03  # of an action's range in the log, that noise may move it by in a sample
+SLOWING, MAX_SLOWNESS = 10**0.1, 1100  # a factor on SIMC's tau_c, and its bound in dead times
 TEST = (
     "With the loop in manual and settled, step {action} so that {measure} moves by at least ten "
     "times its noise, wait until it has settled or ramps steadily, and step back. In automatic, "
@@ -203,13 +204,13 @@ def propose(
     response = FrequencyResponse(model, teacher)
     if given is None or not np.isfinite(response.peaks(given.tables())).all():
         travel_factor = travel_factor or 1.0
-        for slowness in np.geomspace(1, 1000, 31):
+        slowness = np.ones(size)
+        while slowness.max() < MAX_SLOWNESS:  # a noisy loop is slowed alone, and else all are
             teacher = simc(model, teacher, slowness)
-            quiet = (
-                abs(np.array([it.kp for it in teacher.loops])) * noise[:size] <= MAX_NOISE * spans
-            )
-            if quiet.all() and response.peaks(teacher.tables()).max() < 3:
+            noisy = np.abs([it.kp for it in teacher.loops]) * noise[:size] > MAX_NOISE * spans
+            if not noisy.any() and response.peaks(teacher.tables()).max() < OSCILLATING_PEAK:
                 break
+            slowness[noisy | ~noisy.any()] *= SLOWING
     records = _standard_steps(model, teacher, spans / 4, np.ptp(observations, axis=0) / 2, noise)
     replay = Replay(records, model, teacher)
     blocks = Tuner(replay, Objective(records, teacher), max_peak, travel_factor).tune()

@@ -30,14 +30,14 @@ COST_SCALE = 0.5
 UNSTABLE = 10.0  # the cost and the violation of an unstable loop
 
 
-def simc(model: Model, teacher: Blocks, slowness: float = 1.0) -> Blocks:
-    """Skogestad's PI rule (2003) for each loop, with tau_c = `slowness` dead times."""
+def simc(model: Model, teacher: Blocks, slowness: float | Array = 1.0) -> Blocks:
+    """Skogestad's PI rule (2003) for each loop, with tau_c = `slowness` [loop] dead times."""
     loops = []
     for action, loop in enumerate(teacher.loops):
         path = path_between(model, action, loop.measure)
         assert path is not None
         lag, delay = path.first_order()
-        time = (1 + slowness) * delay
+        time = (1 + float(np.broadcast_to(slowness, len(teacher.loops))[action])) * delay
         kp = lag / path.gain / time
         loops.append(loop.with_gains(kp, kp / min(lag, 4 * time) / teacher.dt, 0.0, teacher.dt))
     return replace(teacher, loops=tuple(loops))

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.field.systems.process_loops import DelayedLag
+from pisrl_torch.control.model import Path, Record
 from pisrl_torch.jobs.commands.tune import main
+from pisrl_torch.retune.from_log import Log, propose
 
 DT = 2.0
 
@@ -95,3 +97,12 @@ def test_a_log_without_enough_excitation_is_refused_with_the_test_that_would_do(
 def test_the_log_is_never_written_over(tmp_path):
     with pytest.raises(SystemExit, match="different files"):
         tune(log := write_log(tmp_path / "log.csv"), "--picture", str(log))
+
+
+def test_a_noisy_loop_does_not_slow_the_other():
+    model = Path(0, 0, 1.0, (40.0,), 4.0), Path(1, 1, 1.0, (40.0,), 4.0)
+    actions = np.repeat([[0.0, 0.0], [1.0, 1.0]], 100, axis=0)
+    seen = np.random.default_rng(0).normal(0, [1e-4, 0.1], (201, 2))
+    log = Log([Record(seen, actions, np.zeros(2))], 1.0, [], [], [])
+    quiet, noisy = propose(log, model, None, 1.8, None)[0].loops
+    assert quiet.kp > 3 and noisy.kp < 0.5
