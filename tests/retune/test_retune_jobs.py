@@ -48,7 +48,7 @@ def test_a_pid_gets_feedforward_a_true_model_and_margins_within_the_bounds(pid_j
     assert verdict.travel[0] < 1.1 * sheet["travel_bound"]
 
 
-def test_the_closing_table_and_the_report_speak_an_engineers_language(pid_job, tmp_path):
+def test_the_closing_table_and_the_report_give_the_control_figures(pid_job, tmp_path):
     assert not write_report([RunFolder(pid_job.folder)], tmp_path)
     for text in (str(pid_job), (tmp_path / "report.html").read_text()):
         for words in ("integrated error -9", "peak deviation", "settling time", "Valve reversals"):
@@ -145,7 +145,7 @@ def test_it_takes_over_and_comes_back_from_a_hand_over_without_a_bump(pid_job):
 
 
 @pytest.mark.parametrize("change", [{}, {"gain": 2.5}, {"delay": 16.0}])
-def test_the_old_gains_return_if_the_plant_answers_otherwise(pid_job, change):
+def test_the_old_gains_return_if_the_plant_changes(pid_job, change):
     policy, reasons = load_policy(pid_job.folder), []
 
     def act(observation):
@@ -162,7 +162,7 @@ def test_a_stored_policy_acts_as_it_did():
     assert play(policy)[2] == pytest.approx(-0.45577, rel=1e-3)
 
 
-def test_luck_follows_the_loads_whoever_plays(pid_job):
+def test_the_expected_return_of_the_loads_does_not_depend_on_who_plays(pid_job):
     folder = RunFolder(pid_job.folder)
     learner = read_checkpoint(folder, pid_job.summary.config).runs[0].learner
     taught, own = folder.replay("teacher"), folder.replay("final")
@@ -205,7 +205,7 @@ class Cruise:
 
 
 @pytest.mark.parametrize(("limits", "most_failures"), [(None, 1), ({"0": (None, 2.5)}, 0)])
-def test_the_search_creeps_up_to_a_limit_and_meets_an_unnamed_one_once(
+def test_the_search_approaches_a_limit_and_meets_an_unnamed_one_once(
     tmp_path, limits, most_failures
 ):
     domain = GymDomain(None, Cruise, entry_point=Cart, max_steps=40, gains=["speed"], limits=limits)

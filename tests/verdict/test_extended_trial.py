@@ -59,5 +59,7 @@ def test_further_looks_add_power_and_hardly_any_false_claims():
 
 @pytest.mark.parametrize("episodes", [9, 10])
 def test_nine_or_ten_episodes_give_pisrl_plus_a_trial(episodes, tmp_path):
-    result = play(Gamble(), tmp_path, steps=10 * episodes, algorithm=PlusOptions(), sigma=0.3)
+    result = play(
+        Gamble(), tmp_path, steps=10 * episodes, algorithm=PlusOptions(quick=True), sigma=0.3
+    )
     assert result.summary.runs[0].verdict.pairs == 3

@@ -122,7 +122,7 @@ def test_a_failure_in_learning_counts_if_the_policy_acts_alike(noise, near, tmp_
 
 
 @pytest.mark.parametrize(("last", "near"), [(1.0, 0), (1.5, 1)])
-def test_a_new_fence_clears_a_failure_unless_the_plant_leapt(last, near):
+def test_a_new_fence_clears_a_failure_unless_the_state_jumped(last, near):
     levels, steps = torch.tensor([*np.arange(10) / 10, last]).float()[:, None], torch.ones(10)
     pushes = torch.full((10, 1), 0.5)
     record = LearningRecord()
@@ -134,7 +134,7 @@ def test_a_new_fence_clears_a_failure_unless_the_plant_leapt(last, near):
 
 
 @pytest.mark.parametrize(("push", "near"), [(0.2, 1), (0.1, 0), (-0.5, 0)])
-def test_a_leap_counts_if_the_policy_drifts_the_same_way_despite_noise(push, near):
+def test_a_jump_counts_if_the_policy_drifts_the_same_way_despite_noise(push, near):
     levels, steps = torch.tensor([*np.arange(10) / 10, 1.5]).float()[:, None], torch.ones(10)
     noisy = torch.tensor([0.0, 1.0] * 5)[:, None]
     record = LearningRecord()
@@ -146,7 +146,7 @@ def test_a_leap_counts_if_the_policy_drifts_the_same_way_despite_noise(push, nea
 
 def test_a_failure_long_ago_is_outweighed(tmp_path, monkeypatch):
     monkeypatch.setattr(Pusher, "plan", lambda it, _: Plan(it.policy()))
-    monkeypatch.setattr("pisrl_torch.verdict.learning_record.REMEMBERED", 20)
+    monkeypatch.setattr("pisrl_torch.verdict.learning_record.RECENT", 20)
     calls = iter(range(10**6))
     assert rig(tmp_path, lambda job, push, step: None if next(calls) == 205 else push).deploy == 0
 

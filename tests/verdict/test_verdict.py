@@ -44,9 +44,8 @@ def test_a_loss_is_called_worse(tmp_path):
     assert "earned less" in str(result) and "It only pushes." in str(result)
 
 
-@pytest.mark.parametrize("drift", [0.0, 0.01])
-def test_useless_actions_are_rarely_called_better(drift, tmp_path):
-    result = play(Gamble(gain=0.0, drift=drift), tmp_path, runs=100, steps=200)
+def test_useless_actions_are_rarely_called_better_despite_a_drift(tmp_path):
+    result = play(Gamble(gain=0.0, drift=0.01), tmp_path, runs=100, steps=200)
     assert sum(run.verdict.outcome == "better" for run in result.summary.runs) <= 5
     assert "Of all 100 runs" in str(result)
 
@@ -106,6 +105,20 @@ def test_the_early_boundary_is_where_the_mixed_likelihood_ratio_reaches_its_leve
     likelihood = stats.nct.pdf(t, freedom, effects * math.sqrt(pairs))
     ratio = integrate.simpson(likelihood * prior, x=effects) / stats.t.pdf(t, freedom)
     assert ratio == pytest.approx(1 / evidence.EARLY_MISS, rel=0.01)
+
+
+def test_on_a_running_plant_an_inherited_error_does_not_hide_a_gain():
+    def outcome(running):
+        trial, after_policy = PairedTrial(Watched(0, 0, 0), 6, 1), running
+        trial.acted_steps = 1
+        for by_teacher, load in zip([0, 1, 1, 0] * 3, [1, 3, 1, 2, 2, 1] * 2, strict=True):
+            late = -load * (1.0 if by_teacher else 0.25)
+            total = 30 * late - 50 * (trial.pairs % 2 and not by_teacher)  # after the teacher
+            trial.add_score(TrialScore(total, 30, False, 0.0, after_policy, 0.0, late), by_teacher)
+            after_policy = running and not by_teacher
+        return trial.outcome
+
+    assert (outcome(running=True), outcome(running=False)) == ("better", "no proven gain")
 
 
 def test_the_failure_statistics_are_the_usual_ones():
