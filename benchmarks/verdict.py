@@ -129,6 +129,8 @@ CASES = {
     "gain of 4, fails in 5%, the teacher never": replace(CLEAR, failure_rates=(0.0, 0.05)),
     "gain of 4, fails in 30%, the teacher in 10%": replace(CLEAR, failure_rates=(0.1, 0.3)),
     "gain of 4, both fail in 10%": replace(CLEAR, failure_rates=(0.1, 0.1)),
+    "never resets, no gain": Lottery(wear=0.0),
+    "never resets, no gain, wandering": Lottery(wear=0.0, wander=1.0),
     "never resets, gain of 4": replace(CLEAR, wear=0.0),
     "never resets, gain of 4, the next episode pays 5": replace(CLEAR, wear=5.0),
     "never resets, gain of 4, slow wear of 5": replace(CLEAR, wear=5.0, pace=0.1),

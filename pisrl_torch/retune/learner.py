@@ -85,7 +85,7 @@ class Retuner(Learner):
         """The result so far, unless that is the teacher."""
         if self.search is not None:
             found = self.search.controller
-            return found and Tuning(found, self.teacher)
+            return Tuning(found, self.teacher) if found else None
         result = self.modelling and self.modelling.result
         return Tuning(result.blocks, self.teacher, result.monitor) if result else None
 
