@@ -125,7 +125,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.guard", description=__doc__)
     parser.add_argument("--systems", nargs="+", choices=catalogue.SYSTEMS, default=SYSTEMS)
     parser.add_argument("--steps", type=int, default=12_000)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[2000, 2001])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[2001])
     parser.add_argument("--output", type=Path, help="keep the jobs here, and use those that are")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -27,7 +27,7 @@ SECTIONS = {
 }
 USUAL = [name for name in SECTIONS if name != "compile"]
 PAGES = dict.fromkeys(("runs", "search"), "performance.md")
-PAGES |= {"guard": "guard.md"}
+PAGES |= {"guard": "../benchmarks/guard_ablation.md"}
 
 
 def main() -> None:
