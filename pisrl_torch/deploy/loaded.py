@@ -118,7 +118,7 @@ class LoadedPolicy:
         teacher = self._teacher_actions(batch, teacher_action)
         if teacher is None:
             record, _ = self._decide(rows, 0.0, None, causes)
-            for row in np.flatnonzero(self._needs_teacher(record.trust)):
+            for row in np.flatnonzero(self._needs_teacher(record.trust)).tolist():
                 raise self._teacher_needed(None if batch.single else row, record.distances[row])
         record, reasons = self._decide(rows, 0.0 if teacher is None else teacher, memory, causes)
         self._memory = memory

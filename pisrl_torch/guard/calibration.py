@@ -222,7 +222,7 @@ def _arm(
         dead_band=np.clip(_jitter(trial), *np.outer(c.DEAD_BANDS, span)),
         longest_swing=np.full_like(span, c.LONGEST_SWING * float(watch.window)),
     )
-    cycles = np.median([memory_peaks(watch, [it])["cycles"] for it in alone] or [NEVER], 0)
+    cycles = np.median([memory_peaks(watch, [it])["cycles"] for it in alone] or [span + NEVER], 0)
     watch = _changed(watch, longest_swing=watch.longest_swing.numpy() * (cycles < 2))
     watch = _set_stuck_limits(watch, trial, signals)  # without noise, a reading rests for longer
     # The episodes are also joined and repeated, as on a plant that is never reset.

@@ -59,6 +59,15 @@ class Fences:
         deep = (worst > np.maximum(self._line(c.STOP / 2), limits.usual)) & (worst < limits.known())
         return bool((record & np.isfinite(limits.named) | deep).any())
 
+    def _begin_round(self) -> None:
+        """Sets `planes` [observation + 1, fences], which are for `Policy.fences`."""
+        self.round_steps, self.peaks = 0, np.full_like(self.shares, -np.inf)
+        self.active = np.zeros(self.shares.shape, bool)  # whose fence has lowered the trust
+        begin, stop = (self._line(margins)[tuple(self.owners)] for margins in (c.BEGIN, c.STOP))
+        planes = np.vstack([self.predictors[:-1], self.predictors[-1] - stop]) / (begin - stop)
+        planes = planes if self.inherited is None else np.hstack([planes, self.inherited])
+        self.planes = planes.astype(np.float32) if planes.size else None
+
     def _note_approach(self, states: Array) -> None:
         self.round_steps += len(states)
         self.peaks = np.maximum(self.peaks, extremes(states))
@@ -88,15 +97,6 @@ class Fences:
             owners.append(np.tile([[side], [axis]], planes[-1].shape[1]))
         self.predictors, self.owners = np.hstack(planes), np.hstack(owners)
         self.fitted_at = self.steps
-
-    def _begin_round(self) -> None:
-        """Sets `planes` [observation + 1, fences], which are for `Policy.fences`."""
-        self.round_steps, self.peaks = 0, np.full_like(self.shares, -np.inf)
-        self.active = np.zeros(self.shares.shape, bool)  # whose fence has lowered the trust
-        begin, stop = (self._line(margins)[tuple(self.owners)] for margins in (c.BEGIN, c.STOP))
-        planes = np.vstack([self.predictors[:-1], self.predictors[-1] - stop]) / (begin - stop)
-        planes = planes if self.inherited is None else np.hstack([planes, self.inherited])
-        self.planes = planes.astype(np.float32) if planes.size else None
 
     def _line(self, margins: float) -> Array:
         """The values that lie so many margins before the limits."""

@@ -94,7 +94,7 @@ class Screen:
         out = ((values < low - slack) | (values > high + slack)) & (heights > leap)
         leaps = np.abs(np.diff(values, prepend=np.inf, append=np.inf)) > leap
         runs = np.flatnonzero(np.diff(out, prepend=False, append=False)).reshape(-1, 2).tolist()
-        runs = [(a, b) for a, b in runs if leaps[a] and leaps[b] and not _decays(heights, a, b)]
+        runs = [[a, b] for a, b in runs if leaps[a] and leaps[b] and not _decays(heights, a, b)]
         peaks = [(a, b, a + heights[a:b].argmax()) for a, b in runs]
         return [Spike(signal, a, b, float(values[at]), float(heights[at])) for a, b, at in peaks]
 
