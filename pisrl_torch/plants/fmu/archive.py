@@ -127,7 +127,6 @@ class Variables:
         raise PisrlError(
             f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
         )
-        # MARK
         raise PisrlError(
             f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
         )

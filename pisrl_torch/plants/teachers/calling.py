@@ -237,7 +237,6 @@ class Teacher:
             answer = self._call_batched(observations)
             return torch.is_tensor(answer) and len(answer) == len(observations)
         return False
-        # MARK
 
     def _pids_of(self, teacher: Any) -> list[Any]:
         timed = self._plant_dt is not None or self._simulated
