@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pisrl_torch import load_policy
+from pisrl_torch import LiveJob, load_policy
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.core.state import layout_of
 from pisrl_torch.jobs.commands.train import run
@@ -23,12 +23,20 @@ from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 from pisrl_torch.storage.summary import read_summary
 from tests.data.formats import write
 from tests.policy.c_programs import build
+from tests.retune import kit
+from tests.retune.test_tune_command import tune, write_log
 
 SAMPLES = Path(__file__).parents[1] / "data" / "formats"
 
 
 @pytest.mark.parametrize(
-    ("name", "version"), [("finished", 1), ("verdict/finished", 2), ("checkpoint_3/finished", 3)]
+    ("name", "version"),
+    [
+        ("finished", 1),
+        ("verdict/finished", 2),
+        ("checkpoint_3/finished", 3),
+        ("checkpoint_4/finished", 4),
+    ],
 )
 def test_a_finished_job_opens(name, version):
     folder = RunFolder(SAMPLES / name)
@@ -54,7 +62,11 @@ def test_new_samples_never_replace_or_join_the_old(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("samples", "algorithm"),
-    [*product(["", "checkpoint_2"], ALGORITHMS), ("checkpoint_3", "pisrl_plus")],
+    [
+        *product(["", "checkpoint_2"], ALGORITHMS),
+        ("checkpoint_3", "pisrl_plus"),
+        *product(["checkpoint_4"], ["pisrl", "pisrl_plus"]),
+    ],
 )
 def test_a_stopped_job_goes_on(samples, algorithm, tmp_path, capsys):
     path = shutil.copytree(SAMPLES / samples / "stopped" / algorithm, tmp_path / "job")
@@ -65,16 +77,18 @@ def test_a_stopped_job_goes_on(samples, algorithm, tmp_path, capsys):
     assert len(RunFolder(path).episodes.of_phase("improve")) == 12
 
 
-def test_a_stopped_replay_learner_goes_on(tmp_path):
-    path = shutil.copytree(SAMPLES / "checkpoint_2" / "replay", tmp_path / "job")
+@pytest.mark.parametrize("samples", ["checkpoint_2", "checkpoint_4"])
+def test_a_stopped_replay_learner_goes_on(samples, tmp_path):
+    path = shutil.copytree(SAMPLES / samples / "replay", tmp_path / "job")
     assert run([f"resume={path}"]) == 0
     improving = RunFolder(path).episodes.of_phase("improve")
     assert len(improving) == 16
     assert improving.updates[:13].any() and improving.updates[13:].any()
 
 
-def test_a_stopped_rehearsal_goes_on(tmp_path):
-    path = shutil.copytree(SAMPLES / "checkpoint_3" / "rehearsal", tmp_path / "job")
+@pytest.mark.parametrize("samples", ["checkpoint_3", "checkpoint_4"])
+def test_a_stopped_rehearsal_goes_on(samples, tmp_path):
+    path = shutil.copytree(SAMPLES / samples / "rehearsal", tmp_path / "job")
     before = (path / "episodes.csv").read_text()
     pkgutil.resolve_name(ALGORITHMS["pisrl_plus"].learner)
     (stopped,) = read_checkpoint(RunFolder(path), read_job(path)).runs
@@ -111,7 +125,7 @@ def test_a_job_from_before_the_budget_takes_one(tmp_path):
     assert folder.summary.runs[0].verdict.pairs == 4
 
 
-@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2", "checkpoint_3"])
+@pytest.mark.parametrize("samples", ["verdict", "checkpoint_2", "checkpoint_3", "checkpoint_4"])
 def test_a_verdict_opens_and_a_stopped_trial_goes_on(samples, tmp_path):
     assert RunFolder(SAMPLES / "finished").summary.runs[0].verdict is None
     assert RunFolder(SAMPLES / "verdict" / "finished").summary.runs[0].verdict.pairs == 4
@@ -119,6 +133,37 @@ def test_a_verdict_opens_and_a_stopped_trial_goes_on(samples, tmp_path):
     assert run([f"resume={path}"]) == 0
     summary = RunFolder(path).summary
     assert (summary.episodes, summary.runs[0].verdict.pairs) == (24, 4)
+
+
+@pytest.mark.parametrize("name", ["retune_pid", "retune_code"])
+def test_a_stopped_retuning_goes_on(name, tmp_path):
+    path = shutil.copytree(SAMPLES / "checkpoint_4/heater/stopped" / name, tmp_path / "job")
+    before = (path / "episodes.csv").read_text()
+    with LiveJob(path, kit.heater().spec, **write.HEATER_JOBS[name][1]) as job:
+        write.play_heater(job, range(write.STOPPED_AFTER, write.STOPPED_AFTER + 2))
+    returns = RunFolder(path).episodes.total_reward
+    assert (path / "episodes.csv").read_text().startswith(before)
+    assert len(returns) == write.STOPPED_AFTER + 2 and job.phase != "teacher"
+
+
+@pytest.mark.parametrize("name", ["retune_pid", "pisrl_plus"])
+def test_a_stored_policy_of_version_4_repeats_its_trial(name):
+    folder = RunFolder(SAMPLES / "checkpoint_4/heater/finished" / name)
+    summary, trial = folder.summary, folder.replay("final")
+    assert (summary.deploy, summary.sample_time) == (0, kit.Heater.dt)
+    assert "Control of temp" in job_table(summary) and 0 in folder.snapshots()
+    policy = load_policy(folder.path)
+    given = [trial.states] if name == "retune_pid" else [trial.states, trial.teacher_actions]
+    np.testing.assert_allclose(list(map(policy, *given)), trial.actions, atol=1e-3)
+    assert (trial.actions != trial.teacher_actions).any()
+
+
+def test_todays_tuning_file_has_all_that_the_stored_one_has(tmp_path):
+    stored = json.loads((SAMPLES / "checkpoint_4/tuning/out.json").read_text())
+    today = tune(write_log(tmp_path / "log.csv", moves=[(30, 5), (260, -5)]))
+    for old, new in (stored, today), *((stored[it], today[it]) for it in ("model", "gains")):
+        assert old.keys() <= new.keys()
+    assert today["model"]["gain"] == pytest.approx(stored["model"]["gain"], rel=0.05)
 
 
 def test_a_sweep_goes_on(tmp_path):

@@ -1,6 +1,6 @@
 """Writes a new set of sample files: python -m tests.data.formats.write NAME [PART ...]
 
-The sets stand for files that users already have. Add one with each new format version, and
+The sets are examples of files that users already have. Add one with each new format version, and
 name only the parts, such as `live` or `stopped/pisrl`, that it has changed.
 """
 
@@ -11,19 +11,41 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from pisrl_torch import LiveJob, PlusOptions
+from pisrl_torch import Config, LiveJob, PlusOptions, RetuneOptions
 from pisrl_torch.config.training import ALGORITHMS
 from pisrl_torch.storage.claim import SweepFile, write_sweep
 from tests.jobs.live.rig import SPEC, play, settings
+from tests.retune import kit
+from tests.retune.test_tune_command import tune, write_log
 from tests.small_jobs import in_round, press_ctrl_c, train_car, words
 
 HERE = Path(__file__).parent
+# Live jobs, as those store no path of the plant's code.
+HEATER_JOBS = {
+    "retune_pid": (RetuneOptions(), {"teacher": kit.PID}),
+    "retune_code": (RetuneOptions(), {"teacher": kit.Pi, "gains": ["gains.p", "gains.i"]}),
+    "pisrl_plus": (PlusOptions(), {"teacher": kit.PID}),
+}
+STOPPED_AFTER = 7  # episodes on the heater
 
 
 def keep_only(folder, *names):
     for path in folder.iterdir():
         if path.name not in names:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def play_heater(job, episodes):
+    """Each episode's seed is its number in the job."""
+    for seed in episodes:
+        if job.finished:
+            return
+        plant = kit.Heater()
+        observation, _ = plant.reset(seed=seed)
+        for _ in range(kit.STEPS):
+            observation, reward, *_ = plant.step(job.act(observation))
+            job.record(reward)
+        job.end_episode(observation)
 
 
 def write_finished(folder):
@@ -65,6 +87,25 @@ def write_live(folder):
     keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors", "journal")
 
 
+def write_heater(folder, name, finished):
+    algorithm, teacher = HEATER_JOBS[name]
+    config = Config(algorithm=algorithm, steps=20 * kit.STEPS, progress=False, pictures=False)
+    with LiveJob(folder, kit.heater().spec, config, dt=kit.Heater.dt, **teacher) as job:
+        play_heater(job, range(20 if finished else STOPPED_AFTER))
+    if finished:
+        keep_only(
+            folder, "summary.json", "episodes.csv", "policy_0.safetensors", "replays", "snapshots"
+        )
+    else:
+        keep_only(folder, "job.json", "episodes.csv", "checkpoint.safetensors")
+
+
+def write_tuning(folder):
+    folder.mkdir(parents=True)
+    tune(write_log(folder / "log.csv", moves=[(30, 5), (260, -5)]))
+    keep_only(folder, "out.json")
+
+
 PARTS = {
     "finished": write_finished,
     "replay": write_replay_learner,
@@ -72,6 +113,15 @@ PARTS = {
     "live": write_live,
     "in_trial": partial(write_stopped, algorithm="ib1", episodes=19),
     **{f"stopped/{it}": partial(write_stopped, algorithm=it, episodes=14) for it in ALGORITHMS},
+    **{
+        f"heater/stopped/{it}": partial(write_heater, name=it, finished=False)
+        for it in ("retune_pid", "retune_code")
+    },
+    **{
+        f"heater/finished/{it}": partial(write_heater, name=it, finished=True)
+        for it in ("retune_pid", "pisrl_plus")
+    },
+    "tuning": write_tuning,
     "sweep": lambda folder: write_sweep(folder, SweepFile(words(seed="1,2"), ".", ["0", "1"])),
 }
 

@@ -105,7 +105,7 @@ def test_the_journal_is_learned_under_the_budget_that_it_was_played_with(whole, 
     assert (path / "episodes.csv").read_text() == (whole / "episodes.csv").read_text()
 
 
-@pytest.mark.parametrize("name", ["live", "checkpoint_3/live"])
+@pytest.mark.parametrize("name", ["live", "checkpoint_3/live", "checkpoint_4/live"])
 def test_a_stored_sample_goes_on(name, tmp_path):
     sample = shutil.copytree(ROOT / "tests/data/formats" / name, tmp_path / "job")
     with LiveJob(sample, SPEC) as job:
