@@ -141,9 +141,9 @@ def test_a_stopped_retuning_goes_on(name, tmp_path):
     before = (path / "episodes.csv").read_text()
     with LiveJob(path, kit.heater().spec, **write.HEATER_JOBS[name][1]) as job:
         write.play_heater(job, range(write.STOPPED_AFTER, write.STOPPED_AFTER + 2))
-    returns = RunFolder(path).episodes.total_reward
+    phases = RunFolder(path).episodes.phase
     assert (path / "episodes.csv").read_text().startswith(before)
-    assert len(returns) == write.STOPPED_AFTER + 2 and job.phase != "teacher"
+    assert len(phases) == write.STOPPED_AFTER + 2 and set(phases[-2:]) != {"teacher"}
 
 
 @pytest.mark.parametrize("name", ["retune_pid", "pisrl_plus"])
