@@ -1,4 +1,4 @@
-"""Writes the results into the manual's page on the paper, and our own targets beside the jobs."""
+"""Writes the results into the manual's pages on the paper, and our own targets beside the jobs."""
 
 import textwrap
 from collections.abc import Sequence
@@ -8,12 +8,12 @@ from benchmarks.pages import fill, machine
 from benchmarks.reproduce.catalogue import Catalogue
 from benchmarks.reproduce.jobs import PROJECT, SEED
 from benchmarks.reproduce.outcomes import Results
-from benchmarks.reproduce.parts import OURS, PARTS
+from benchmarks.reproduce.parts import OURS, PARTS, risk, risk_function
 from benchmarks.reproduce.running import with_needs
 from benchmarks.reproduce.study import Part, Study
 from pisrl_torch.core.disk import write_atomically
 
-PAPER, TARGETS = "paper.md", "targets.md"
+PAPER, STATEMENTS, TARGETS = "paper.md", "paper-statements.md", "targets.md"
 
 
 def write_pages(catalogue: Catalogue, root: Path, docs: Path) -> list[Path]:
@@ -28,11 +28,19 @@ def write_pages(catalogue: Catalogue, root: Path, docs: Path) -> list[Path]:
         written.append(root / TARGETS)
     papers = [part for name, part in PARTS.items() if name not in OURS]
     if source := _source(study := Study(catalogue, results, docs), papers):
+        papers.remove(risk_function.PART)
         sections = _joined(*_sections(study, papers))  # first, as it makes the tally
-        if not (docs / PAPER).exists():
-            write_atomically(docs / PAPER, (PROJECT / "docs" / PAPER).read_bytes())
-        fill(docs / PAPER, tally=_joined(source, study.claims.tally()), statements=sections)
-        written.append(docs / PAPER)
+        for page in (PAPER, STATEMENTS):
+            if not (docs / page).exists():
+                write_atomically(docs / page, (PROJECT / "docs" / page).read_bytes())
+            written.append(docs / page)
+        fill(docs / STATEMENTS, statements=sections)
+        fill(
+            docs / PAPER,
+            tally=_joined(source, study.claims.tally()),
+            longest=risk.longest_jobs(study),
+            risk_function=_joined(*risk_function.write(study)),
+        )
     return written
 
 

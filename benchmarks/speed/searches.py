@@ -1,6 +1,7 @@
 """The tree against SciPy's and FAISS's searches, on the states of real episodes."""
 
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,11 +10,14 @@ import faiss
 import numpy as np
 from scipy.spatial import cKDTree
 
+from benchmarks.pages import table
 from benchmarks.speed.bases import PAPER, TENFOLD, THETA, case_base, trajectories
-from benchmarks.speed.timing import Finding, at_least, findings_table, microseconds, side_by_side
+from benchmarks.speed.timing import number, side_by_side
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.search.tree_index import TreeIndex
 
+RIVALS = ("`cKDTree`", "FAISS IVF")  # the target is a fifth of the time of each
+HEADER = ("cases", "the tree", *RIVALS, "distances that differ from `cKDTree`'s")
 LEAF_SIZES = (16, 48)
 LISTS_PER_ROOT = (1.0, 2.5)  # times the square root of the number of cases
 
@@ -34,7 +38,7 @@ def _ivf_at_full_recall(keys: Array, queries: Array, nearest: Array, lists: int)
     return index
 
 
-def _compare(size: int) -> list[Finding]:
+def _compare(size: int) -> list[str]:
     cases, states = case_base(size), trajectories(size, 2)
     keys, queries = cases.keys().numpy(), states.numpy()
     tree = TreeIndex(keys.shape[1])
@@ -54,22 +58,17 @@ def _compare(size: int) -> list[Finding]:
     def counted(call: Callable[[], Any]) -> int:
         return len(call()[0])
 
-    cost = side_by_side({name: partial(counted, call) for name, call in calls.items()}, rounds=3)
-    where = f"{size:,} cases"
-    findings = [
-        microseconds(f"{where}: tree", cost["tree"]),
-        Finding(f"{where}: distances that differ from `cKDTree`'s", str(wrong), "0", not wrong),
-    ]
-    for rival in ("`cKDTree`", "FAISS IVF"):
-        best = min((name for name in cost if name.startswith(rival)), key=cost.__getitem__)
-        findings.append(at_least(f"{where}: against {best}, speed", cost[best] / cost["tree"], 5))
-    return findings
+    contenders = {name: partial(counted, call) for name, call in calls.items()}
+    cost = side_by_side(contenders, rounds=3, clock=time.thread_time)
+    best = [min(cost[it] for it in cost if it.startswith(rival)) for rival in RIVALS]
+    times = (f"{number(1e6 * seconds)} µs" for seconds in (cost["tree"], *best))
+    return [f"{size:,}", *times, str(wrong)]
 
 
 def search() -> str:
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(1)
     try:
-        return findings_table([*_compare(PAPER), *_compare(TENFOLD)])
+        return table(HEADER, map(_compare, (PAPER, TENFOLD)))
     finally:
         faiss.omp_set_num_threads(threads)

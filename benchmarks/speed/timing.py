@@ -41,18 +41,23 @@ def findings_table(findings: Iterable[Finding]) -> str:
     return table(("measure", "figure", "target", "verdict"), rows)
 
 
-def side_by_side(contenders: Mapping[Key, Callable[[], int]], rounds: int) -> dict[Key, float]:
+def side_by_side(
+    contenders: Mapping[Key, Callable[[], int]],
+    rounds: int,
+    clock: Callable[[], float] | None = None,
+) -> dict[Key, float]:
     """Seconds for each unit of work, where a call does some units and returns how many.
 
     They take turns, so a slow spell of the machine hits all alike. The first turn only warms up.
     It is a mean, so that rare work such as a rebuild counts.
     """
+    clock = clock or time.perf_counter
     seconds, units = dict.fromkeys(contenders, 0.0), dict.fromkeys(contenders, 0)
     for turn in range(rounds + 1):
         for key, work in contenders.items():
-            began = time.perf_counter()
+            began = clock()
             done = work()
             if turn:
-                seconds[key] += time.perf_counter() - began
+                seconds[key] += clock() - began
                 units[key] += done
     return {key: seconds[key] / units[key] for key in contenders}

@@ -55,7 +55,7 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monke
     assert re.search(r"PPO from scratch .* \| -1\.0\d*e7 \| 1 of 1 \|", text)
     assert re.search(r"SAC as a residual .* \| -\d\d,\d{3} \| 0 of 1 \|", text)
     assert not re.search(r"The teacher scores (4.75|9,292|5.24) .*\| reproduced", text)
-    manual = (tmp_path / "smoke" / "paper.md").read_text()
+    manual = "".join(it.read_text() for it in (tmp_path / "smoke").glob("paper*.md"))
     assert "| `pisrl_plus" not in manual and "--size smoke` runs" in manual
     pictures = set(re.findall(r"\]\((images/.+?)\)", text))
     assert "images/headline.png" in pictures

@@ -26,4 +26,4 @@ PARTS = {
     "ladder": ladder.PART,
     "ablations": ablations.PART,
 }
-OURS = ("targets", "winds", "plus_ablations", "sb3")  # the others go into docs/paper.md
+OURS = ("targets", "winds", "plus_ablations", "sb3")  # the others go into the manual

@@ -24,16 +24,16 @@ def jobs(catalogue: Catalogue) -> list[Job]:
 
 
 def write(study: Study) -> list[str]:
-    blocks = [
-        "The first table is the longest jobs at high risk. "
-        "Then come all methods on each domain, at equal numbers.",
-        table(("domain", *HEADER), _long_rows(study)),
-    ]
+    blocks = []
     for domain, title in TITLES.items():
         blocks += [f"### {title}", *_comparison(study, domain)]
         add_claims(study, domain)
         blocks.append(study.claims.take_table(own_model=domain == "simba"))
     return blocks
+
+
+def longest_jobs(study: Study) -> str:
+    return table(("domain", *HEADER), _long_rows(study))
 
 
 def _long_rows(study: Study) -> Iterator[tuple[str, ...]]:
