@@ -83,6 +83,7 @@ class RehearsalSettings:
     model_lr: float = 8e-3
     sparsity: tuple[float, float] = (4.0, 25.0)  # rows that count as one, over the members
     network_error: float = 0.8  # of the linear model's, below which the network is used
+    static_teacher_error: float = 6.0  # of the dynamic model's, below which the static is used
     simple_plant_error: float = 0.85  # of the full model's, below which a simpler one is used
     max_member_error: float = 2.0  # times the best member's
 

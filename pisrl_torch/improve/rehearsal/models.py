@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pisrl_torch.core.state import saved_as, without
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.rehearsal.actor import Actor
 from pisrl_torch.improve.rehearsal.dataset import Rows
 from pisrl_torch.improve.rehearsal.ensemble import Ensemble, Examples, Model, fit
@@ -25,13 +25,13 @@ from pisrl_torch.improve.settings import RehearsalSettings
 
 @saved_as(
     "rehearsal_ensembles",
-    "plant bare_plant=markov_plant teacher reward",
-    upgrade=without("bare_teacher"),
+    "plant bare_plant=markov_plant teacher bare_teacher=static_teacher reward",
 )
 class Ensembles(NamedTuple):
     plant: Ensemble
     markov_plant: Ensemble  # it sees no history
     teacher: Ensemble  # it predicts the action's change, and so can hold an integrator
+    static_teacher: Ensemble  # it predicts the action from the observation
     reward: Ensemble
 
 
@@ -57,14 +57,17 @@ STRUCTURES = (
         "obs teacher change",
         3,
     ),
+    Structure("change", "obs change", "obs change", 3),
 )
 
 
 def training_data(rows: Rows, errors: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
     """For each of `Ensembles`: its inputs, its outputs, and which rows are usable."""
     plant, teacher, reward = model_examples(rows, errors)
+    next_action = rows.steps[..., columns_of(rows, errors).at["next_teacher"]]
     for_plant, for_teacher = rows.usable[..., :1], rows.usable[..., 1:]
-    return [(*plant, for_plant)] * 2 + [(*teacher, for_teacher), (*reward, rows.scored > 0)]
+    teachers = (*teacher, for_teacher), (teacher[0], next_action, for_teacher)
+    return [(*plant, for_plant), (*plant, for_plant), *teachers, (*reward, rows.scored > 0)]
 
 
 def fit_all(
@@ -104,7 +107,15 @@ def select(
     The best one-step predictor may merely extrapolate the last step, and diverge. So each member
     takes the plant model with the least simulation error over whole segments.
     """
-    members, teacher = settings.members, ensembles.teacher.model()
+    at, members = columns_of(problem.rows, problem.errors).at, settings.members
+    static, identity = ensembles.static_teacher.model(), torch.zeros_like(ensembles.teacher.linear)
+    identity[:, :, at["teacher"]] = torch.eye(identity.shape[3], device=identity.device)
+    teachers = static._replace(linear=static.linear - identity), ensembles.teacher.model()
+    # Errors in the change accumulate, so the static model may be several times worse in one step.
+    bound = settings.static_teacher_error * ensembles.teacher.error
+    is_static = (ensembles.static_teacher.error < bound).all(1)[:, None, None, None]
+    teacher = Model(*(torch.where(is_static, *parts) for parts in zip(*teachers, strict=True)))
+
     forms = ensembles.plant.model(), ensembles.markov_plant.model(), ensembles.plant.model(False)
     plants = Model(*(torch.cat(parts, 1) for parts in zip(*forms, strict=True)))
     reward = ensembles.reward.model()
