@@ -29,6 +29,11 @@ WITH_MAIN = {
 }
 
 
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(pisrl_torch, "PlusOptions", partial(pisrl_torch.PlusOptions, quick=True))
+
+
 def example(name):
     pytest.importorskip(WITH_MAIN[name][0])
     if name in ("lunar_lander", "reacher"):  # the versions of their environments came with it

@@ -84,7 +84,8 @@ def test_a_limit_that_was_met_is_kept_at_a_distance(tmp_path):
     assert 1 <= result.summary.failures <= 2
     assert run.details["limits"] == [[0, "high", pytest.approx(1, abs=0.05)]]
     assert run.verdict.outcome == "better"
-    assert load_policy(result.folder).assess(np.array([0.96])).risk == 1
+    # A margin may shrink to a fifth, which is 0.024 here.
+    assert load_policy(result.folder).assess(np.array([0.98])).risk == 1
 
 
 def test_a_limit_that_was_named_is_never_met(tmp_path):

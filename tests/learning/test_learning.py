@@ -65,7 +65,7 @@ def test_while_in_doubt_plus_lets_the_teacher_play_and_logs_those_episodes():
     job = Outcome(Drift(trim=0.5), GRADIENT, episodes=400, evaluation_episodes=2)
     teachers = [row for row in job.of("improve") if row.teacher_steps == row.steps]
     assert 10 <= len(teachers) <= 40
-    assert len(job.learner.verifier.teacher.returns) == len(job.of("teacher")) + len(teachers)
+    assert len(job.learner.validator.teacher.returns) == len(job.of("teacher")) + len(teachers)
     assert all(row.cases > 0 for row in teachers)
 
 
