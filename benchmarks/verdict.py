@@ -13,8 +13,8 @@ import numpy as np
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.deployment import choose_run
 from pisrl_torch.verdict.judgement import judge
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
-from pisrl_torch.verdict.watched import Watched
 
 Noise = Callable[[np.random.Generator], float]
 
@@ -84,7 +84,7 @@ def verdict(lottery: Lottery, pairs: int, rng: np.random.Generator, extensions: 
     first = [plant.play(False, plant.draw_size()) for _ in range(WATCHED[pairs])]
     lived = tuple(it.total_reward for it in first if not it.failed)
     counts = len(first), STEPS * len(first), len(first) - len(lived)
-    trial = PairedTrial(Watched(*counts, min(lived, default=None), False, lived), pairs, 1)
+    trial = PairedTrial(TeacherStats(*counts, min(lived, default=None), False, lived), pairs, 1)
     trial.acted_steps = 1
     plant.worn, plant.after_policy = lottery.wear or 0.0, lottery.wear is not None  # by learning
     teacher_opens = False

@@ -22,8 +22,8 @@ from pisrl_torch.learning.base import Learner
 from pisrl_torch.storage.checkpoint import read_checkpoint
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.summary import Verdict
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
-from pisrl_torch.verdict.watched import Watched
 
 JOBS, STEPS = 20, 3000
 RECORDED, TRIALS, PAIRS = 1000, 4000, 6  # episodes of the PID, and the trials drawn from them
@@ -75,7 +75,7 @@ def false_claims(scores: list[TrialScore]) -> float:
     rng, claims = np.random.default_rng(0), 0
     for start in rng.integers(len(scores) - LEARNING - 2 * PAIRS, size=TRIALS):
         first = tuple(it.total_reward for it in scores[start : start + 2])
-        trial = PairedTrial(Watched(2, 2 * SAMPLES, 0, min(first), False, first), PAIRS, 1)
+        trial = PairedTrial(TeacherStats(2, 2 * SAMPLES, 0, min(first), False, first), PAIRS, 1)
         trial.acted_steps, after_policy = 1, True
         # Of each two pairs the teacher opens one, by lot.
         turns: Any = rng.integers(2, size=(PAIRS // 2, 1)) ^ [0, 1, 1, 0]

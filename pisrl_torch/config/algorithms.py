@@ -48,15 +48,28 @@ class LiteralOptions(CaseOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class PisrlOptions(CaseOptions):
-    """PI-SRL with our repairs. Each switch turns on one repair, as docs/paper.md lists them.
+    """PI-SRL with our repairs, each of which has a switch. docs/paper.md explains them.
 
-    `risk`, `gamma`, `alpha` and `gate` are as in `LiteralOptions`.
+    Attributes:
+        risk: "continuous", "binary", or your own risk function or its `file.py:name`.
+        critic: take advantages from a smooth value function, and not from the cases' values.
+        traces: credit an action for later steps too, as in TD(lambda).
+        partial_steps, step: a case keeps only the share `step` of the noise that helped.
+        shared_steps, rate: take natural policy-gradient steps, at `rate`, for all cases at once.
+        slopes: the action varies linearly with the offset from the nearest case.
+        inheritance: a new case gets all shared steps so far.
+        steady_gate, gate: learn from any usual episode, or only within `gate` of the best return.
+        fading_uses: the counts that decide which cases are removed decay.
+        retreat: a failure undoes a fifth of the shared steps.
+        focus: give most of a shared step to the actions with the longest gradient.
+        linear_steps: use linear shared steps where a linear teacher holds a set-point.
+        gamma, trace: the discount factor and lambda. `auto` follows the episodes' length.
+        alpha: the learning rate of the cases' values.
     """
 
     name = "pisrl"
     learner = "pisrl_torch.paper.pisrl:Pisrl"
 
-    # The repairs
     critic: bool = True
     traces: bool = True
     partial_steps: bool = True
@@ -70,11 +83,11 @@ class PisrlOptions(CaseOptions):
     linear_steps: bool = True
 
     gamma: float | Literal["auto"] = "auto"
-    trace: float | Literal["auto"] = "auto"  # lambda
-    alpha: float = 0.1  # the step of a case's value
-    step: float = 0.02  # the share of helpful noise that the case itself keeps
-    rate: float = 0.7  # of the shared steps
-    gate: float = 0.05  # without steady_gate
+    trace: float | Literal["auto"] = "auto"
+    alpha: float = 0.1
+    step: float = 0.02
+    rate: float = 0.7
+    gate: float = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,18 +152,26 @@ def _check_credit(gamma: object, trace: object, rate: object) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class EvolutionaryOptions(Options):
-    """The paper's evolutionary rival: a population of small networks, cloned from the teacher."""
+    """The paper's evolutionary rival: a population of small networks, cloned from the teacher.
+
+    Attributes:
+        population, tournament: the members, and how many are drawn to pick one parent.
+        units: of each network's hidden layer.
+        mutation: a mutated gene's full step, in units of `sigma=auto`.
+        mutated_share, crossover: the chance that a gene mutates, and that a child has two parents.
+        retreat: mutations shrink by this factor when a child fails. 1 turns that off.
+    """
 
     name = "evolutionary"
     learner = "pisrl_torch.paper.rivals.evolutionary:Evolutionary"
 
     population: int = 10
     tournament: int = 3
-    units: int = 8  # in the hidden layer
-    mutation: float = 2.0  # a gene's full step, in units of the automatic sigma
-    mutated_share: float = 0.03  # of a child's genes
-    crossover: float = 0.5  # the chance that a child has two parents
-    retreat: float = 0.6  # mutations shrink by this factor when a child fails; 1 for never
+    units: int = 8
+    mutation: float = 2.0
+    mutated_share: float = 0.03
+    crossover: float = 0.5
+    retreat: float = 0.6
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -165,16 +186,24 @@ class EvolutionaryOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class RiskSensitiveOptions(CaseOptions):
-    """The paper's risk-sensitive rival, which weighs a case's value against its risk by `xi`."""
+    """The paper's risk-sensitive rival, which weighs a case's value against its risk of failure.
+
+    Attributes:
+        risk: "continuous", "binary", or your own risk function or its `file.py:name`.
+        xi: the weight of the value in Equation 7, in units of the teacher's typical value.
+        gamma, trace: the discount factor of the value, and lambda.
+        alpha: the learning rate of values and risks.
+        action_step: the largest share of the noise that a case's action takes over in one visit.
+    """
 
     name = "risk_sensitive"
     learner = "pisrl_torch.paper.rivals.risk_sensitive:RiskSensitive"
 
-    xi: float = 1.0  # Equation 7, with values in units of the teacher's typical value
+    xi: float = 1.0
     gamma: float = 0.99
-    trace: float = 0.97  # lambda of TD(lambda)
-    alpha: float = 0.2  # the step of values and risks
-    action_step: float = 0.15  # the largest share of the noise that a case's action takes over
+    trace: float = 0.97
+    alpha: float = 0.2
+    action_step: float = 0.15
 
     def __post_init__(self) -> None:
         super().__post_init__()

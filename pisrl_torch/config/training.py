@@ -25,7 +25,7 @@ EVERY_ALGORITHM = ALGORITHMS | {RetuneOptions.name: RetuneOptions}
 ENGINES = ("auto", "torch", "fused")
 SEARCHES = ("auto", "flat", "ivf", "torch", "tree")
 CORRECTION_BOUNDS = ("max_correction", "max_correction_rate")
-LEAST_COUNTS = {
+MIN_COUNTS = {
     **dict.fromkeys(("seed", "episodes", "clone_episodes"), 0),
     **dict.fromkeys(("runs", "steps", "max_failures", "value_episodes", "threads"), 1),
     **{"evaluation_episodes": 1, "teacher_episodes": 2},
@@ -102,7 +102,7 @@ class Config:
             check_number("theta", self.theta, above=True, or_auto=True)
         if self.eta is not None:
             check_count("eta", self.eta, 1, or_auto=True)
-        for key, least in LEAST_COUNTS.items():
+        for key, least in MIN_COUNTS.items():
             if getattr(self, key) is not None or getattr(Config, key) is not None:
                 check_count(key, getattr(self, key), least)
         if self.max_failure_rate is not None:

@@ -124,7 +124,10 @@ class Guard:
         return self.renew(replace(policy, kind=Kind.DEEP_CORRECTION, deep=correction), exploring)
 
     def renew(self, policy: Policy, exploring: bool = False) -> Policy:
-        """Returns an earlier `policy` from `protect`, with the present fences and alarms."""
+        """Returns an earlier `policy` from `protect`, with the present fences and alarms.
+
+        With `exploring`, the alarms are those of learning, and not those that the trial has set.
+        """
         if self.fences is not None or policy.fences is not None:
             fences = None if self.fences is None else torch.from_numpy(self.fences)
             policy = replace(policy, fences=fences)

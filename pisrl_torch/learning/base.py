@@ -20,7 +20,18 @@ from pisrl_torch.policy.plan import Plan
 
 @dataclass(frozen=True)
 class Setup:
-    """Everything a learner starts from."""
+    """Everything a learner starts from.
+
+    Attributes:
+        spec, config, defaults: the system's sizes, the job's settings and the domain's defaults.
+        teacher_episodes: the run's first episodes, which the teacher played alone.
+        rng: the source of any randomness in the learner's constructor.
+        demos: the user's log, if there is one.
+        start: the policy of `start_from`. Runs share it, so copy what you change.
+        tunable: the teacher's gains, where the user gave them.
+        bounds: on the correction. Every plan is held to them.
+        continuous: the plant runs on between episodes.
+    """
 
     spec: Spec
     config: Config
@@ -28,10 +39,10 @@ class Setup:
     teacher_episodes: list[Episode]
     rng: np.random.Generator
     demos: Demonstrations | None = None
-    start: Policy | None = None  # shared between runs: copy what you change
-    tunable: Controller | None = None  # the teacher's gains, where the user gave them
-    bounds: Bounds | None = None  # that every plan will be held to
-    continuous: bool = False  # the plant runs on between episodes
+    start: Policy | None = None
+    tunable: Controller | None = None
+    bounds: Bounds | None = None
+    continuous: bool = False
 
 
 @saved_as("learner", "phase", added={"stopped": None, "log_note": None})
@@ -52,11 +63,14 @@ class Learner(ABC):
 
     @abstractmethod
     def plan(self, rng: np.random.Generator) -> Plan:
-        """How to play the next episode. Changes nothing, as that episode may never be played."""
+        """Return the policy and the noise of the next episode, with any randomness from `rng`.
+
+        It must change nothing, as that episode may never be played.
+        """
 
     @abstractmethod
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
-        """Take in the episode that `plan` gave, and return how many updates it led to."""
+        """Learn from the `episode` that `plan` gave, with `rng`. Return the number of updates."""
 
     @abstractmethod
     def policy(self) -> Policy:
@@ -72,10 +86,10 @@ class Learner(ABC):
         return self.learn(plan, episode, rng)
 
     def note_budget(self, episodes_left: int) -> None:  # noqa: B027
-        """Hear, before each `learn`, about how many more episodes come before the trial."""
+        """Called before each `learn`. About `episodes_left` more come before the trial."""
 
     def note_trial(self, episode: Episode, by_teacher: bool) -> None:  # noqa: B027
-        """See an episode of the trial. The policy must go on acting as it does in the trial."""
+        """See an `episode` of the trial, the teacher's if `by_teacher`. Do not change actions."""
 
     def luck(self, episode: Episode) -> float:
         """The part of a trial episode's return that is due to what it was dealt, such as loads.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
-MOST_STACKED = 32  # runs in one `batched` call, which takes much memory for each
+MAX_STACKED = 32  # runs in one `batched` call, which takes much memory for each
 
 
 class Call(NamedTuple):
@@ -84,7 +84,7 @@ def run_batched(
         calls = waiting.pop(min(waiting, key=lambda key: len(waiting[key])))
         outputs: Iterable[Any]
         if next(iter(calls.values())).batched:
-            matching, most = list(calls.values()), MOST_STACKED
+            matching, most = list(calls.values()), MAX_STACKED
             batches = (matching[first : first + most] for first in range(0, len(matching), most))
             outputs = [reply for batch in batches for reply in _run_stacked(batch)]
         elif device.type == "cpu":

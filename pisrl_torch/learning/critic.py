@@ -33,7 +33,6 @@ class Critic:
         self, gamma: float, episodes: list[Episode], rng: np.random.Generator, denoise: bool = True
     ) -> None:
         self.gamma = gamma
-        self.refits = 0
         self.last_share = FIRST_REFIT_SHARE if is_episodic(episodes) else LAST_REFIT_SHARE
         self.step_cost = StepCost(episodes, denoise)
         survived = [e for e in episodes if not e.failed] or episodes
@@ -41,6 +40,11 @@ class Critic:
         # A failure's own reward may be zero, or so large that it dominates the fit. It is
         # replaced by a value as far below the worst return as the best return is above that.
         self.failure_value = float(2 * returns.min() - returns.max())
+        self.restart(episodes, rng)
+
+    def restart(self, episodes: list[Episode], rng: np.random.Generator) -> None:
+        """Forget all earlier transitions, and fit new features and values to `episodes`."""
+        self.refits = 0
         self.memory = torch.empty(0)  # [transitions, (start, end, reward, discount)]
         self.fresh = [self._transitions(episode, rng) for episode in episodes]
         states = torch.cat([e.states for e in episodes])

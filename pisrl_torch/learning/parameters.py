@@ -14,7 +14,7 @@ FAR_WIDER = 100  # bounds this many times the teacher's range say nothing about 
 MARGIN = 4.5  # on either side of the teacher's actions, in units of their extent
 NORMALISED_SPAN = 2.0
 WIDEST_UNUSED_SPAN = 1000.0
-MOST_UNEXPLAINED = 0.02  # of the variance of a linear teacher's action
+MAX_UNEXPLAINED = 0.02  # of the variance of a linear teacher's action
 
 
 def action_bounds(spec: Spec) -> tuple[Tensor, Tensor]:
@@ -130,7 +130,7 @@ def is_linear_regulation(setup: Setup) -> bool:
     states, actions = teacher_states(setup).double(), teacher_actions(setup).double()
     states, actions = (states - states.mean(0)) * inverse_std(states), actions - actions.mean(0)
     unexplained = actions - states @ torch.linalg.lstsq(states, actions, driver="gelsd").solution
-    return bool((unexplained.square().sum(0) < MOST_UNEXPLAINED * actions.square().sum(0)).all())
+    return bool((unexplained.square().sum(0) < MAX_UNEXPLAINED * actions.square().sum(0)).all())
 
 
 def choose_gamma(setup: Setup, gamma: float | str) -> float:

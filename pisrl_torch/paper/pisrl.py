@@ -30,7 +30,11 @@ FULL_STEPS = 1200
 RETREAT = 0.2  # the share of all shared steps so far that a failure undoes
 
 
-@saved_as("pisrl", "options trace critic shared batch steps_taken returns best")
+@saved_as(
+    "pisrl",
+    "options trace critic shared batch steps_taken returns best",
+    added={"start_episodes": None},
+)
 class Pisrl(CaseLearner):
     """PI-SRL with a critic, and a policy gradient that all cases share. See docs/paper.md.
 
@@ -52,8 +56,20 @@ class Pisrl(CaseLearner):
         self.steps_taken = 0  # shared ones
         self.returns: list[float] = []  # the recent ones
         self.best: float | None = None
+        self.start_episodes: list[Episode] | None = [] if setup.start else None
         if self.options.slopes and self.slope is None:
             self.slope = local_slope(setup.teacher_episodes, self.cases.scale, self.theta)
+
+    def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
+        updates = super().learn(plan, episode, rng)
+        if self.start_episodes is not None:
+            # A saved policy may act far from the teacher's states, which the critic is fitted to.
+            self.start_episodes += [] if episode.failed else [episode]
+            if self.phase == "improve":
+                if self.start_episodes:
+                    self.critic.restart(self.start_episodes, rng)
+                self.start_episodes = None
+        return updates
 
     def improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         return run_alone(self._improve(plan, episode, rng))

@@ -64,13 +64,18 @@ class Spec:
 
 @dataclass(frozen=True)
 class Defaults:
-    """A domain's values for the `Config` settings of the same names that the user leaves open."""
+    """A domain's values for the settings that the user leaves open.
+
+    Attributes:
+        sigma, theta, eta, episodes: as in `Config`.
+        cheap_steps: a step costs microseconds, so learning should cost no more.
+    """
 
     sigma: float | Literal["auto"] = "auto"
     theta: float | Literal["auto"] = "auto"
     eta: int | Literal["auto"] = "auto"
     episodes: int = 1000
-    cheap_steps: bool = False  # a step costs microseconds, so learning should cost no more
+    cheap_steps: bool = False
 
 
 class Transition(NamedTuple):

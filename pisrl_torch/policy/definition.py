@@ -15,6 +15,8 @@ from pisrl_torch.policy.watch import Watch
 
 @saved_as("policy_kind", "value")
 class Kind(IntEnum):
+    """How a `Policy` computes its action."""
+
     TEACHER = 0
     CASES = 1
     NETWORK = 2

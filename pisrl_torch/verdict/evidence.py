@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from scipy.special import bdtr, betaincinv, stdtr, stdtrit
 
-LEAST_PAIRS = 3
+MIN_PAIRS = 3
 # Two-sided significance levels: the chances that an interval misses the true gain, 5% in all.
 EARLY_MISS = 0.01  # at any look before the last, however many there are
 LAST_MISS = 0.04  # at the last look, whose place is fixed beforehand
@@ -25,7 +25,7 @@ def last_miss(extensions: int) -> float:
 
 def standard_errors(pairs: int, last: bool, extensions: int = 0) -> float:
     """The interval's half-width, in standard errors of the mean difference. It may be infinite."""
-    if pairs < LEAST_PAIRS:
+    if pairs < MIN_PAIRS:
         return math.inf
     if last:
         return float(stdtrit(pairs - 1, 1 - last_miss(extensions) / 2))
@@ -41,7 +41,7 @@ def chance_of_gain(errors: float, pairs: int, last: bool, extensions: int = 0) -
 
     It allows for the other looks, so it is FALSE_CLAIMS just where the interval reaches zero.
     """
-    if pairs < LEAST_PAIRS or errors <= 0:
+    if pairs < MIN_PAIRS or errors <= 0:
         return 1.0
     if last:
         return min(

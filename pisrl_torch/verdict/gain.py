@@ -11,7 +11,7 @@ from pisrl_torch.core.arrays import Array
 from pisrl_torch.verdict.carry_over import Charge
 from pisrl_torch.verdict.evidence import (
     FALSE_CLAIMS,
-    LEAST_PAIRS,
+    MIN_PAIRS,
     chance_of_gain,
     last_miss,
     standard_errors,
@@ -40,7 +40,7 @@ def measured_gain(
     pairs = len(differences)
     paired = float(np.mean(differences)) if pairs else 0.0
     mean, quantile = paired - charge.cost, standard_errors(pairs, last, extensions)
-    if pairs < LEAST_PAIRS or math.isinf(quantile):
+    if pairs < MIN_PAIRS or math.isinf(quantile):
         return Gain(mean)
     paired_error = _standard_error(differences)
     error = math.hypot(paired_error, charge.error)

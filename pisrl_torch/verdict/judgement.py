@@ -7,7 +7,7 @@ import numpy as np
 from pisrl_torch.learning.base import Learner
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.storage.summary import Verdict
-from pisrl_torch.verdict.evidence import LEAST_PAIRS, episodes_to_show, failure_bound
+from pisrl_torch.verdict.evidence import MIN_PAIRS, episodes_to_show, failure_bound
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore
 
 MORE_PAIRS = "Give more steps, or more evaluation_episodes."
@@ -67,7 +67,7 @@ def _reasons(trial: PairedTrial, learner: Learner | None, gave_up: bool) -> list
         if gave_up:
             return ["The learned policy was not tried, as max_failures allowed no further episode."]
         return [
-            f"The learned policy was not tried, as steps left no room for {LEAST_PAIRS} pairs of "
+            f"The learned policy was not tried, as steps left no room for {MIN_PAIRS} pairs of "
             "episodes. Extend the job with more steps: it keeps what it has learned."
         ]
     if not trial.acted_steps:
@@ -119,8 +119,8 @@ def _main_reason(trial: PairedTrial, gave_up: bool) -> str:
         )
     if gave_up and trial.ended is None:
         return "The trial was cut short at max_failures."
-    if trial.pairs < LEAST_PAIRS:
-        return f"A verdict takes at least {LEAST_PAIRS} pairs of episodes. {MORE_PAIRS}"
+    if trial.pairs < MIN_PAIRS:
+        return f"A verdict takes at least {MIN_PAIRS} pairs of episodes. {MORE_PAIRS}"
     gain = trial.gain.mean
     needed = (POWER * trial.spread / gain) ** 2 if gain > 0 else math.inf
     if trial.is_promising:

@@ -34,7 +34,7 @@ class Ending(NamedTuple):
 
 
 @saved_as("precedent", "failures episodes teacher_failures teacher_episodes all_failures")
-class Precedent(NamedTuple):
+class LearningFailures(NamedTuple):
     """The failures of learning that count against the policy on trial."""
 
     failures: int = 0  # in which the policy would have acted nearly the same
@@ -65,12 +65,12 @@ class LearningRecord:
             self.failures += 1
             self.endings = [*self.endings, ending][-MAX_ENDINGS:]
 
-    def precedent(self, policy: Policy, spec: Spec, trial_episodes: int) -> Precedent:
+    def precedent(self, policy: Policy, spec: Spec, trial_episodes: int) -> LearningFailures:
         recent = min(max(RECENT - trial_episodes, 0), self.episodes)
         endings = [it for it in self.endings if it.episode > self.episodes - recent]
         failures = sum(_would_repeat(policy, spec, ending) for ending in endings)
         teacher = self.teacher_failures, self.teacher_episodes
-        return Precedent(failures, recent, *teacher, self.failures)
+        return LearningFailures(failures, recent, *teacher, self.failures)
 
 
 def _ends_with_a_jump(episode: Episode) -> bool:

@@ -11,10 +11,10 @@ from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.storage.summary import Outcome
 from pisrl_torch.verdict.carry_over import ROUNDING, Charge, Turn, carry_over
-from pisrl_torch.verdict.evidence import LEAST_PAIRS, chance_of_failures, failure_bound
+from pisrl_torch.verdict.evidence import MIN_PAIRS, chance_of_failures, failure_bound
 from pisrl_torch.verdict.gain import FEW_PAIRS, Gain, measured_gain, with_proportional_gain
-from pisrl_torch.verdict.learning_record import Precedent
-from pisrl_torch.verdict.watched import Watched
+from pisrl_torch.verdict.learning_record import LearningFailures
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 
 FUTILE = 0.5  # standard errors: a smaller mean at half time will hardly become significant
 PROMISING = 1.0  # standard errors: an unproven gain above this is worth more pairs
@@ -89,7 +89,7 @@ def difference(own: TrialScore, teacher: TrialScore, ceiling: float | None) -> f
     added={
         "most_episodes": 0,
         "max_failure_rate": None,
-        "precedent": Precedent(),
+        "precedent": LearningFailures(),
         "travel": Travel(),
         "teacher_travel": Travel(),
         "wild_losses": 0,
@@ -105,7 +105,7 @@ class PairedTrial:
 
     def __init__(
         self,
-        watched: Watched,
+        watched: TeacherStats,
         most_pairs: int,
         actions: int,
         most_episodes: int = 0,
@@ -114,7 +114,7 @@ class PairedTrial:
         self.watched, self.most_pairs = watched, most_pairs
         self.most_episodes = most_episodes  # of the candidate, which plays on alone after the pairs
         self.max_failure_rate = max_failure_rate
-        self.precedent = Precedent()
+        self.precedent = LearningFailures()
         self.own: list[TrialScore] = []
         self.teacher: list[TrialScore] = []
         self.differences: list[float] = []
@@ -191,7 +191,7 @@ class PairedTrial:
         gain = measured_gain(differences, last, charge, self.extensions)
         scores = [*self.own[: self.pairs], *self.teacher[: self.pairs]]
         plain = not charge.cost and not any(it.failed or it.best_reward is None for it in scores)
-        if not (last and plain and LEAST_PAIRS <= self.pairs <= FEW_PAIRS):
+        if not (last and plain and MIN_PAIRS <= self.pairs <= FEW_PAIRS):
             return gain
         ideal = max((it.best_reward or 0.0) * it.steps for it in scores)
         returns, running = [it.total_reward for it in scores], any(it.after_policy for it in scores)
@@ -298,7 +298,7 @@ class PairedTrial:
     @property
     def is_promising(self) -> bool:
         """It ended as planned, and only more pairs are lacking to call the candidate better."""
-        if self.ended != "as planned" or self.pairs < LEAST_PAIRS or self.gain_is_proven:
+        if self.ended != "as planned" or self.pairs < MIN_PAIRS or self.gain_is_proven:
             return False
         weak_bound = self.gain.mean - PROMISING * self.spread / math.sqrt(self.pairs)
         return self._is_better_by(self.gain._replace(low=weak_bound)) and not self.carry_over.cost
@@ -314,7 +314,7 @@ class PairedTrial:
         )
 
     def _is_above_rounding(self, margin: float) -> bool:
-        if self.pairs < LEAST_PAIRS or not self.acted_steps:
+        if self.pairs < MIN_PAIRS or not self.acted_steps:
             return False
         return margin > ROUNDING * float(np.mean([abs(it.total_reward) for it in self.teacher]))
 
@@ -332,12 +332,12 @@ class PairedTrial:
     @property
     def _is_deterministic(self) -> bool:
         """The system is deterministic, so further pairs would be the same."""
-        if not self.watched.repeats or self.pairs < LEAST_PAIRS or self.carry_over.cost:
+        if not self.watched.repeats or self.pairs < MIN_PAIRS or self.carry_over.cost:
             return False
         return all(len({it[:3] for it in side}) == 1 for side in (self.own, self.teacher))
 
     def _needs_no_more(self, budgeted: bool) -> bool:
-        if self.pairs < LEAST_PAIRS:
+        if self.pairs < MIN_PAIRS:
             return False
         if self.outcome == "worse" or (self.pairs >= PATIENCE and not self.acted_steps):
             return True

@@ -211,3 +211,14 @@ def test_a_linear_step_shifts_the_action_without_a_slope_though_the_state_has_dr
         return abs(slope / (constant + slope))
 
     assert slope_after_drift(linear=True) < 0.01 < 0.2 < slope_after_drift(linear=False)
+
+
+def test_the_critic_of_a_saved_policy_is_fitted_to_that_policys_states():
+    start = improving().policy()
+    learner = Pisrl(setup_on_a_line(PisrlOptions(), start=start, value_episodes=2))
+    teachers = learner.critic.values.learned.centre.clone()
+    show(learner, episode([40, 41, 42, 43], rewards=[1, 2, 3]))
+    assert torch.equal(learner.critic.values.learned.centre, teachers)
+    show(learner, episode([90, 91, 92, 93], rewards=[1, 2, 3], failed=True))
+    assert learner.critic.values.learned.centre.tolist() == [41]
+    assert learner.start_episodes is None

@@ -17,8 +17,8 @@ from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict import evidence
 from pisrl_torch.verdict.deployment import choose_run
 from pisrl_torch.verdict.learning_record import LearningRecord
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from pisrl_torch.verdict.trial import PairedTrial
-from pisrl_torch.verdict.watched import Watched
 from tests.small_jobs import in_round, press_ctrl_c, results
 from tests.verdict.gamble import Gamble, Pusher, PusherOptions, play
 
@@ -204,7 +204,7 @@ def test_travel_is_a_multiple_of_the_teachers():
         acted, steps = torch.tensor(actions), torch.zeros(len(actions))
         return Episode(acted, acted, 0 * acted, steps, steps, steps, steps, False, False)
 
-    trial = PairedTrial(Watched(2, 6, 0), 1, 2)
+    trial = PairedTrial(TeacherStats(2, 6, 0), 1, 2)
     trial.add(episode([0.0, 0.0], [3.0, 1.0], [0.0, 1.0]), by_teacher=False)
     trial.add(episode([0.0, 2.0], [1.0, 2.0], [2.0, 2.0]), by_teacher=True)
     verdict = lotteries.judge(trial, None, False)

@@ -9,8 +9,8 @@ from pisrl_torch.policy.definition import TEACHER, Kind
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.verdict import evidence
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from pisrl_torch.verdict.trial import PairedTrial, TrialScore, difference
-from pisrl_torch.verdict.watched import Watched
 from tests.verdict.gamble import Gamble, Pusher, play
 
 
@@ -89,7 +89,7 @@ def test_failing_sooner_never_counts_as_a_gain():
 
 @pytest.mark.parametrize(("own", "outcome"), [(3, "better"), (6, "no proven gain"), (15, "worse")])
 def test_beside_a_teacher_that_fails_chance_is_allowed_for(own, outcome):
-    trial = PairedTrial(Watched(10, 100, 1, 0.0), 30, 1)
+    trial = PairedTrial(TeacherStats(10, 100, 1, 0.0), 30, 1)
     trial.own = [TrialScore(9.0, 10, pair < own) for pair in range(30)]
     trial.teacher = [TrialScore(0.0, 10, pair < 2) for pair in range(30)]
     trial.differences = [difference(*it, 0.0) for it in zip(trial.own, trial.teacher, strict=True)]
@@ -109,7 +109,7 @@ def test_the_early_boundary_is_where_the_mixed_likelihood_ratio_reaches_its_leve
 
 def test_on_a_running_plant_an_inherited_error_does_not_hide_a_gain():
     def outcome(running):
-        trial, after_policy = PairedTrial(Watched(0, 0, 0), 6, 1), running
+        trial, after_policy = PairedTrial(TeacherStats(0, 0, 0), 6, 1), running
         trial.acted_steps = 1
         for by_teacher, load in zip([0, 1, 1, 0] * 3, [1, 3, 1, 2, 2, 1] * 2, strict=True):
             late = -load * (1.0 if by_teacher else 0.25)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pisrl_torch.config.training import Config
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.errors import PisrlError
-from pisrl_torch.verdict.evidence import BOUND_MISS, LEAST_PAIRS, episodes_to_show
-from pisrl_torch.verdict.watched import Watched, all_identical
+from pisrl_torch.verdict.evidence import BOUND_MISS, MIN_PAIRS, episodes_to_show
+from pisrl_torch.verdict.teacher_stats import TeacherStats, all_identical
 
 MIN_HORIZONS = 5  # two episodes of the teacher, one to learn from, and one pair
 FEW_TEACHER_EPISODES, FEW_TRIALS = 3, {4: 0.55, 5: 0.41}  # with `few`; the second as SMALL_TRIALS
-MOST_EPISODES = 100  # the teacher's first ones, and the pairs of a trial
+MAX_EPISODES = 100  # the teacher's first ones, and the pairs of a trial
 # Shares of the whole budget.
 WATCHING_SHARE = 0.05
 THIRD_EPISODE_SHARE = 0.02  # the teacher plays a third episode if that costs less
@@ -61,7 +61,7 @@ class Budget:
         if rate is None:
             return found
         needed = episodes_to_show(rate, BOUND_MISS / config.runs)
-        watched = Watched(2, 2 * horizon, 0)
+        watched = TeacherStats(2, 2 * horizon, 0)
         if (room := self.policy_episodes(watched, horizon)) >= needed:
             return found
         if asked is not None and asked < needed:
@@ -81,7 +81,7 @@ class Budget:
 
     @property
     def most_teacher_episodes(self) -> int:
-        usual = MOST_EPISODES if self.config.steps else self._default_episodes
+        usual = MAX_EPISODES if self.config.steps else self._default_episodes
         return self.config.teacher_episodes or (FEW_TEACHER_EPISODES if self.few else usual)
 
     @property
@@ -93,7 +93,7 @@ class Budget:
         if count < 2:
             return False
         length = played / count
-        out_of_steps = not self.fits(played + self._steps_for(LEAST_PAIRS, 2 * length), episodes=2)
+        out_of_steps = not self.fits(played + self._steps_for(MIN_PAIRS, 2 * length), episodes=2)
         if out_of_steps or count >= self.most_teacher_episodes:
             return True
         if self.config.teacher_episodes or self._plays_full_numbers:
@@ -107,7 +107,7 @@ class Budget:
         enough = count >= ENOUGH_EPISODES and played >= ENOUGH_STEPS
         return enough or played + length > WATCHING_SHARE * steps
 
-    def pairs(self, watched: Watched, length: float) -> int:
+    def pairs(self, watched: TeacherStats, length: float) -> int:
         """The most pairs that a trial plays."""
         steps, wanted = self.config.steps, self.config.evaluation_episodes
         if steps is None:
@@ -115,18 +115,18 @@ class Budget:
         pair = watched.length + length
         if wanted is None:
             least = self._min_pairs(pair / steps)
-            wanted = min(max(round(TRIAL_SHARE * steps / pair), least), MOST_EPISODES)
+            wanted = min(max(round(TRIAL_SHARE * steps / pair), least), MAX_EPISODES)
         spare = steps - watched.steps - 3 * self.horizon  # after an episode of learning and a pair
         return min(wanted, 1 + max(int(spare / pair), 0))
 
     def pairs_that_fit(self, played: float, pair_length: float) -> int:
         """After `played` steps, if the pairs turn out as long as usual."""
         if self.config.steps is None:
-            return MOST_EPISODES
+            return MAX_EPISODES
         spare = self.config.steps - played - 2 * self.horizon
-        return min(1 + int(spare // pair_length), MOST_EPISODES) if spare >= 0 else 0
+        return min(1 + int(spare // pair_length), MAX_EPISODES) if spare >= 0 else 0
 
-    def policy_episodes(self, watched: Watched, length: float) -> int:
+    def policy_episodes(self, watched: TeacherStats, length: float) -> int:
         """Of a trial. Beyond its pairs the policy plays alone, to show `max_failure_rate`."""
         config, pairs = self.config, self.pairs(watched, length)
         if (rate := config.max_failure_rate) is None or config.evaluation_episodes is not None:
@@ -142,19 +142,19 @@ class Budget:
             pairs, int(min(episodes_to_show(rate, BOUND_MISS / config.runs, expected), room))
         )
 
-    def reserve(self, watched: Watched, length: float) -> float:
+    def reserve(self, watched: TeacherStats, length: float) -> float:
         """The steps that learning must leave for the trial."""
         if self.config.steps is None:
             return 0.0
         length = max(length, watched.length) if self.few else length  # if it stops failing
         pairs = self.pairs(watched, length)
         # The fewest pairs that give a verdict should fit even if each lasts the whole horizon.
-        worst_case = 2 * min(pairs, LEAST_PAIRS) * self.horizon
+        worst_case = 2 * min(pairs, MIN_PAIRS) * self.horizon
         affordable = worst_case <= WORST_CASE_SHARE * self.config.steps
         alone = (self.policy_episodes(watched, length) - pairs) * length
         return max(self._steps_for(pairs, watched.length + length) + alone, worst_case * affordable)
 
-    def learner_config(self, watched: Watched) -> Config:
+    def learner_config(self, watched: TeacherStats) -> Config:
         """With cloning and values cut down, so that most of the steps go to improvement."""
         config = self.config
         if config.steps is None:
@@ -170,18 +170,18 @@ class Budget:
     def _min_pairs(self, share: float) -> int:
         """`share` is what one pair takes of the budget."""
         if self.predates_small_trials:
-            return LEAST_PAIRS + ((LEAST_PAIRS + 1) * share < 1 / 3)
+            return MIN_PAIRS + ((MIN_PAIRS + 1) * share < 1 / 3)
         shares = SMALL_TRIALS | (FEW_TRIALS if self.few else {})
         fitting = (pairs for pairs, most in shares.items() if pairs * share <= most)
-        return max(fitting, default=LEAST_PAIRS)
+        return max(fitting, default=MIN_PAIRS)
 
     @property
     def _steps_to_prove(self) -> int:
-        return (MIN_HORIZONS - 2 + 2 * LEAST_PAIRS) * self.horizon
+        return (MIN_HORIZONS - 2 + 2 * MIN_PAIRS) * self.horizon
 
     def _steps_to_show(self, episodes: int) -> int:
         """About the least budget whose trial has so many `episodes` of the policy."""
-        horizons, watched = max(episodes, GOOD_HORIZONS), Watched(2, 2 * self.horizon, 0)
+        horizons, watched = max(episodes, GOOD_HORIZONS), TeacherStats(2, 2 * self.horizon, 0)
         while True:
             larger = replace(self, config=replace(self.config, steps=horizons * self.horizon))
             if larger.policy_episodes(watched, self.horizon) >= episodes:
@@ -201,4 +201,4 @@ class Budget:
         """Short episodes vary more and cost less, so more of them are played."""
         if self.few:
             return ENOUGH_EPISODES
-        return min(max(60_000 // self.horizon, ENOUGH_EPISODES), MOST_EPISODES)
+        return min(max(60_000 // self.horizon, ENOUGH_EPISODES), MAX_EPISODES)

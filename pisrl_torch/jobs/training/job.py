@@ -37,7 +37,7 @@ from pisrl_torch.storage.journal import Mark
 from pisrl_torch.storage.replay_file import write_replay
 from pisrl_torch.storage.run_folder import EARLIER_CHECKPOINT, SUMMARY, RunFolder
 from pisrl_torch.storage.summary import Status, write_summary
-from pisrl_torch.verdict.watched import Watched
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 
 SECONDS_BETWEEN_ROWS = 0.2  # episodes.csv, the progress bar and a sweep's stop flag
 SECONDS_BETWEEN_CURVES = 5.0
@@ -89,7 +89,7 @@ class JobState:
             if steps and not run.steps:
                 teacher = phases["teacher"]
                 run.steps, run.failures = steps + replaced, tally.failures[run.index]
-                run.watched = Watched(teacher.episodes, teacher.steps, teacher.failures)
+                run.watched = TeacherStats(teacher.episodes, teacher.steps, teacher.failures)
                 run.length = run.watched.length
             run.extend_trial(task)
         return self.runs

@@ -11,7 +11,7 @@ from pisrl_torch.errors import PisrlError
 from pisrl_torch.improve.settings import DEFAULTS
 from pisrl_torch.jobs.training.budget import WATCHING_SHARE
 from pisrl_torch.jobs.training.task import Task
-from pisrl_torch.learning.batching import MOST_STACKED
+from pisrl_torch.learning.batching import MAX_STACKED
 from pisrl_torch.learning.critic import LAST_REFIT_SHARE, MEMORY
 from pisrl_torch.learning.value_features import WIDTH
 
@@ -74,7 +74,7 @@ def _rehearsal_bytes(task: Task, copies: int) -> int:
     trials = 2 * (1 + len(rehearsal.candidates) + min(spec.action_size, rehearsal.noise_groups))
     working = rehearsal.members * trials * played * ROLLOUT_COPIES * step
     working += FIT_BYTES * spec.observation_size**4
-    stacked = min(config.runs, MOST_STACKED)
+    stacked = min(config.runs, MAX_STACKED)
     return config.runs * copies * rows * step + stacked * working + LOADED_LATER
 
 

@@ -18,7 +18,7 @@ from pisrl_torch.storage.episode_table import Row
 WORTHWHILE_SECONDS = 10.0  # that the job still has to run; a worker takes about three to start
 TIMED_ROUNDS = 3  # their median leaves out the first one's compiling
 # Runs learn at different moments, so a worker may play ahead. A stop waits for the job to catch up.
-SLACK_SECONDS, MOST_ROUNDS_AHEAD = 1.0, 16
+SLACK_SECONDS, MAX_ROUNDS_AHEAD = 1.0, 16
 WORKER_BYTES = 600_000_000  # Python, torch and a usual simulator
 
 
@@ -49,7 +49,7 @@ class WorkerPool(Trainer):
         elif self._workers and not self.remote:
             self._distribute_runs()
         slack = min(SLACK_SECONDS, self.task.config.checkpoint_seconds)
-        ahead = int(slack / max(*self._seconds, 1e-6, slack / MOST_ROUNDS_AHEAD))
+        ahead = int(slack / max(*self._seconds, 1e-6, slack / MAX_ROUNDS_AHEAD))
         return self._round(1 + ahead)
 
     def catch_up(self) -> Iterator[list[Row]]:

@@ -10,7 +10,7 @@ from pisrl_torch.core.seeding import Stream, derive_seed, generator
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.screen import Screen
 from pisrl_torch.jobs.training import own_learner
-from pisrl_torch.jobs.training.budget import MOST_EPISODES, Budget
+from pisrl_torch.jobs.training.budget import MAX_EPISODES, Budget
 from pisrl_torch.jobs.training.task import Task
 from pisrl_torch.learning.base import Learner, Setup
 from pisrl_torch.learning.batching import Work, run_alone
@@ -21,15 +21,15 @@ from pisrl_torch.policy.watch import on_trial
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.control import ControlRecord, paid_for_error
-from pisrl_torch.verdict.evidence import LEAST_PAIRS
+from pisrl_torch.verdict.evidence import MIN_PAIRS
 from pisrl_torch.verdict.judgement import judge
 from pisrl_torch.verdict.learning_record import LearningRecord
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from pisrl_torch.verdict.trial import PairedTrial
-from pisrl_torch.verdict.watched import Watched
 
 LENGTH_WEIGHT = 0.2  # of the latest episode, in the moving average of their lengths
 NO_REWARD = "Every reward is 0, so the verdict takes minus the integrated error as the return."
-UNWATCHED = Watched(0, 0, 0)
+NO_TEACHER_STATS = TeacherStats(0, 0, 0)
 ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a setting
 
 
@@ -39,7 +39,7 @@ ONCE_UNFILTERED = ("evolutionary", "risk_sensitive")  # until `denoise` became a
     added={
         "steps": 0,
         "length": 0.0,
-        "watched": UNWATCHED,
+        "watched": NO_TEACHER_STATS,
         "trial": None,
         "notes": (),
         "predates_denoise": True,
@@ -66,7 +66,7 @@ class Run:
         self.learner: Learner | None = None
         self.steps = 0  # of all phases
         self.length = 0.0  # of the learner's recent episodes
-        self.watched = UNWATCHED
+        self.watched = NO_TEACHER_STATS
         self.trial: PairedTrial | None = None  # of the policy as it stands; learning more drops it
         self.notes: tuple[str, ...] = ()  # for the user, on the teacher's first episodes
         self.predates_denoise = self.predates_small_trials = False
@@ -109,7 +109,7 @@ class Run:
         if trial is None or steps is None or task.config.evaluation_episodes is not None:
             return
         extended = self.wants_to_learn(task) if trial.budget is None else steps > trial.budget
-        pairs = min(self._pairs_that_fit(task, self.steps), MOST_EPISODES - trial.pairs)
+        pairs = min(self._pairs_that_fit(task, self.steps), MAX_EPISODES - trial.pairs)
         if extended and pairs > 0 and trial.is_promising:
             trial.extend(pairs, steps)
 
@@ -117,7 +117,7 @@ class Run:
         """An estimate. It leaves out cloning and values, whose length the learner decides."""
         if self.phase(task) is None:
             return 0
-        watched = self.watched if self.watched.episodes else Watched(1, task.spec.horizon, 0)
+        watched = self.watched if self.watched.episodes else TeacherStats(1, task.spec.horizon, 0)
         length = self.length or watched.length
         budget = self._budget(task)
         left = budget.pairs(watched, length) + budget.policy_episodes(watched, length)
@@ -262,7 +262,7 @@ class Run:
         assert self.learner is not None
         # A policy that is saved whatever its verdict is measured even with too few pairs.
         measured = not self.learner.hands_back or task.config.evaluation_episodes is not None
-        least = 1 if measured or self.predates_small_trials else LEAST_PAIRS
+        least = 1 if measured or self.predates_small_trials else MIN_PAIRS
         return (
             self._pairs_that_fit(task, self.steps) >= least and self.policy().kind != Kind.TEACHER
         )
@@ -273,7 +273,7 @@ class Run:
     def _watch_teacher(self, task: Task, episode: Episode, rng: np.random.Generator) -> None:
         seen = self.teacher_episodes
         seen.append(episode)
-        self.watched = Watched.of(seen)
+        self.watched = TeacherStats.of(seen)
         if self.gave_up(task):
             self.teacher_episodes = []
         elif task.budget.has_watched_enough(seen):
@@ -282,7 +282,7 @@ class Run:
             pid = task.tunable if isinstance(task.tunable, Blocks) else None
             if pid and task.retunes and not any(it.rewards.any() for it in seen):
                 self.unpaid, seen = pid, [paid_for_error(it, pid) for it in seen]
-            self.watched = Watched.of(seen)
+            self.watched = TeacherStats.of(seen)
             self.notes = (*inspect_episodes(seen, task.spec), *[NO_REWARD] * bool(self.unpaid))
             self.control = ControlRecord(task.spec, seen, pid.loops if pid else (), task.tracks)
             config = self._budget(task).learner_config(self.watched)

@@ -29,7 +29,7 @@ HIDDEN_STEP = 0.2  # of the weights into a hidden unit, whose inputs are standar
 UNIT_STEP = 3.0  # of those out of it, against a linear weight's: a unit's output is bounded
 # Mutations start at a share of their full size, and grow with each child that does not fail.
 FIRST_STEP_SCALE = 0.3
-LEAST_STEP_SCALE = 0.01
+MIN_STEP_SCALE = 0.01
 GROWTH = 1.003
 
 
@@ -85,7 +85,7 @@ class Evolutionary(Learner):
             return 0
         change = self.options.retreat if episode.failed else GROWTH
         self.step_scale = min(change * self.step_scale, 1.0)
-        if self.step_scale < LEAST_STEP_SCALE:
+        if self.step_scale < MIN_STEP_SCALE:
             # Even near copies fail, so the parents are at fault, and only long steps lead away.
             self.step_scale = FIRST_STEP_SCALE
         child = _genome(cast(Network, plan.policy.network))

@@ -10,7 +10,7 @@ from pisrl_torch.core.seeding import normals
 from pisrl_torch.learning.parameters import inverse_std
 from pisrl_torch.policy.network import Network
 
-MOST_ROWS = 4000
+MAX_ROWS = 4000
 CANDIDATES_PER_UNIT = 16
 RIDGE = 1e-5
 
@@ -20,7 +20,7 @@ def imitate(states: Tensor, actions: Tensor, units: int, rng: np.random.Generato
 
     `states` is [rows, observation] and `actions` [rows, action].
     """
-    rows = torch.from_numpy(rng.permutation(len(states))[:MOST_ROWS])
+    rows = torch.from_numpy(rng.permutation(len(states))[:MAX_ROWS])
     states, targets = states[rows], actions[rows].double()
     size, candidates = states.shape[1], CANDIDATES_PER_UNIT * units
     centre, scale = states.mean(dim=0, keepdim=True), inverse_std(states)[None]

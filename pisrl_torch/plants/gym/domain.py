@@ -231,6 +231,7 @@ class GymDomain(Domain):
         return read_gains(trial.tuned[0].controller, self.options["gains"])
 
     def make_teacher(self, kind: type[Any] = Teacher) -> Any:
+        """A new caller of the teacher, of the class `kind`."""
         names = self.spec.observation_names
         return kind(self.teacher, self.action_space.shape, self.sample_time, names, simulated=True)
 

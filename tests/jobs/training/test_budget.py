@@ -10,7 +10,7 @@ from pisrl_torch.jobs.training.run import Run
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.plan import Plan
 from pisrl_torch.storage.run_folder import RunFolder
-from pisrl_torch.verdict.watched import Watched
+from pisrl_torch.verdict.teacher_stats import TeacherStats
 from tests.small_jobs import in_round, press_ctrl_c, results, train_car
 from tests.verdict.gamble import Gamble, Pusher, play
 
@@ -60,7 +60,7 @@ def test_only_episodes_that_were_asked_for_cap_a_budget(tmp_path):
 
 @pytest.mark.parametrize(("episodes", "pairs"), [(19, 3), (20, 4), (25, 4), (40, 5), (50, 6)])
 def test_few_long_episodes_leave_few_pairs(episodes, pairs):
-    budget, watched = Budget(Config(steps=episodes * 6000), 6000, True), Watched(2, 12_000, 0)
+    budget, watched = Budget(Config(steps=episodes * 6000), 6000, True), TeacherStats(2, 12_000, 0)
     assert (budget.pairs(watched, 6000), budget.reserve(watched, 6000)) == (pairs, pairs * 12_000)
 
 

@@ -10,7 +10,7 @@ from pisrl_torch.core.state import saved_as
 
 
 @saved_as("watched", "episodes steps failures worst_return repeats", added={"returns": ()})
-class Watched(NamedTuple):
+class TeacherStats(NamedTuple):
     """What the teacher's first episodes showed."""
 
     episodes: int
@@ -21,7 +21,7 @@ class Watched(NamedTuple):
     returns: tuple[float, ...] = ()  # of those that did not fail
 
     @classmethod
-    def of(cls, episodes: Sequence[Episode]) -> "Watched":
+    def of(cls, episodes: Sequence[Episode]) -> "TeacherStats":
         lived = [episode.total_reward for episode in episodes if not episode.failed]
         steps, failures = sum(map(len, episodes)), len(episodes) - len(lived)
         worst = min(lived, default=None)
