@@ -111,7 +111,7 @@ class PlusOptions(Options):
     units: the hidden units of the gradient update's network. A number selects that update.
     gamma, trace: the critics' discount and lambda.
     rate: scales the step size of the correction.
-    quick: use linear models, a shorter search and a shorter warm-up, for a first try.
+    quick: keep the models nearly linear and shorten the search, for a first try.
     """
 
     name = "pisrl_plus"

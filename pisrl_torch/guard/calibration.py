@@ -73,7 +73,8 @@ class Calibration:
         if self.armed is None or _steps([*self.trial, episode]) <= c.KEPT_STEPS:
             self.trial.append(episode)
             count = len(self.trial)
-            if self.armed is None or count <= c.MIN_EPISODES or count % c.MIN_EPISODES == 0:
+            # Arming replays every episode, so a long trial does it only when they have doubled.
+            if self.armed is None or count <= c.MIN_EPISODES or count.bit_count() == 1:
                 self.armed = _arm(self.watch, self.trial, self.recent, self.teacher_alone)
         self.armed = _widen(self.armed, memory_peaks(self.armed, [episode]))
 
