@@ -4,7 +4,7 @@ update: auto        # rehearsal, replay or gradient; auto takes gradient where s
 travel_price: auto  # in reward, for each unit that an action moves; auto weighs it against the gain
 track: null         # which observed value follows which set-point: algorithm.track.level=setpoint
 guard: true         # false lets the correction act everywhere; it is there to be measured
-quick: false        # true uses linear models and a shorter search, for a first try
+quick: false        # true uses nearly linear models and a shorter search, for a first try
 fade: 3.0           # the correction is gone at this many thetas from the nearest case
 
 units: auto         # hidden ones of the gradient update

@@ -1,4 +1,4 @@
-"""docs/tutorial.md, followed as it stands."""
+"""docs/tutorial.md, followed command by command."""
 
 import re
 import shlex
@@ -20,6 +20,8 @@ def follow(command, monkeypatch):
     if not words[0].startswith("pisrl-"):
         print(subprocess.run(words, check=True, capture_output=True, text=True).stdout)
         return
+    if words[0] == "pisrl-train":  # the full search and TensorBoard's pictures are tested elsewhere
+        words += ["pictures=false", *["algorithm.quick=true"] * ("algorithm=pisrl_plus" in words)]
     monkeypatch.setattr(sys, "argv", words)
     try:
         status = entry_points(group="console_scripts")[words[0]].load()()

@@ -93,12 +93,13 @@ def test_a_stopped_rehearsal_goes_on(samples, tmp_path):
     pkgutil.resolve_name(ALGORITHMS["pisrl_plus"].learner)
     (stopped,) = read_checkpoint(RunFolder(path), read_job(path)).runs
     assert stopped.learner.rehearsal.previous is not None  # a change awaits its check
-    assert run([f"resume={path}"]) == 0
+    episodes = stopped.played["improve"] + 12  # enough for one more round
+    assert run([f"resume={path}", f"episodes={episodes}"]) == 0
     folder = RunFolder(path)
     assert (path / "episodes.csv").read_text().startswith(before)
-    assert len(folder.episodes.of_phase("improve")) == 30
+    assert len(folder.episodes.of_phase("improve")) == episodes
     details = folder.summary.runs[0].details
-    assert details["rounds"] == folder.episodes.updates.sum() > 1
+    assert details["rounds"] == folder.episodes.updates.sum() > stopped.learner.rehearsal.rounds
 
 
 @pytest.mark.parametrize("algorithm", ["evolutionary", "risk_sensitive"])

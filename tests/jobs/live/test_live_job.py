@@ -48,7 +48,8 @@ def test_it_gives_what_train_gives_and_both_keep_the_bounds(algorithm, tmp_path)
 
 @pytest.mark.filterwarnings("ignore:The teacher has taken over")  # the last loop holds it still
 def test_the_tank_in_another_process_gains_and_its_folder_serves_every_tool(tmp_path, monkeypatch):
-    monkeypatch.setattr(control_loop, "Config", lambda **keys: Config(pictures=False, **keys))
+    quick = {"pictures": False, "algorithm": PlusOptions(quick=True)}
+    monkeypatch.setattr(control_loop, "Config", lambda **keys: Config(**keys | quick))
     result = control_loop.main(tmp_path, steps=3000)
     assert (result.deploy, result.summary.failures) == (0, 0)
     corrections = torch.cat([it.actions - it.teacher_actions for it in episodes(tmp_path)])
