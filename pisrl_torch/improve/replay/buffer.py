@@ -24,6 +24,7 @@ class Trajectory(NamedTuple):
     corrections: Array  # [steps, action], as they were applied
     rewards: Array  # [steps]
     ending: int
+    noise: Array | None = None  # [steps, action]: the part of the corrections that was drawn
 
 
 class Targets(NamedTuple):
@@ -48,10 +49,10 @@ class Buffer:
         """`bounds` [3, action] holds the action's low and high, and the largest correction."""
         self.encoder, self.timing, self.bounds, self.settings = encoder, timing, bounds, settings
         actions = bounds.shape[1]
-        self.width = padded(actions + encoder.feature_count, ROWS)
+        self.width = padded(actions + encoder.feature_count + encoder.history_count, ROWS)
         self.size = self.seen = 0
         self.columns: dict[str, Array] = {
-            "inputs": np.zeros((0, self.width), np.float32),  # the correction and the features
+            "inputs": np.zeros((0, self.width), np.float32),  # correction, features, history
             "leeway": np.zeros((0, 2, actions), np.float32),  # the least and largest correction
             "states": np.zeros((0, encoder.centre.shape[1] - actions), np.float32),
             "room": np.zeros(0, np.float32),  # the trust that the fences leave
@@ -71,12 +72,16 @@ class Buffer:
         return {**vars(self), "columns": {name: self[name] for name in self.columns}}
 
     def add(self, trajectory: Trajectory) -> None:
-        states, teacher_actions, corrections, rewards, ending = trajectory
+        states, teacher_actions, corrections, rewards, ending, noise = trajectory
         self._grow(len(rewards))
         rows = slice(self.size, self.size + len(rewards))
         self.size, self.seen = rows.stop, self.seen + len(rewards)
         features = self.encoder.features(states, teacher_actions)
-        inputs = np.concatenate([corrections, features], axis=1)
+        history = self.encoder.history(states, corrections, self.timing.n_steps)
+        if noise is not None:
+            # An n-step return depends on the noise of all its steps, so the critics see its mean.
+            corrections = corrections - noise + _mean_ahead(noise, self.timing.n_steps)
+        inputs = np.concatenate([corrections, features, history], axis=1)
         self["inputs"][rows, : inputs.shape[1]] = inputs
         largest = self.bounds[2].clip(max=1e30)
         self["leeway"][rows] = (self.bounds[:2] - teacher_actions[:, None]).clip(-largest, largest)
@@ -154,3 +159,9 @@ class Buffer:
             self.columns[name][: self.size - dropped] = column[dropped : self.size]
         self.size -= dropped
         self["ends"][:] -= dropped
+
+
+def _mean_ahead(values: Array, steps: int) -> Array:
+    """[rows, action]: the mean of each row and those that follow it, `steps` in all."""
+    sums = lfilter(np.ones(steps), [1], values[::-1], axis=0)[::-1]
+    return sums / np.minimum(np.arange(len(values), 0, -1), steps)[:, None]

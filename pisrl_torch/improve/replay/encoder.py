@@ -2,17 +2,18 @@
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
-from pisrl_torch.core.state import saved_as, without
+from pisrl_torch.core.state import saved_as
 from pisrl_torch.policy.network import DeepNetwork
 
 CLOSE = 0.4  # of their std: two values that usually lie this near each other form an error
 MIN_SCALE = 0.01  # of a value's std, for an error
 
 
-@saved_as("senses", "action_size centre mix shift", upgrade=without("move_size"))
+@saved_as("senses", "move_size action_size centre mix shift")
 class Encoder:
     def __init__(
         self, episodes: list[Episode], scale: Array, action_size: Array, start: DeepNetwork | None
@@ -20,6 +21,8 @@ class Encoder:
         """`scale` [observation] is 1 / std, and `action_size` [action] a typical correction."""
         states = np.concatenate([episode.states.numpy() for episode in episodes]).astype(float)
         teacher_actions = np.concatenate([episode.teacher_actions.numpy() for episode in episodes])
+        moves = np.concatenate([np.diff(it.observations.numpy(), axis=0) for it in episodes])
+        self.move_size = np.maximum(moves.std(0), MIN_SCALE / scale)
         self.action_size = action_size
         if start is not None:
             self.centre, self.mix, self.shift = (
@@ -37,6 +40,19 @@ class Encoder:
     @property
     def feature_count(self) -> int:
         return self.mix.shape[1]
+
+    @property
+    def history_count(self) -> int:
+        return len(self.move_size) + 2 * len(self.action_size)
+
+    def history(self, states: Array, corrections: Array, n_steps: int) -> Array:
+        """[steps, history], for the critics alone: the state's last change, and two averages of
+        the past corrections. They stand in for hidden states, such as the teacher's integral."""
+        parts = [np.diff(states, axis=0, prepend=states[:1]) / self.move_size / 2]
+        for span in (n_steps, 5 * n_steps):
+            average = lfilter([0, 1 / span], [1, 1 / span - 1], corrections, axis=0)
+            parts.append(average / self.action_size)
+        return np.arcsinh(np.concatenate(parts, axis=1))
 
     def features(self, states: Array, teacher_actions: Array) -> Array:
         """[steps, features], as `DeepNetwork` works them out."""

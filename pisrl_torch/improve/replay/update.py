@@ -92,15 +92,21 @@ class ReplayUpdate:
 
     def add(self, plan: Plan, episode: Episode, rewards: Array, terminated: bool) -> None:
         states, teacher_actions = episode.states.numpy(), episode.teacher_actions.numpy()
-        corrections = episode.actions.numpy() - teacher_actions
+        corrections, noise = episode.actions.numpy() - teacher_actions, None
         ending = FAILED if episode.failed else FINISHED if terminated else TRUNCATED
-        self.buffer.add(Trajectory(states, teacher_actions, corrections, rewards, ending))
         if plan.policy.deep is not None:
             self.explored += len(episode)
-            own = plan.policy.deep(episode.states, episode.teacher_actions) * episode.trust[:, None]
-            actions = (teacher_actions + own.numpy()).clip(*self.buffer.bounds[:2])
+            trust, (low, high, _) = episode.trust[:, None].numpy(), self.buffer.bounds
+            own = plan.policy.deep(episode.states, episode.teacher_actions).numpy() * trust
+            actions, applied = (teacher_actions + own).clip(low, high), episode.actions.numpy()
             travel = mean_travel([actions], self.noise.action_scale)
             self.travel += TRAVEL_RATE * (travel - self.travel)
+            if plan.noise is not None:
+                # In a hand-over the action also holds the guard's offset, which is no noise.
+                blended = (trust < 1) & (low < applied) & (applied < high)
+                drawn = trust * plan.noise[: len(episode)].numpy()
+                noise = np.where(blended, drawn, applied - actions)
+        self.buffer.add(Trajectory(states, teacher_actions, corrections, rewards, ending, noise))
 
     def set_fences(self, fences: Array | None) -> None:
         if fences is not self.buffer.fences:
