@@ -42,7 +42,7 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monke
     monkeypatch.setattr(
         ablations, "STRESSES", [it._replace(domain="simba") for it in STRESSES[::2]]
     )
-    monkeypatch.setattr(alternatives, "DOMAINS", ("car_parking",))
+    monkeypatch.setattr(alternatives, "DOMAINS", ("helicopter",))
     reproduce()
     text = page(tmp_path)
     assert not re.search(r"\| not run|^Not run", text, re.MULTILINE)
@@ -52,8 +52,8 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monke
     )
     assert re.search(r"record of -232.* \| 2 x 3 \| .* \*\*missed\*\* \|", text)
     assert re.search(r"Evolution totals .* needs 5,000 episodes \| undecided", text)
-    assert re.search(r"PPO from scratch .* \| 1 of 1 \|", text)
-    assert re.search(r"SAC as a residual .* \| [345]\.\d+ \| 0 of 1 \|", text)
+    assert re.search(r"PPO from scratch .* \| -1\.0\d*e7 \| 1 of 1 \|", text)
+    assert re.search(r"SAC as a residual .* \| -\d\d,\d{3} \| 0 of 1 \|", text)
     assert not re.search(r"The teacher scores (4.75|9,292|5.24) .*\| reproduced", text)
     manual = "".join(it.read_text() for it in (tmp_path / "smoke").glob("paper*.md"))
     assert "| `pisrl_plus" not in manual and "--size smoke` runs" in manual
