@@ -199,8 +199,8 @@ class ResidualLearner(Learner):
             return (yield from self.replay.train(steps, rate, rng))
         due = self._round_is_due(rehearsal, steps)
         yield from rehearsal.train(steps, due, self.guard.fences, rate, rng)
-        steps_left = self.episodes_left * self.length
-        if due and rehearsal.has_failed and steps_left > rehearsal.settings.min_replay_steps:
+        judged = due and rehearsal.rounds > rehearsal.settings.judged_rounds
+        if judged and rehearsal.gives_way(self.episodes_left * self.length):
             self.replay.take_over(rehearsal.hand_over(), rehearsal.dataset.actor_inputs(), rng)
             self.update = self.replay
         return int(due)

@@ -125,7 +125,8 @@ def test_the_critics_take_over_in_a_job_that_was_extended():
         use_learner(short, blind)
         short.finish()
     learner = short.runs[0].learner
-    assert learner.update.name == "rehearsal" and learner.rehearsal.has_failed
+    assert learner.update.name == "rehearsal" and learner.rehearsal.rounds > 1
+    assert learner.rehearsal.gives_way(steps_left=2000)
     with Trainer(tank(), replace(config, steps=3000)) as extended:
         extended.runs = short.runs
         extended.finish()

@@ -108,13 +108,13 @@ class RehearsalUpdate:
         return self.estimate.gain / predicted if predicted else 0.0
 
     @property
-    def has_failed(self) -> bool:
-        settings = self.settings
-        return self.rounds > settings.judged_rounds and self.fidelity < settings.min_fidelity
-
-    @property
     def confirmed_gain(self) -> float:
         return max(self.estimate.gain, 0.0)
+
+    def gives_way(self, steps_left: float) -> bool:
+        """Whether too little of the predicted gain came true, and critics still have the time."""
+        settings = self.settings
+        return self.fidelity < settings.min_fidelity and steps_left > settings.min_replay_steps
 
     def exploring(self) -> DeepNetwork | None:
         """None while the correction is zero."""
@@ -154,8 +154,9 @@ class RehearsalUpdate:
         interval = np.clip(planned / settings.rounds, *settings.round_steps)
         gains = [actual for _, actual in self.checks[-settings.judged_rounds :]]
         little = settings.min_progress * self.confirmed_gain
-        converged = len(gains) == settings.judged_rounds and sum(gains) <= little
-        share = settings.round_share * (3 if converged else 1)
+        stalled = len(gains) == settings.judged_rounds and sum(gains) <= little
+        # Rounds thin out once they add nothing, unless the next one may hand over to the critics.
+        share = settings.round_share * (3 if stalled and not self.gives_way(planned - seen) else 1)
         return bool(steps >= max(interval, share * seen))
 
     def train(
