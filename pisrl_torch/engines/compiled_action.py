@@ -114,11 +114,9 @@ def decide(rule: Rule, tree: Tree, record: Record, step: int, hand_over: int) ->
 
     `hand_over` is NONE, or else ASKED or LOST for a trust of 0. The result is a `Reason` too.
     """
-    state, teacher_action, limits = (
-        record.observations[step],
-        record.teacher_actions[step],
-        rule.bounds,
-    )
+    state = record.observations[step]
+    teacher_action = record.teacher_actions[step]
+    limits = rule.bounds
     for j in range(len(teacher_action)):
         teacher_action[j] = min(max(teacher_action[j], limits[LOW, j]), limits[HIGH, j])
     case, distance = -1, np.inf

@@ -23,10 +23,8 @@ def local_slope(episodes: list[Episode], scale: Tensor, theta: float) -> Tensor:
     index.follow(cases)
     rows, _ = index.search(keys)
     weights = padded_scale(episodes).double()
-    offsets, changes = (
-        (states - cases.states[rows]) * weights,
-        (actions - cases.actions[rows]).double(),
-    )
+    offsets = (states - cases.states[rows]) * weights
+    changes = (actions - cases.actions[rows]).double()
     moments = offsets.T @ offsets
     moments.diagonal().add_(RIDGE * float(moments.diagonal().mean()) + 1e-12)
     return (weights[:, None] * torch.linalg.solve(moments, offsets.T @ changes)).float()

@@ -175,10 +175,8 @@ def verdicts(summary: Summary) -> dict[str, Any]:
         headline = "No verdict: an earlier version ran this job. pisrl-eval gives a comparison."
     elif summary.status == "finished":
         kept = "worse" if all(it.outcome == "worse" for it in judged.values()) else "no proven gain"
-        outcome, headline = (
-            kept if summary.deploy is None else "better",
-            closing_table.advice(summary),
-        )
+        outcome = kept if summary.deploy is None else "better"
+        headline = closing_table.advice(summary)
     acting = [(run, verdict) for run, verdict in judged.items() if verdict.acted_share]
     return {
         "outcome": outcome,

@@ -335,10 +335,8 @@ def _with_times(path: Path, values: Iterator[float]) -> Path:
     if path.damping < 1:
         lags, damping = (math.exp(next(values)),) * 2, next(values)
     else:
-        lags, damping = (
-            tuple(it if it >= INTEGRATOR else math.exp(next(values)) for it in path.lags),
-            1.0,
-        )
+        lags = tuple(it if it >= INTEGRATOR else math.exp(next(values)) for it in path.lags)
+        damping = 1.0
     delay, lead = next(values), next(values) if path.lead else 0.0
     return Path(path.source, path.target, 1.0, lags, delay, lead, damping)
 

@@ -29,12 +29,12 @@ class Exploration:
         low, high = parameters.working_range(setup)
         span, std = high - low, parameters.teacher_actions(setup).std(dim=0, correction=0)
         constant = std <= 1e-6 * span
-        initial = (self.settings.initial_sigma * std).clamp(
-            self.settings.initial_range_share[0] * span, self.settings.initial_range_share[1] * span
+        initial = (settings.initial_sigma * std).clamp(
+            settings.initial_range_share[0] * span, settings.initial_range_share[1] * span
         )
-        self.width = torch.where(constant, self.settings.constant_action_share * span, initial)
-        self.limit = self.settings.max_range_share * span
-        self.longest_hold = self.settings.max_hold
+        self.width = torch.where(constant, settings.constant_action_share * span, initial)
+        self.limit = settings.max_range_share * span
+        self.longest_hold = settings.max_hold
         if setup.config.sigma not in (None, "auto"):
             self.width = self.limit = parameters.choose_sigma(setup)
             self.longest_hold = 1
@@ -45,10 +45,8 @@ class Exploration:
         self.failures = self.near_misses = 0
         self.teacher_episodes = len(setup.teacher_episodes)
         self.teacher_failures = sum(e.failed for e in setup.teacher_episodes)
-        self.episodes, self.last_failure = (
-            0,
-            -self.settings.window_episodes,
-        )  # counted in safe episodes
+        self.episodes = 0  # the safe ones, in which `last_failure` counts too
+        self.last_failure = -settings.window_episodes
         self.returns: list[float] = []  # of the recent ones
         self.shares: list[float] = []  # the teacher's, in each of them
 

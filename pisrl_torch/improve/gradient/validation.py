@@ -61,9 +61,7 @@ class Validator:
         self.teacher, self.settings = teacher, settings
         self.accepted = [first]  # the first corrects nothing, and always stays
         self.passed: list[Validation] = []  # those of the accepted policies, the latest last
-        self.best: Validation | None = (
-            None  # the reference stays here, so that small losses cannot add up
-        )
+        self.best: Validation | None = None  # the reference, so that small losses cannot add up
         self.lead = 0.0  # over the teacher, in standard errors
 
     @property

@@ -207,15 +207,12 @@ class Simulator:
 
     def _penalty(self, observations: Tensor, fence_margin: Tensor) -> Tensor:
         """[runs * members, steps, segments]"""
-        settings, (low, high) = (
-            self.settings,
-            self._each(self.problem.box)[:, :, None, None].unbind(1),
-        )
+        settings = self.settings
+        low, high = self._each(self.problem.box)[:, :, None, None].unbind(1)
         outside = torch.maximum(observations - high, low - observations).relu() / (high - low)
         penalty = settings.box_penalty * outside.sum(3).square()
-        penalty = (
-            penalty + settings.fence_penalty * (settings.min_fence_trust - fence_margin).relu()
-        )
+        intrusion = (settings.min_fence_trust - fence_margin).relu()
+        penalty = penalty + settings.fence_penalty * intrusion
         return penalty * self._each(self.problem.reward_std)[:, None, None]
 
     def _each(self, values: Tensor) -> Tensor:

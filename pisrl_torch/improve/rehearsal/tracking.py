@@ -52,19 +52,15 @@ def find_errors(states: Tensor, rewards: Tensor, named: list[tuple[int, int]]) -
     # Forward selection, as in orthogonal matching pursuit.
     errors, whole = axes.new_zeros(len(axes), max(MAX_ERRORS, len(named))), rewards @ rewards
     for column in range(errors.shape[1]):
-        moments, products = (
-            features.mT @ features + 1e-6 * len(rewards) * torch.eye(2),
-            rewards @ features,
-        )
+        moments = features.mT @ features + 1e-6 * len(rewards) * torch.eye(2)
+        products = rewards @ features
         explained = (products * torch.linalg.solve(moments, products)).sum(1)
         best, left = column if column < len(named) else int(explained.argmax()), rewards @ rewards
         if column >= len(named) and not explained[best] > max(MIN_EXPLAINED * left, 1e-4 * whole):
             break
         errors[:, column], basis = directions[:, best], torch.linalg.qr(features[best]).Q
-        rewards, features = (
-            rewards - basis @ (basis.T @ rewards),
-            features - basis @ (basis.T @ features),
-        )
+        rewards = rewards - basis @ (basis.T @ rewards)
+        features = features - basis @ (basis.T @ features)
     return errors
 
 

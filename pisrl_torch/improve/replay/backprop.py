@@ -43,15 +43,16 @@ class Pass(NamedTuple):
 
 
 def make_pass(batch: int, outputs: int) -> Pass:
-    shapes: list[tuple[int, ...]] = [(2, batch, UNITS)] * 2 + [
-        (batch,),
-        (2, batch),
-        (batch, outputs),
-        (2, batch, UNITS),
-    ]
-    shapes.append((max(UNITS, outputs),) * 2)
-    ones = np.ones((1, max(batch, UNITS)), F)
-    return Pass._make([*(np.zeros(shape, F) for shape in shapes), ones])
+    return Pass(
+        normed=np.zeros((2, batch, UNITS), F),
+        active=np.zeros((2, batch, UNITS), F),
+        means=np.zeros(batch, F),
+        scales=np.zeros((2, batch), F),
+        outputs=np.zeros((batch, outputs), F),
+        gradients=np.zeros((2, batch, UNITS), F),
+        scratch=np.zeros((max(UNITS, outputs),) * 2, F),
+        ones=np.ones((1, max(batch, UNITS)), F),
+    )
 
 
 @kernel

@@ -44,7 +44,7 @@ def _adam(flat: Array, base: int, step: int, rate: float, tau: float) -> None:
     online, target, gradients = flat[base + ONLINE], flat[base + TARGET], flat[base + GRADIENT]
     mean, square, mix = flat[base + MEAN], flat[base + SQUARE], F(tau)
     for i in range(len(online)):
-        # The tiny terms keep both averages clear of subnormal numbers, which are very target.
+        # The tiny terms keep both averages clear of subnormal numbers, which are very slow.
         mean[i] = first * mean[i] + (F(1) - first) * gradients[i] + F(1e-25)
         square[i] = second * square[i] + (F(1) - second) * gradients[i] * gradients[i] + F(1e-30)
     for i in range(len(online)):

@@ -150,10 +150,7 @@ def _launch(overrides: Sequence[str], launcher: DictConfig, folder: Path) -> Non
             hydra.multirun(CONFIG, run_sweep_job, pinned)
     except Interrupted:
         pass
-    except (
-        Exception,
-        SystemExit,
-    ) as error:  # such as a killed worker; other jobs keep their results
+    except (Exception, SystemExit) as error:  # such as a killed worker; other jobs keep results
         print(f"The launcher stopped: {type(error).__name__}: {error}", file=sys.stderr)
 
 

@@ -218,9 +218,7 @@ class Run:
         self._count(task, phase, request, episode)
         cases = request.plan.policy.cases
         if _is_teachers(request) and phase == "improve" and self.learner is not None:
-            cases = (
-                self.learner.explorer().cases
-            )  # the teacher played, but the log shows the case base
+            cases = self.learner.explorer().cases  # logged although the teacher played
         return Row(
             self.index,
             phase,

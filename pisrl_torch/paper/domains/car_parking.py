@@ -177,10 +177,8 @@ def teacher(observation: Components) -> Components:
 def two_sided_teacher(observation: Components) -> Components:
     """Keeps to the upper lane, unless the car is too far on its way below the obstacle."""
     x, y, heading = observation
-    ahead_x, ahead_y = (
-        x + FORK_LOOKAHEAD * torch.cos(heading),
-        y + FORK_LOOKAHEAD * torch.sin(heading),
-    )
+    ahead_x = x + FORK_LOOKAHEAD * torch.cos(heading)
+    ahead_y = y + FORK_LOOKAHEAD * torch.sin(heading)
     below = (ahead_x > FORK[0]) & (ahead_y < FORK[1] + FORK_SLOPE * (ahead_x - FORK[0]))
     below = below & (y < OBSTACLE.top + CAR_WIDTH / 2)
     upper, lower = _follow(TEACHER_LANE, x, y, heading), _follow(LOWER_LANE, x, y, heading)

@@ -127,9 +127,6 @@ class Variables:
         raise PisrlError(
             f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
         )
-        raise PisrlError(
-            f"{key}: {self._file_name} has no variable {name!r}.{hint} {self.listed(usual)}"
-        )
 
 
 def _elements(declared: Any, version: int) -> Iterator[Variable]:
@@ -216,10 +213,8 @@ class Archive:
             keys = ("startTime", "stopTime", "stepSize", "tolerance")
             texts = {key: getattr(description.defaultExperiment, key, None) for key in keys}
             times = {key: float(it) for key, it in texts.items() if it is not None}
-            self.start_time, self.tolerance = (
-                times.get("startTime", 0.0),
-                times.get("tolerance") or None,
-            )
+            self.start_time = times.get("startTime", 0.0)
+            self.tolerance = times.get("tolerance") or None
             self.duration = _positive(times.get("stopTime", math.nan) - self.start_time)
             self.step_size = _positive(times.get("stepSize", 0))
             # FMPy does not tell an attribute that is false from one that is left out.

@@ -21,11 +21,9 @@ class Wiring:
 
     def __init__(self, file: Any, parameters: Any, renamed: Any, scenario: Scenario) -> None:
         archive = self.archive = Archive(file, "domain.teacher")
-        variables, observed, actions = (
-            archive.variables,
-            scenario.observation_names,
-            scenario.action_names,
-        )
+        variables = archive.variables
+        observed = scenario.observation_names
+        actions = scenario.action_names
         applied = [f"applied_{name}" for name in actions]
         check_type(KEY, renamed, Mapping | None, f"names by name, as in {KEY}.level=pv")
         theirs = {ours: str(name) for ours, name in dotted(renamed or {}).items()}

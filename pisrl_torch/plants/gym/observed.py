@@ -20,9 +20,7 @@ Limits = dict[str, list[float | None]]
 class InfoValue(NamedTuple):
     key: str
     size: int
-    stand_in: (
-        float | None
-    )  # the value in the first observation, if the info of reset() lacks the key
+    stand_in: float | None  # its first value, if the info of reset() lacks the key
 
     @classmethod
     def from_plain(cls, key: Any, size: Any, stand_in: Any) -> "InfoValue":

@@ -21,9 +21,7 @@ GENERATORS = (np.random.Generator, np.random.RandomState)
 global_generator = np.random.get_bit_generator  # type: ignore[attr-defined]
 use_global_generator = np.random.set_bit_generator  # type: ignore[attr-defined]
 
-AttributePath = tuple[
-    str, ...
-]  # the attributes that lead from the outermost wrapper to a generator
+AttributePath = tuple[str, ...]  # from the outermost wrapper to a generator
 
 
 class Seeding:

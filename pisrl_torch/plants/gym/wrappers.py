@@ -28,9 +28,7 @@ def layers(env: Env) -> list[Env]:
 def sample_time(env: Env) -> float | None:
     """The time between two steps, from the outermost layer that has a `dt`."""
     for layer in layers(env):
-        if (
-            inspect.getattr_static(layer, "dt", None) is not None
-        ):  # static, as wrappers forward attributes
+        if inspect.getattr_static(layer, "dt", None) is not None:  # wrappers forward attributes
             with suppress(AttributeError, TypeError, ValueError):
                 if 0 < (dt := float(layer.dt)) < math.inf:  # type: ignore[attr-defined]
                     return dt

@@ -252,11 +252,9 @@ def _misalignment(
     """Why values may be in the wrong columns, if so. Rows may only leave off trailing notes."""
     if shapes.is_empty():
         return "its rows all differ in their number of cells. Export it again."
-    width, names, longest = (
-        pl.col("width"),
-        header.names,
-        examples[shapes["width"].to_numpy().max()],
-    )
+    width = pl.col("width")
+    names = header.names
+    longest = examples[shapes["width"].to_numpy().max()]
     last_number = max((index for index, it in enumerate(longest) if is_number(it)), default=0)
     wrong = shapes.filter(pl.col("surplus") | (width <= max(*layout.values, layout.episode or 0)))
     if wrong.is_empty() and len(longest) > len(names) and shapes["width"].n_unique() > 1:

@@ -29,9 +29,8 @@ SPELLINGS = {
     r"(?<=[A-Za-z])\^?(-?\d)(?![\dO])": r"^\1 ",
     r"\.(?!\d)|·": " ",
 }
-READABLE = re.compile(
-    r"(?:[^\d^*]|\*(?!\*)|\^-?\d |^1|2O){1,40}"
-)  # keeps Pint from evaluating 9**9**9
+# This keeps Pint from evaluating 9**9**9.
+READABLE = re.compile(r"(?:[^\d^*]|\*(?!\*)|\^-?\d |^1|2O){1,40}")
 FRACTION, PERCENT = 1.5, (20, 110)  # bounds up to these suggest a fraction or a percentage
 
 

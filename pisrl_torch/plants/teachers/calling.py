@@ -97,10 +97,8 @@ class Teacher:
         if is_system:
             if is_continuous(self._source):
                 dt = self._used_dt = dt or (ASSUMED_DT if simulated else None)
-            self._source, self._keywords = (
-                SteppedSystem(self._source, self._keywords, dt, names),
-                {},
-            )
+            self._source = SteppedSystem(self._source, self._keywords, dt, names)
+            self._keywords = {}
         self._flat = (math.prod(shape),)
         self._is_class = inspect.isclass(self._source)
         self.method = None if self._is_class else method_name(self._source, self._named)

@@ -61,7 +61,7 @@ def find_margins(
 
 class HeldPlant:
     def __init__(self, testbed: Testbed, domain: Domain, seeds: Sequence[int]) -> None:
-        self._bench, self._spec = testbed, (spec := domain.spec)
+        self._testbed, self._spec = testbed, (spec := domain.spec)
         turns = [Turn(Scenario(seed), by_policy) for seed in seeds for by_policy in (False, True)]
         runs = testbed.play_turns(
             turns,
@@ -175,7 +175,7 @@ class HeldPlant:
             return Holding(change, [references[it.scenario.seed] for it in turns], self._spec)
 
         turns = [Turn(Scenario(seed), by_policy) for seed in references]
-        return self._bench.play_turns(turns, holding, keep=True)
+        return self._testbed.play_turns(turns, holding, keep=True)
 
     def _ripple(self, runs: Sequence[Rollout]) -> Floats:
         """[observation]: the greatest standard deviation at rest; infinite if a run ended early."""
