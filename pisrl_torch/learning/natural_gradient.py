@@ -18,6 +18,9 @@ CASE_WEIGHT = 0.3  # in the metric, so that a step stays small in known states t
 METRIC_MEMORY = 4000  # steps
 SHRINK_WEIGHT = 0.02  # of the states in `shrink_at`, against all others
 MAX_STEP = 1.0  # in sigmas
+# The power of an action's squared gradient in its share of a step. Linear steps are longer, so a
+# lesser action would follow the critic's errors further.
+FOCUS, LINEAR_FOCUS = 1.0, 3.0
 
 
 def zero_network(
@@ -76,7 +79,8 @@ class NaturalGradient:
             weight, case_weight = 1.0, 0.0
             # The actions share one advantage, which dilutes each one's gradient by this factor.
             rate *= len(sigma) ** 0.5
-        own = self.network, self.fisher, self.damping, case_weight, float(self.focus)
+        focus = self.focus * (LINEAR_FOCUS if self.linear else FOCUS)
+        own = self.network, self.fisher, self.damping, case_weight, focus
         self.fisher, change = yield Call(_step, (*own, weight, states, scores, known, sigma, rate))
         self.add(change)
         return change
