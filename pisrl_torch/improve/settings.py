@@ -140,6 +140,7 @@ class RehearsalSettings:
     # The switch to the replay update
     judged_rounds: int = 6
     min_fidelity: float = 0.5  # actual over predicted gain, of all rounds
+    min_gain: float = 1e-3  # the teacher's reward stds; returns cannot refute a smaller one
     min_progress: float = 0.05  # of the gain; if the judged rounds add less, rounds thin out
     min_replay_steps: int = 5000  # that must be left
 

@@ -119,6 +119,15 @@ def test_the_critics_take_over_and_gain_where_predictions_fail():
     assert job.mean("evaluate") > 0.8 * job.mean("teacher")
 
 
+def test_a_failed_rehearsal_is_not_drawn_out_by_thinner_rounds():
+    job = Outcome(tank(), QUICK_OPTIONS, steps=1000)
+    rehearsal, steps = job.learner.rehearsal, 2000
+    rehearsal.checks, rehearsal.since_round = [(0.0, 0.0)] * 6, (0, 0)
+    # Its rounds have stalled. They thin out only if too few steps are left for the critics.
+    assert rehearsal.is_due(steps, seen=10_000, planned=40_000, last_chance=False)
+    assert not rehearsal.is_due(steps, seen=10_000, planned=12_000, last_chance=False)
+
+
 def test_the_critics_take_over_in_a_job_that_was_extended():
     config = Config(algorithm=QUICK_OPTIONS, runs=1, steps=1000)
     with Trainer(tank(), config) as short:

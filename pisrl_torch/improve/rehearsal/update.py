@@ -112,9 +112,10 @@ class RehearsalUpdate:
         return max(self.estimate.gain, 0.0)
 
     def gives_way(self, steps_left: float) -> bool:
-        """Whether too little of the predicted gain came true, and critics still have the time."""
+        """Whether the models' gains are false or negligible, and critics still have the time."""
         settings = self.settings
-        return self.fidelity < settings.min_fidelity and steps_left > settings.min_replay_steps
+        failing = self.fidelity < settings.min_fidelity or self.confirmed_gain < settings.min_gain
+        return failing and steps_left > settings.min_replay_steps
 
     def exploring(self) -> DeepNetwork | None:
         """None while the correction is zero."""
