@@ -7,10 +7,10 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 TORCH_VERSION := $(shell sed -n 's/^torch==//p' constraints.txt)
 LOWEST_TORCH ?= $(TORCH_VERSION)
 LOWEST := .venv-lowest
-# The extras are large, so their bytecode is written only as they are used.
+# The packages are large, so their bytecode is written only as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test types test-lowest reproduce benchmark
+.PHONY: demo install test check warm-fused warm-torch test-benchmarks test-lowest reproduce benchmark
 
 # Train PI-SRL on the helicopter.
 demo: install
@@ -18,18 +18,26 @@ demo: install
 
 install: .venv/installed
 
-test: .venv/installed-dev
+# Numba compiles on one core while the other installs the extras and checks the code.
+test: .venv/installed
+	$(MAKE) --jobs 2 warm-fused check warm-torch
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not benchmark_run"
+
+check: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
-	$(MAKE) --jobs 2 warm-fused types warm-torch
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
-
-types:
 	$(BIN)/mypy
 
-warm-%:
-	$(BIN)/python -m tests.warm_up $*
+# This only fills a cache, so an error is left for the tests to report.
+warm-fused warm-torch: warm-%:
+	-$(BIN)/python -m tests.warm_up $*
+
+warm-torch: .venv/installed-dev
+
+# Small runs of the scripts in benchmarks/, which `test` leaves out for their time.
+test-benchmarks: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 -m benchmark_run
 
 # The tests, or those in TESTS, with the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed
@@ -69,7 +77,7 @@ endif
 .venv/installed: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	@echo "Installing into .venv, which takes a few minutes the first time."
 	$(call take_torch,.venv,$(TORCH_VERSION))
-	$(INSTALL) .
+	$(INSTALL) . --no-compile
 	@touch $@
 
 .venv/installed-%: pyproject.toml constraints.txt .venv/pyvenv.cfg

@@ -34,6 +34,7 @@ def page(tmp_path):
     return "".join(path.read_text() for path in (tmp_path / "smoke").glob("*.md"))
 
 
+@pytest.mark.benchmark_run
 def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     # The rest of these lists would only run the same code again, on long episodes.
@@ -106,6 +107,7 @@ def test_a_failing_job_stops_only_those_that_need_it(tmp_path, monkeypatch):
     assert ib1.finished(tmp_path)
 
 
+@pytest.mark.benchmark_run
 def test_worker_processes_give_the_same_episodes(tmp_path):
     job = Catalogue("smoke").evolutionary("car_parking")
     for workers in (1, 2):

@@ -33,9 +33,10 @@ def hill(tmp_path_factory):
 
 
 def test_the_page_runs(hill):
-    exec(SCRIPT.replace("Config(", "Config(pictures=False, "), {})
+    brief = "pictures=False", "teacher_episodes=5", "evaluation_episodes=5"
+    exec(SCRIPT.replace("Config(", f"Config({', '.join(brief)}, "), {})
     for command in COMMANDS.splitlines():
-        assert run([*shlex.split(command)[1:], "pictures=false"]) == 0
+        assert run([*shlex.split(command)[1:], *brief]) == 0
     whole, extended = RunFolder(Path("outputs/hill")), RunFolder(Path("outputs/short"))
     assert whole.episodes.updates.any()
     assert whole.summary.phases["improve"] == extended.summary.phases["improve"]

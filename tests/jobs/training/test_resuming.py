@@ -44,7 +44,7 @@ def test_stopping_in_every_phase_changes_nothing(algorithm, tmp_path):
 
 
 def test_the_torch_engine_resumes_too(tmp_path):
-    settings = {"engine": "torch", "search": "ivf", "episodes": 4}
+    settings = {"engine": "torch", "search": "ivf", "episodes": 4, "evaluation_episodes": 1}
     train_car(tmp_path / "whole", **settings)
     train_in_pieces(tmp_path / "pieces", **settings)
     assert results(tmp_path / "pieces") == results(tmp_path / "whole")
