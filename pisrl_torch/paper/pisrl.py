@@ -28,6 +28,7 @@ CASES_PER_STEP = 10  # a shared step touches every case, so a large base waits f
 # Later shared steps shrink. Only the advantage's sign is used, so rare states' actions would drift.
 FULL_STEPS = 1200
 RETREAT = 0.2  # the share of all shared steps so far that a failure undoes
+RIDGE = 1e-3  # in the fit to a saved policy's actions
 
 
 @saved_as(
@@ -63,11 +64,10 @@ class Pisrl(CaseLearner):
     def learn(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> int:
         updates = super().learn(plan, episode, rng)
         if self.start_episodes is not None:
-            # A saved policy may act far from the teacher's states, which the critic is fitted to.
             self.start_episodes += [] if episode.failed else [episode]
             if self.phase == "improve":
                 if self.start_episodes:
-                    self.critic.restart(self.start_episodes, rng)
+                    self._adopt(self.start_episodes, rng)
                 self.start_episodes = None
         return updates
 
@@ -79,6 +79,18 @@ class Pisrl(CaseLearner):
         if self.phase != "improve" or type(self) is not Pisrl:
             return self.learn(plan, episode, rng)
         return (yield from self._improve(plan, self._observe(episode), rng))
+
+    def _adopt(self, episodes: list[Episode], rng: np.random.Generator) -> None:
+        """Fit the critic and the shared steps so far to a saved policy's own `episodes`.
+
+        It may act far from the teacher, whose action alone a new case would otherwise inherit.
+        """
+        self.critic.restart(episodes, rng)
+        states = torch.cat([it.states[it.trust == 1] for it in episodes])
+        learned = torch.cat([(it.actions - it.teacher_actions)[it.trust == 1] for it in episodes])
+        features = self.shared.network.features(states).double()
+        moments = features.T @ features + RIDGE * (len(states) + 1) * torch.eye(features.shape[1])
+        self.shared.add(torch.linalg.solve(moments, features.T @ learned.double()).float())
 
     def _improve(self, plan: Plan, episode: Episode, rng: np.random.Generator) -> Work[int]:
         assert plan.noise is not None

@@ -222,3 +222,11 @@ def test_the_critic_of_a_saved_policy_is_fitted_to_that_policys_states():
     show(learner, episode([90, 91, 92, 93], rewards=[1, 2, 3], failed=True))
     assert learner.critic.values.learned.centre.tolist() == [41]
     assert learner.start_episodes is None
+
+
+def test_a_new_case_inherits_what_a_saved_policy_had_learned():
+    learner = Pisrl(setup_on_a_line(PisrlOptions(), start=improving().policy(), value_episodes=1))
+    states, teacher = [0.0, 1, 2, 3], column([0.0] * 3)
+    show(learner, episode(states, [0.7] * 3, cases=[0, 1, 2], teacher_actions=teacher))
+    show(learner, episode([0.5, 1.5, 2.5, 3.5], [0.0] * 3), noise=[0.0] * 10)
+    assert learner.cases.actions[3:, 0].tolist() == pytest.approx([0.7] * 3, abs=0.05)
