@@ -5,8 +5,10 @@ template: |-
     domain=helicopter sigma=9e-3                    the paper's PI-SRL
     -m domain=car_parking sigma=9e-4,9e-3,9e-2      a sweep; launcher=joblib uses every core
     domain=my_plant.py:Plant                        your own batched torch domain
+    domain=gym domain.entry_point=oven.py:Oven domain.teacher.kp=0.003 ... \
+      algorithm=retune steps=1200                   better gains for your own PID
     domain=gym domain.id=Pendulum-v1 domain.teacher=my_pid.py:act \
-      algorithm=pisrl_plus steps=5000               your own system
+      algorithm=pisrl_plus steps=5000               a network on top of any controller
     domain=fmu --help                               the keys for a plant that is an FMU
     resume=FOLDER                                   finish a stopped job or sweep
     resume=FOLDER episodes=2000                     extend a finished one

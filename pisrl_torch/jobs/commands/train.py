@@ -37,7 +37,8 @@ def run(words: Sequence[str]) -> int:
             return _ask_hydra()
         with composing.started_hydra() as loader:
             if arguments.help:
-                print(composing.help_text(loader, arguments.overrides))
+                text = composing.help_text(loader, arguments.overrides)
+                sys.stdout.write(f"{text}\n")  # at once, as `head` may close the pipe after a part
                 return 0
             if arguments.resume is not None:
                 return _resume(loader, arguments.resume, arguments.overrides)
