@@ -52,8 +52,10 @@ def sections(results: Results) -> dict[str, str]:
     fifteen = {title: ("retune", "fifteen", show) for title, show in figures.items()}
     on_loops = [*OURS, "simc", "retuned"]
     interval = {"interval of both in turn": ("in_turn", "small", _margin)}
-    large = {"small budget": ("pisrl_plus", "small", _gain)} | _each(networks, _gain, "large")
-    large |= {f"our {title}": ("pisrl_plus", "large", figures[title]) for title in [*figures][2:]}
+    small = {"small budget": ("pisrl_plus", "small", _gain)}
+    costs = {f"our {title}": ("pisrl_plus", "large", figures[title]) for title in [*figures][2:]}
+    large = small | _each(networks, _gain, "large") | costs
+    large_retuned = small | _each(["pisrl_plus", "retuned"], _gain, "large") | costs
     return {
         "standing": _standing(results),
         "fifteen_episodes": _table(results, IN_FIFTEEN, fifteen, teacher=True),
@@ -69,6 +71,7 @@ def sections(results: Results) -> dict[str, str]:
             teacher=True,
         ),
         "large_budget": _table(results, SIMULATED, large),
+        "large_retuned": _table(results, SIMULATED, large_retuned),
         "time": _time(results),
     }
 
