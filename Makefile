@@ -10,7 +10,7 @@ LOWEST := .venv-lowest
 # The packages are large, so their bytecode is written only as they are used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install test check warm-fused warm-torch test-benchmarks test-lowest reproduce benchmark
+.PHONY: demo install test check warm-fused warm-torch test-slow test-lowest reproduce benchmark
 
 # Train PI-SRL on the helicopter.
 demo: install
@@ -21,7 +21,7 @@ install: .venv/installed
 # Numba compiles on one core while the other installs the extras and checks the code.
 test: .venv/installed
 	$(MAKE) --jobs 2 warm-fused check warm-torch
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not benchmark_run"
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -35,9 +35,9 @@ warm-fused warm-torch: warm-%:
 
 warm-torch: .venv/installed-dev
 
-# Small runs of the scripts in benchmarks/, which `test` leaves out for their time.
-test-benchmarks: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 -m benchmark_run
+# The tests that `test` leaves out for their time.
+test-slow: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 # The tests, or those in TESTS, with the lowest versions that pyproject.toml allows.
 test-lowest: $(LOWEST)/installed

@@ -87,6 +87,7 @@ def test_the_noisy_car_starts_from_the_clone_that_cloning_makes(tmp_path, monkey
     assert "clone" not in noisy.summary.phases
 
 
+@pytest.mark.slow
 def test_the_ladder_stops_at_the_first_rung_that_fails_too_often(tmp_path):
     # At this noise even the teacher collides, so the lowest rung is already the last.
     words = ["experiment=ladder", "domain=car_parking", "domain.action_noise=2", "max_failures=1"]

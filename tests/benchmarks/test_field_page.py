@@ -73,6 +73,7 @@ def test_jobs_that_are_done_or_taken_are_skipped_and_a_broken_one_is_reported(
     assert "A generation takes" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_our_runs_are_counted_from_their_log_and_scored_on_the_teachers_seeds(
     tmp_path, monkeypatch
 ):
@@ -187,6 +188,7 @@ def test_the_page_shows_whole_rows_only_and_can_be_redrawn_without_the_outputs(p
     assert kept.cell("pcgym_cstr", "pisrl_plus", "small") is None
 
 
+@pytest.mark.slow
 def test_retune_simc_and_a_bounded_cma_es_run_on_a_textbook_loop(tmp_path, monkeypatch):
     monkeypatch.setattr("benchmarks.field.scoring.MOST", 2)
     monkeypatch.setattr(Job, "steps", 15 * 150)

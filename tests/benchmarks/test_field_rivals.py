@@ -117,7 +117,7 @@ def test_the_teacher_is_scored_once_and_as_long_as_needed(tmp_path, domain, epis
         (Setting("ppo", capped=False, few_steps=True), 400),
     ],
 )
-@pytest.mark.benchmark_run
+@pytest.mark.slow
 def test_a_rival_learns_and_all_its_steps_and_failures_count(setting, steps, tmp_path):
     domain = tank(brim=0.14)
     Tank.steps = Tank.spills = 0

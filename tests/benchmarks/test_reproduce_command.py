@@ -34,7 +34,7 @@ def page(tmp_path):
     return "".join(path.read_text() for path in (tmp_path / "smoke").glob("*.md"))
 
 
-@pytest.mark.benchmark_run
+@pytest.mark.slow
 def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3")
     # The rest of these lists would only run the same code again, on long episodes.
@@ -63,6 +63,7 @@ def test_every_part_runs_and_every_row_gets_a_verdict(reproduce, tmp_path, monke
     assert all((tmp_path / "smoke" / picture).stat().st_size > 5000 for picture in pictures)
 
 
+@pytest.mark.slow
 def test_only_what_is_missing_changed_or_redone_is_run(reproduce, tmp_path, monkeypatch):
     clone, auto, ib1 = (f"car_parking/{name}_2x0" for name in ("clone", "heuristics", "ib1"))
     assert reproduce(*CLONES, "--algorithms", "ib1") == [ib1]
@@ -107,7 +108,7 @@ def test_a_failing_job_stops_only_those_that_need_it(tmp_path, monkeypatch):
     assert ib1.finished(tmp_path)
 
 
-@pytest.mark.benchmark_run
+@pytest.mark.slow
 def test_worker_processes_give_the_same_episodes(tmp_path):
     job = Catalogue("smoke").evolutionary("car_parking")
     for workers in (1, 2):

@@ -48,7 +48,15 @@ def test_engines_agree_in_distribution_on_different_seeds(name):
     assert ks_2samp(stepped, returns("fused", 2000, louder)).pvalue < 0.001
 
 
-@pytest.mark.parametrize("search", ["fused", *SEARCHES])
+@pytest.mark.parametrize(
+    "search",
+    [
+        "fused",
+        "tree",
+        "flat",
+        *(pytest.param(it, marks=pytest.mark.slow) for it in ("ivf", "torch")),
+    ],
+)
 def test_a_run_is_the_same_alone_and_among_runs_that_end_at_other_steps(search):
     domain = short("car_parking")
     requests, shared = every_plan(domain), engine(domain, search)

@@ -45,6 +45,7 @@ def first(trace, reason):
 
 
 @every_loop
+@pytest.mark.slow
 def test_false_alarms_cost_under_two_percent_of_the_gain(teacher, options):
     policy, plant = guarded(teacher, **options), Vessels(**{"new_target_every": 200} | options)
     silent = replace(policy, watch=unarmed(policy.watch, "max_repeats", "max_missed_move"))

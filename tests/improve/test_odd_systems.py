@@ -39,7 +39,7 @@ class Odd(Domain, BatchedEnv):
     "options",
     [
         PisrlOptions(),
-        PlusOptions(update="gradient"),
+        pytest.param(PlusOptions(update="gradient"), marks=pytest.mark.slow),
         PlusOptions(update="replay"),
         PlusOptions(quick=True),
     ],

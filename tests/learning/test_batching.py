@@ -94,6 +94,7 @@ def test_each_call_of_pisrl_gives_the_same_in_a_batch_and_stays_on_the_device(ba
         assert counts[0] == counts[1] and counts[0]["to cpu"] and not counts[0]["value"]
 
 
+@pytest.mark.slow
 def test_batched_runs_gain_as_much_as_runs_alone(batches):
     def quicker_by(device):
         rows = learn(PisrlOptions(), device, 120, evaluation_episodes=20)

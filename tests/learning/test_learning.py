@@ -27,7 +27,11 @@ def test_the_poles_clone_is_as_good_as_its_teacher():
     assert job.failures == 0
 
 
-@each_learner
+@pytest.mark.parametrize(
+    "options",
+    [PisrlOptions(), pytest.param(GRADIENT, marks=pytest.mark.slow)],
+    ids=lambda it: it.name,
+)
 @pytest.mark.parametrize(
     ("domain", "episodes", "least", "failures"),
     [
@@ -61,6 +65,7 @@ def test_plus_gives_back_a_teacher_that_it_cannot_beat_and_says_so(learned):
     assert not learned.learner.findings()
 
 
+@pytest.mark.slow
 def test_while_in_doubt_plus_lets_the_teacher_play_and_logs_those_episodes():
     job = Outcome(Drift(trim=0.5), GRADIENT, episodes=400, evaluation_episodes=2)
     teachers = [row for row in job.of("improve") if row.teacher_steps == row.steps]

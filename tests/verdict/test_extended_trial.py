@@ -49,6 +49,7 @@ def test_a_resume_with_the_same_steps_adds_no_look(tmp_path):
     assert runs[0].verdict.outcome == "no proven gain" and runs[0] == runs[1]
 
 
+@pytest.mark.slow
 def test_further_looks_add_power_and_hardly_any_false_claims():
     def better(gain, runs):
         return [share_better(verdicts(Lottery(gain=gain), 4, runs, it)) for it in (0, 3)]

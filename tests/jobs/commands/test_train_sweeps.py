@@ -44,6 +44,7 @@ def test_a_sweep_equals_its_jobs_and_ends_with_one_table(alone, capsys):
     assert "already holds" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ray_gives_the_serial_results(alone, start, monkeypatch):
     """Submitit's are compared below, and joblib's in test_own_system_commands.py."""
     pytest.importorskip("hydra_plugins.hydra_ray_launcher")
@@ -55,6 +56,7 @@ def test_ray_gives_the_serial_results(alone, start, monkeypatch):
     assert output.count("final policy") == 1
 
 
+@pytest.mark.slow
 def test_a_pre_empted_job_saves_and_goes_on(start, tmp_path):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     job, long = RunFolder(SWEEP / "0"), words(algorithm="pisrl_literal", episodes=1500)
@@ -130,6 +132,7 @@ def test_an_interrupted_sweep_is_finished_and_extended(alone, capsys):
     assert RunFolder(SWEEP / "1").summary.phases["improve"].episodes == 30
 
 
+@pytest.mark.slow
 def test_sigterm_to_a_parallel_sweep_saves_every_job(start):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     sweep = start(*GIVEN, "episodes=1000000", "launcher=joblib", "hydra.launcher.n_jobs=2")

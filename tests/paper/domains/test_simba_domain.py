@@ -117,6 +117,7 @@ def test_careless_play_goes_bankrupt(decide):
 
 
 @pytest.mark.parametrize("name", DECISIONS)
+@pytest.mark.slow
 def test_each_decision_has_a_cost_and_a_benefit(name):
     """So neither end of its range is the best place for it."""
 
