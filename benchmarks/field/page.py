@@ -54,8 +54,7 @@ def sections(results: Results) -> dict[str, str]:
     interval = {"interval of both in turn": ("in_turn", "small", _margin)}
     small = {"small budget": ("pisrl_plus", "small", _gain)}
     costs = {f"our {title}": ("pisrl_plus", "large", figures[title]) for title in [*figures][2:]}
-    large = small | _each(networks, _gain, "large") | costs
-    large_retuned = small | _each(["pisrl_plus", "retuned"], _gain, "large") | costs
+    large = small | _each(["pisrl_plus"], _gain, "large") | costs
     return {
         "standing": _standing(results),
         "fifteen_episodes": _table(results, IN_FIFTEEN, fifteen, teacher=True),
@@ -71,7 +70,10 @@ def sections(results: Results) -> dict[str, str]:
             teacher=True,
         ),
         "large_budget": _table(results, SIMULATED, large),
-        "large_retuned": _table(results, SIMULATED, large_retuned),
+        "large_networks": _table(results, SIMULATED, _each(networks, _gain, "large")),
+        "large_retuned": _table(
+            results, SIMULATED, _each(["pisrl_plus", "retuned"], _gain, "large")
+        ),
         "time": _time(results),
     }
 
