@@ -51,10 +51,8 @@ def test_engines_agree_in_distribution_on_different_seeds(name):
 @pytest.mark.parametrize(
     "search",
     [
-        "fused",
-        "tree",
-        "flat",
-        *(pytest.param(it, marks=pytest.mark.slow) for it in ("ivf", "torch")),
+        pytest.param(it, marks=pytest.mark.slow) if it in ("ivf", "torch") else it
+        for it in ("fused", *SEARCHES)
     ],
 )
 def test_a_run_is_the_same_alone_and_among_runs_that_end_at_other_steps(search):
