@@ -1,11 +1,6 @@
 """A retuned PID as a C99 header, with the interface of any other policy's."""
 
 import math
-import re
-import tempfile
-import zlib
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,11 +10,9 @@ import numpy as np
 from pisrl_torch.control import monitor
 from pisrl_torch.control.blocks import Blocks
 from pisrl_torch.core.arrays import Array
-from pisrl_torch.core.disk import write_atomically
 from pisrl_torch.errors import PisrlError
+from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.definition import Kind, Policy
-from pisrl_torch.policy.file import PolicyFile
-from pisrl_torch.policy.watch import Reason
 
 VERSION = 1  # of the header's types and functions
 TEMPLATE = Path(__file__).with_name("blocks.h.in")
@@ -38,15 +31,9 @@ def holds_blocks(policy: Policy) -> bool:
     return False
 
 
-def export_blocks(
-    file: PolicyFile, path: Path, prefix: str, about: str, export_network: Callable[..., int]
-) -> int:
-    """Write the header, and return the bytes that its tables take at most.
-
-    about: the lines of the opening comment that depend on the policy.
-    export_network: writes a header for a file, at a path and with a prefix.
-    """
-    policy, spec, tuning = file.policy, file.spec, file.policy.tuning
+def blocks_code(policy: Policy, spec: Spec, network_bytes: int) -> tuple[str, int]:
+    """The filled template, and the bytes that its tables and a network's take at most."""
+    tuning = policy.tuning
     assert tuning and isinstance(tuning.controller, Blocks) and isinstance(tuning.fallback, Blocks)
     both = tuning.controller.tables(), tuning.fallback.tables()
     paths, watched = np.zeros((0, 8)), np.zeros((spec.action_size, 3))
@@ -70,18 +57,13 @@ def export_blocks(
         or [[math.inf] * spec.action_size] * 2,
     }
     size = sum(it.nbytes for it in (*both[0], *both[1], paths, watched)) + 16 * spec.action_size
-    network = ""
-    if policy.kind != Kind.RETUNED:
-        with tempfile.TemporaryDirectory() as folder:
-            inner, alone = Path(folder, "inner.h"), replace(policy, tuning=None)
-            size += export_network(file._replace(policy=alone), inner, f"{prefix}_network")
-            network = f"\n{inner.read_text()}"
+    size += network_bytes
     macros = {
         "OBSERVATIONS": spec.observation_size,
         "ACTIONS": spec.action_size,
         "SAMPLE_TIME": tuning.controller.dt,
         "TABLE_BYTES": size,
-        "HAS_NETWORK": int(bool(network)),
+        "HAS_NETWORK": int(policy.kind != Kind.RETUNED),
         "FEEDFORWARD": len(forward),
         "PATHS": len(paths),
         "SLOTS": int(max([0, *forward[:, 2], *paths[:, 2]])) + 4,
@@ -93,7 +75,6 @@ def export_blocks(
     code = Template(TEMPLATE.read_text()).safe_substitute(
         version=VERSION,
         macros="\n".join(f"#define PISRL_{name} {_literal(it)}" for name, it in macros.items()),
-        reasons="\n".join(f"    PISRL_REASON_{it.name} = {it.value}," for it in Reason),
         tables="\n".join(
             f"static const {name} = {{\n"
             + "".join(f"    {_literal(row)},\n" for row in rows)
@@ -101,12 +82,7 @@ def export_blocks(
             for name, rows in tables.items()
         ),
     )
-    code = code.replace("$digest", f"{zlib.crc32((code + network).encode()):08X}")
-    names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
-    code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
-    late = {"single": "PISRL_SINGLE", "about": about, "network": network}
-    write_atomically(path.expanduser(), Template(code).substitute(late).encode("ascii"))
-    return size
+    return code, size
 
 
 def _ints(row: Array, start: int, stop: int) -> list[Any]:

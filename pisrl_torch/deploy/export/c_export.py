@@ -5,6 +5,7 @@ import math
 import re
 import textwrap
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -13,10 +14,11 @@ import numpy as np
 
 from pisrl_torch.config.checks import check_number
 from pisrl_torch.core.disk import write_atomically
-from pisrl_torch.deploy.export.blocks_export import export_blocks, holds_blocks
+from pisrl_torch.deploy.export.blocks_export import blocks_code, holds_blocks
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.guard import backends
-from pisrl_torch.policy.definition import Policy
+from pisrl_torch.plants.base import Spec
+from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.file import PolicyFile
 from pisrl_torch.policy.kinds import bounds, risk_curve, trust
 from pisrl_torch.policy.kinds.forms import Piece
@@ -67,11 +69,35 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX, dt: float | Non
             f"The prefix {prefix!r} cannot begin a name in C. Use a letter, and then letters, "
             "digits or underscores."
         )
-    prefix, policy, spec = prefix.rstrip("_"), file.policy, file.spec
-    dt = sample_time(file, dt)
+    text, size = _header(file, prefix.rstrip("_"), sample_time(file, dt))
+    write_atomically(path.expanduser(), text.encode("ascii"))
+    return size
+
+
+def _header(file: PolicyFile, prefix: str, dt: float | None) -> tuple[str, int]:
+    """Its text, and the bytes that its tables take."""
+    policy, network, size = file.policy, "", 0
+    if not holds_blocks(policy):
+        code, size = _rule_code(policy, file.spec, dt)
+    else:
+        if policy.kind != Kind.RETUNED:
+            alone = file._replace(policy=replace(policy, tuning=None))
+            text, size = _header(alone, f"{prefix}_network", dt)
+            network = f"\n{text}"
+        code, size = blocks_code(policy, file.spec, size)
+    reasons = "\n".join(f"    PISRL_REASON_{it.name} = {it.value}," for it in Reason)
+    code = code.replace("$reasons", reasons)
+    # Two policies under one prefix then clash, where a fixed include guard would hide one.
+    code = code.replace("$digest", f"{zlib.crc32((code + network).encode()):08X}")
+    names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
+    code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
     about = "\n".join(f" * {line}".rstrip() for line in _comment_lines(file, dt))
-    if holds_blocks(policy):
-        return export_blocks(file, path, prefix, about, export_c)
+    # PISRL_SINGLE holds for every policy, whatever its prefix.
+    return Template(code).substitute(single="PISRL_SINGLE", about=about, network=network), size
+
+
+def _rule_code(policy: Policy, spec: Spec, dt: float | None) -> tuple[str, int]:
+    """The filled template, and the bytes that its tables take."""
     pieces = _pieces(policy)
     low, high = np.array([spec.action_low, spec.action_high], np.float32)
     constants: dict[str, Any] = {"action_low": low, "action_high": high}
@@ -91,7 +117,6 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX, dt: float | Non
     blanks = {name: piece.text.strip("\n") for name, piece in pieces.items()}
     blanks |= {
         "macros": "\n".join(macros),
-        "reasons": "\n".join(f"    PISRL_REASON_{it.name} = {it.value}," for it in Reason),
         "tables": "\n\n".join(map(_table, *zip(*tables.items(), strict=True))),
     }
     code = Template(TEMPLATE.read_text()).safe_substitute(
@@ -101,13 +126,7 @@ def export_c(file: PolicyFile, path: Path, prefix: str = PREFIX, dt: float | Non
         actions=spec.action_size,
         size=size,
     )
-    # Two policies under one prefix then clash, where a fixed include guard would hide one.
-    code = code.replace("$digest", f"{zlib.crc32(code.encode()):08X}")
-    names = {"pisrl_": f"{prefix}_", "PISRL_": f"{prefix.upper()}_"}
-    code = re.sub(r"\b(pisrl_(?!torch)|PISRL_)", lambda found: names[found[0]], code)
-    code = code.replace("$single", "PISRL_SINGLE")  # holds for every policy, whatever its prefix
-    write_atomically(path.expanduser(), code.replace("$about", about).encode("ascii"))
-    return size
+    return code, size
 
 
 def _pieces(policy: Policy) -> dict[str, Piece]:
