@@ -16,9 +16,9 @@ import torch
 
 from benchmarks.field.systems.process_loops import PLANTS, SAMPLES, domain
 from pisrl_torch import Config, LiveJob, RetuneOptions
-from pisrl_torch.control.pid import Pid
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.learning.base import Learner
+from pisrl_torch.plants.pid import Pid
 from pisrl_torch.storage.checkpoint import read_checkpoint
 from pisrl_torch.storage.run_folder import RunFolder
 from pisrl_torch.storage.summary import Verdict
@@ -55,7 +55,7 @@ def retuned(plant: str, options: RetuneOptions, seed: int) -> tuple[Verdict, Lea
 
 def teachers_episodes(plant: str) -> Iterator[Episode]:
     env, blocks = PLANTS[plant]["entry_point"](), domain(plant).tunable
-    pid, observations = Pid(blocks.loops, env.dt), [env.reset(seed=JOBS)[0]]  # type: ignore[union-attr]
+    pid, observations = Pid(blocks), [env.reset(seed=JOBS)[0]]
     for _ in range(RECORDED):
         observations, actions, rewards = observations[-1:], [], []
         for _ in range(SAMPLES):

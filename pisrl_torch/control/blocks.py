@@ -132,9 +132,13 @@ def advance_filter(filters: Array, row: int, history: Array, now: int, outputs: 
 def advance_loops(
     loops: Array, mixing: Array, values: Array, applied: Array, memory: Array
 ) -> None:
-    """One step of the PIDs and the decoupler, the same as in `Pid`.
+    """One step of the PIDs and the decoupler.
 
-    applied [action]: the last step's action, or NaN. The integrals follow it.
+    The integrals follow the applied action by back-calculation, so they do not wind up, whether it
+    was clipped or a policy changed it. The derivative is of the measurement, so that a new
+    set-point gives no kick.
+
+    applied [action]: the last step's action, or NaN.
     memory [action, 6]: FORWARD holds the feedforward, and ASKED gets the action before clipping.
     """
     for j in range(len(loops)):

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from pisrl_torch.config.checks import check_choice, check_number
 from pisrl_torch.config.recipe import dotted
 from pisrl_torch.core.state import saved_as
@@ -54,45 +52,6 @@ class Loop:
         tracking = min(dt / tracking_time, 1.0) if ki else 0.0
         smoothing = filter_time / (filter_time + dt)
         return replace(self, kp=kp, ki=ki, kd=kd, tracking=tracking, smoothing=smoothing)
-
-
-class Pid:
-    """The integral follows the action that was applied, by back-calculation.
-
-    So it does not wind up, whether the action was clipped or a policy changed it. The derivative
-    is of the measurement, so that a new set-point gives no kick.
-    """
-
-    def __init__(self, loops: Sequence[Loop], dt: float) -> None:
-        self._loops, self._dt = loops, dt
-        self.reset()
-
-    def reset(self) -> None:
-        self._integrals = [loop.bias for loop in self._loops]
-        self._asked = [loop.bias for loop in self._loops]  # before clipping
-        self._given = [math.nan] * len(self._loops)
-        self._slopes = [0.0] * len(self._loops)
-        self._measured = [math.nan] * len(self._loops)
-
-    def act(self, observation: Any, applied_action: Any = None) -> list[float]:
-        applied = self._given if applied_action is None else np.ravel(applied_action)
-        self._given = [self._advance(j, observation, float(it)) for j, it in enumerate(applied)]
-        return self._given
-
-    def _advance(self, j: int, observation: Any, applied: float) -> float:
-        loop, dt = self._loops[j], self._dt
-        measured = float(observation[loop.measure])
-        wanted = observation[loop.setpoint] if isinstance(loop.setpoint, int) else loop.setpoint
-        error = float(wanted) - measured
-        if math.isfinite(error):  # or it holds its action until the reading is back
-            if math.isfinite(applied):
-                self._integrals[j] += loop.tracking * (applied - self._asked[j])
-            if math.isfinite(slope := (measured - self._measured[j]) / dt):
-                self._slopes[j] += (1 - loop.smoothing) * (slope - self._slopes[j])
-            self._asked[j] = loop.kp * error + self._integrals[j] - loop.kd * self._slopes[j]
-            self._integrals[j] += loop.ki * error * dt
-        self._measured[j] = measured
-        return min(max(self._asked[j], loop.low), loop.high)
 
 
 def read_pid(

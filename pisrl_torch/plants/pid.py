@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pisrl_torch.control.pid import Loop, Pid, read_pid
+from pisrl_torch.control.blocks import Blocks, RunningBlocks
+from pisrl_torch.control.pid import Loop, read_pid
+from pisrl_torch.core.arrays import Array
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.plants.gym.observed import Observed
 from pisrl_torch.plants.gym.spaces import flatten
@@ -27,27 +29,37 @@ def names_in(spec: Spec) -> tuple[Sequence[str], Sequence[str]]:
     return observed, spec.action_names or [f"action_{at}" for at in range(spec.action_size)]
 
 
-class GymPid(Pid):
-    def act(self, observation: Any, applied_action: Any = None) -> list[float]:
-        return super().act(flatten(observation), applied_action)
+class Pid:
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        self.reset()
+
+    def reset(self) -> None:
+        self._running = RunningBlocks(self._blocks, 0)  # a teacher has no feedforward
+        self._last = np.full(len(self._blocks.loops), np.nan)
+
+    def act(self, observation: Any, applied_action: Any = None) -> Array:
+        applied = self._last if applied_action is None else np.ravel(applied_action).astype(float)
+        self._last = self._running.act(flatten(observation).astype(float), applied)
+        return self._last
 
 
 class InfoPid(Pid):
     """For a measurement or a set-point that comes from `info`."""
 
-    def __init__(self, loops: Sequence[Loop], dt: float, observed: Observed) -> None:
-        super().__init__(loops, dt)
+    def __init__(self, blocks: Blocks, observed: Observed) -> None:
+        super().__init__(blocks)
         self._observed = observed
 
-    def act(self, observation: Any, applied_action: Any = None, info: Any = None) -> list[float]:
+    def act(self, observation: Any, applied_action: Any = None, info: Any = None) -> Array:
         row = np.zeros(self._observed.size, np.float32)
         row[: self._observed.own_size] = flatten(observation)
         self._observed.append_info(row, info, at_reset=applied_action is None)
         return super().act(row, applied_action)
 
 
-def pid_teacher(loops: Sequence[Loop], dt: float, observed: Observed) -> Configured:
-    read = [at for it in loops for at in (it.measure, it.setpoint) if isinstance(at, int)]
+def pid_teacher(blocks: Blocks, observed: Observed) -> Configured:
+    read = [at for it in blocks.loops for at in (it.measure, it.setpoint) if isinstance(at, int)]
     if max(read) < observed.own_size:
-        return Configured(GymPid, None, {"loops": loops, "dt": dt})
-    return Configured(InfoPid, None, {"loops": loops, "dt": dt, "observed": observed})
+        return Configured(Pid, None, {"blocks": blocks})
+    return Configured(InfoPid, None, {"blocks": blocks, "observed": observed})

@@ -6,7 +6,6 @@ import pytest
 
 from pisrl_torch.control.blocks import RunningBlocks
 from pisrl_torch.control.model import INTEGRATOR, Path, Record
-from pisrl_torch.control.pid import Pid
 from pisrl_torch.retune.identification import Regression
 from pisrl_torch.retune.margins import FrequencyResponse
 from pisrl_torch.retune.objective import Objective
@@ -102,15 +101,22 @@ def test_simc_gives_the_textbook_gains():
     assert (loop.kp, loop.kp / loop.ki) == pytest.approx((50 / 2 / 10, 3 * 40))
 
 
-def test_blocks_without_extras_are_the_teachers_pid_also_at_a_bound_and_without_a_reading():
+def test_blocks_without_extras_are_a_textbook_pid_also_at_a_bound_and_without_a_reading():
     blocks = pid_blocks((2.0, 0.3, 1.5), dt=0.5)
     blocks = replace(blocks, loops=(replace(blocks.loops[0], bias=0.2, low=-1.0, high=1.0),))
     seen = np.random.default_rng(0).normal(size=(60, 1))
     seen[20:23] = np.nan
-    pid, running, applied = Pid(blocks.loops, 0.5), RunningBlocks(blocks, 1), np.array([np.nan])
+    (loop,), running, applied = blocks.loops, RunningBlocks(blocks, 1), np.array([np.nan])
+    integral, asked, slope, last = 0.2, 0.2, 0.0, np.nan
     for row in seen:
-        applied = running.act(row, applied)
-        assert applied == pytest.approx(pid.act(row))
+        if np.isfinite(error := loop.setpoint - row[0]):
+            integral += loop.tracking * (np.clip(asked, -1, 1) - asked)
+            if np.isfinite(last):
+                slope += (1 - loop.smoothing) * ((row[0] - last) / 0.5 - slope)
+            asked = loop.kp * error + integral - loop.kd * slope
+            integral += loop.ki * error * 0.5
+        applied, last = running.act(row, applied), row[0]
+        assert applied == pytest.approx([np.clip(asked, -1, 1)])
 
 
 def test_a_replay_predicts_what_other_gains_do_under_the_same_disturbances():

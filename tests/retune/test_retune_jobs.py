@@ -16,10 +16,10 @@ from pisrl_torch import (
     load_policy,
     train,
 )
-from pisrl_torch.control.pid import Pid
 from pisrl_torch.core.tensor_file import read_container, write_container
 from pisrl_torch.jobs.training import job as jobs
 from pisrl_torch.jobs.training.trainer import Trainer
+from pisrl_torch.plants.pid import Pid
 from pisrl_torch.policy.definition import Kind
 from pisrl_torch.report.page import write_report
 from pisrl_torch.storage.checkpoint import read_checkpoint
@@ -32,7 +32,7 @@ def sheet_of(result):
 
 
 def teacher():
-    return Pid(heater().tunable.loops, Heater.dt).act
+    return Pid(heater().tunable).act
 
 
 def test_a_pid_gets_feedforward_a_true_model_and_margins_within_the_bounds(pid_job):

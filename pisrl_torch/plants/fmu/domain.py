@@ -8,7 +8,8 @@ from typing import Any, Self
 
 from pisrl_torch.config.checks import check_type
 from pisrl_torch.config.recipe import plain
-from pisrl_torch.control.pid import Pid, read_pid
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.pid import describe_pid, read_pid
 from pisrl_torch.core.user_code import references
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.controller import FmuController, WiredLibraryPid, Wiring
@@ -16,6 +17,7 @@ from pisrl_torch.plants.fmu.env import FAILED, FmuEnv, RewardFunction
 from pisrl_torch.plants.fmu.scenario import Scenario
 from pisrl_torch.plants.gym.domain import GymDomain
 from pisrl_torch.plants.gym.endings import Failure, FailureFunction
+from pisrl_torch.plants.pid import Pid
 from pisrl_torch.plants.teachers.finding import Configured, find_teacher
 from pisrl_torch.plants.teachers.pid_clock import has_library_call
 
@@ -150,8 +152,8 @@ class FmuDomain(GymDomain):
             )
             actions = dict(zip(scenario.action_names, scenario.actions.values(), strict=True))
             loops = read_pid(teacher, scenario.observation_names, actions, scenario.dt)
-            gains = "; ".join(f"kp={it.kp:g}, ki={it.ki:g}, kd={it.kd:g}" for it in loops)
-            return f"PID({gains})", Configured(Pid, None, {"loops": loops, "dt": scenario.dt})
+            blocks = Blocks(tuple(loops), scenario.dt)
+            return describe_pid(loops), Configured(Pid, None, {"blocks": blocks})
         if isinstance(teacher, str | os.PathLike) and str(teacher).lower().endswith(".fmu"):
             _refuse_unused(keys, "an FMU", "teacher_method")
             wiring = Wiring(teacher, keys["teacher_kwargs"], keys["teacher_variables"], scenario)

@@ -9,10 +9,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
+from pisrl_torch.control.pid import SETPOINT
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.base import Notes
 from pisrl_torch.plants.fmu.instance import FmuFault, Instance
-from pisrl_torch.plants.fmu.scenario import SETPOINT, Scenario, drawn
+from pisrl_torch.plants.fmu.scenario import Scenario, drawn
 from pisrl_torch.plants.gym.endings import Failure
 from pisrl_torch.plants.gym.spaces import FLOAT32_MAX
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from pisrl_torch.config.checks import check_count, check_number, check_type
 from pisrl_torch.config.recipe import dotted
+from pisrl_torch.control.pid import SETPOINT
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.plants.fmu.archive import Archive, Variable
 from pisrl_torch.plants.fmu.timing import choose_stepping
 from pisrl_torch.plants.gym.observed import limits_given, names_given
 
-SETPOINT = "{}_setpoint"
 Range = tuple[float, float]
 
 

@@ -13,7 +13,7 @@ import torch
 
 from pisrl_torch.config.checks import check_count, check_type
 from pisrl_torch.control.blocks import Blocks
-from pisrl_torch.control.pid import Pid, describe_pid
+from pisrl_torch.control.pid import describe_pid
 from pisrl_torch.control.tuning import Controller
 from pisrl_torch.core.user_code import references
 from pisrl_torch.core.user_code.blame import blame
@@ -25,7 +25,7 @@ from pisrl_torch.plants.gym.endings import Failure, FailureFunction, TimeLimit, 
 from pisrl_torch.plants.gym.observed import Observed, check_names, limits_given, names_given
 from pisrl_torch.plants.gym.seeds import Seeding
 from pisrl_torch.plants.gym.wrappers import Env, refuse_learning_wrappers, sample_time
-from pisrl_torch.plants.pid import GymPid, InfoPid, pid_teacher, read_pid_for
+from pisrl_torch.plants.pid import InfoPid, Pid, pid_teacher, read_pid_for
 from pisrl_torch.plants.teachers.calling import Teacher
 from pisrl_torch.plants.teachers.checks import RepeatabilityCheck
 from pisrl_torch.plants.teachers.copying import holds_another_environment
@@ -196,8 +196,9 @@ class GymDomain(Domain):
         self.sample_time = sample_time(env)
         self._teacher_name = options["teacher"]
         if self._pid is not None:
-            loops = read_pid_for(self._pid, self.spec, self.sample_time or 1.0)
-            self.teacher = pid_teacher(loops, self.sample_time or 1.0, observed)
+            dt, unit = self.sample_time or 1.0, "time unit" if self.sample_time else "step"
+            loops = read_pid_for(self._pid, self.spec, dt)
+            self.teacher = pid_teacher(Blocks(tuple(loops), dt, time_unit=unit), observed)
             self._teacher_name = describe_pid(loops)
         self.repeatability = RepeatabilityCheck(self.make_teacher)
         trial = GymBatch(self, lambda: env, torch.device("cpu"))
@@ -221,10 +222,8 @@ class GymDomain(Domain):
 
     def _tunable(self, trial: GymBatch) -> Controller | None:
         """The teacher's gains, if they are known. `trial` has asked the teacher once."""
-        if isinstance(self.teacher, Configured) and self.teacher.source in (Pid, GymPid, InfoPid):
-            unit = "s" if self._pid is None else "time unit" if self.sample_time else "step"
-            given = self.teacher.keywords
-            return Blocks(tuple(given["loops"]), given["dt"], time_unit=unit)
+        if isinstance(self.teacher, Configured) and self.teacher.source in (Pid, InfoPid):
+            return self.teacher.keywords["blocks"]
         if not self.options["gains"]:
             return None
         trial.tuned_teacher(0)(None, None)
