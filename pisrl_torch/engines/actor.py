@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -34,10 +34,3 @@ class Actor(ABC):
 
     @abstractmethod
     def end(self, traces: Sequence[Trace]) -> list[Episode]: ...
-
-    def state(self) -> Any:
-        """See `Engine.state`."""
-        return None
-
-    def restore(self, state: Any) -> None:  # noqa: B027
-        """Load what `state` returned."""

@@ -1,7 +1,6 @@
 """Acts for all runs at once in torch, on any device and with any batched search."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,11 +23,8 @@ def group_by_case_base(requests: Sequence[Request]) -> list[CaseGroup]:
         if policy.cases is not None and len(policy.cases):
             # A correction's trust depends on the case's danger, and a farther case may have less.
             exact = KINDS[policy.kind].corrects
-            group = groups.setdefault(
-                (id(policy.cases), exact), CaseGroup(policy.cases, [], [], exact)
-            )
-            group.rows.append(row)
-            group.runs.append(request.run)
+            new = CaseGroup(policy.cases, [], exact)
+            groups.setdefault((id(policy.cases), exact), new).rows.append(row)
     return list(groups.values())
 
 
@@ -86,12 +82,6 @@ class BatchActor(Actor):
             own = Decision(*(column[row, : len(trace.rewards)].clone() for column in columns))
             episodes.append(Episode(**trace._asdict(), **own._asdict()))
         return episodes
-
-    def state(self) -> Any:
-        return self._search.state()
-
-    def restore(self, state: Any) -> None:
-        self._search.restore(state)
 
     def _grow(
         self, table: Table, step: int, observation: Tensor, decision: Decision, wanted: Tensor

@@ -101,12 +101,6 @@ class RetuningActor(Actor):
             episodes[row] = tuned.completed(episodes[row])
         return episodes
 
-    def state(self) -> Any:
-        return self._actor.state()
-
-    def restore(self, state: Any) -> None:
-        self._actor.restore(state)
-
 
 class RetuningStepper(Stepper):
     def __init__(self, spec: Spec) -> None:

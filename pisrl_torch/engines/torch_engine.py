@@ -1,7 +1,6 @@
 """The torch engine: all runs step together, on any device, in any environment."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -61,12 +60,6 @@ class TorchEngine(Engine):
             _check_finite(request.run, "the environment gave a reward", episode.rewards)
             _check_finite(request.run, "the teacher gave an action", episode.teacher_actions)
         return episodes
-
-    def state(self) -> Any:
-        return self._actor.state()
-
-    def restore(self, state: Any) -> None:
-        self._actor.restore(state)
 
     def close(self) -> None:
         self._env.close()

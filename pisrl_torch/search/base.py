@@ -1,16 +1,12 @@
-"""The interface of a batched search, and what the indexes share."""
+"""The interface of a batched search."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from pisrl_torch.policy.cases import CaseBase
-
-Rows = NDArray[np.int64]
 
 
 class CaseGroup(NamedTuple):
@@ -18,7 +14,6 @@ class CaseGroup(NamedTuple):
 
     cases: CaseBase
     rows: list[int]  # of the batch; several where one policy is scored many times
-    runs: list[int]  # of the job, one for each row
     exact: bool  # an approximate search is not allowed, as a miss could raise the policy's trust
 
 
@@ -35,20 +30,3 @@ class Search(ABC):
 
         The answer may be anything for a row that has no group or is not `alive` [batch].
         """
-
-    def state(self) -> Any:
-        """See `Engine.state`."""
-        return None
-
-    def restore(self, state: Any) -> None:  # noqa: B027
-        """Load what `state` returned."""
-
-
-def changed_rows(known: Rows, serials: Rows) -> tuple[Rows, Rows]:
-    """The rows to remove and to add, so that an index of the `known` serials holds `serials`."""
-    shared = min(len(serials), len(known))
-    changed = np.flatnonzero(serials[:shared] != known[:shared])
-    return (
-        np.concatenate([changed, np.arange(shared, len(known))]),
-        np.concatenate([changed, np.arange(shared, len(serials))]),
-    )

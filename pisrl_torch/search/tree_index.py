@@ -12,7 +12,6 @@ from pisrl_torch.core.compiling import compile_cached
 from pisrl_torch.core.simd import LANES
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.search import tree, tree_edit
-from pisrl_torch.search.base import changed_rows
 from pisrl_torch.search.tree import LEAVES, MAX_DEPTH, NODES, Tree, nearest
 from pisrl_torch.search.tree_edit import LEAF_FILL, insert, remove
 
@@ -110,7 +109,9 @@ class TreeIndex:
         if cases is not self._cases:
             self._rebuild(cases)
             return
-        stale, fresh = changed_rows(known, serials)
+        shared = min(len(serials), len(known))
+        changed = np.flatnonzero(serials[:shared] != known[:shared])
+        stale, fresh = (np.append(changed, np.arange(shared, len(it))) for it in (known, serials))
         if len(stale) == len(fresh) == 0:
             return
         self._changes += max(len(stale), len(fresh))

@@ -168,12 +168,6 @@ class ControlLoop:
     def describe(self) -> str:
         return "your own control loop"
 
-    def state(self) -> None:
-        return None
-
-    def restore(self, state: Any) -> None:
-        """It has no state."""
-
 
 class LiveTrainer:
     """The `RunSet` of a live job. Its state is the checkpoint and the journal's later episodes."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pisrl_torch.config.recipe import Recipe
-from pisrl_torch.core.state import saved_as
+from pisrl_torch.core.state import saved_as, without
 from pisrl_torch.errors import PisrlError
 from pisrl_torch.jobs.training.curves import Curves, in_stages
 from pisrl_torch.jobs.training.episode_log import EpisodeLog
@@ -46,7 +46,10 @@ SNAPSHOT_EPISODES = {0, *(first * 10**power for first in (1, 3) for power in ran
 
 
 @saved_as(
-    "job", "spec versions runs engine tally marks seconds", added={"notes": (), "curves": None}
+    "job",
+    "spec versions runs tally marks seconds",
+    added={"notes": (), "curves": None},
+    upgrade=without("engine"),
 )
 @dataclass(frozen=True)
 class JobState:
@@ -55,7 +58,6 @@ class JobState:
     spec: Spec
     versions: dict[str, str]
     runs: list[Run]
-    engine: Any
     tally: Tally
     marks: list[Mark]
     seconds: float
@@ -123,7 +125,6 @@ class Job:
         self._domain, self._notes = domain, Notes(state.notes if state else ())
         if state is not None:
             trainer.runs = state.restored_runs(trainer.task)
-            trainer.engine.restore(state.engine)
         self._watching = self._is_watching()
         self.remarks: Sequence[str] = ()  # for the summary; unlike notes, they may change
 
@@ -269,7 +270,6 @@ class Job:
             spec=trainer.task.spec,
             versions=versions(),
             runs=trainer.runs,
-            engine=trainer.engine.state(),
             tally=self._tally,
             marks=self._log.marks(),
             seconds=time.perf_counter() - self._began,

@@ -1,6 +1,6 @@
 """What a `Job` reads from a `Trainer`, or from a live job."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.jobs.training.run import Run
@@ -8,15 +8,11 @@ from pisrl_torch.jobs.training.task import Task
 
 
 class Source(Protocol):
-    """The part of an `Engine` that is saved."""
+    """The part of an `Engine` that a summary names."""
 
     name: str
 
     def describe(self) -> str: ...
-
-    def state(self) -> Any: ...
-
-    def restore(self, state: Any) -> None: ...
 
 
 class RunSet(Protocol):
