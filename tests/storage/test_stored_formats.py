@@ -22,7 +22,7 @@ from pisrl_torch.storage.claim import read_job
 from pisrl_torch.storage.run_folder import RunFolder, find_run_folders
 from pisrl_torch.storage.summary import read_summary
 from tests.data.formats import write
-from tests.policy.c_programs import build
+from tests.policy.c_programs import build, run_in_c
 from tests.retune import kit
 from tests.retune.test_tune_command import tune, write_log
 
@@ -210,3 +210,13 @@ def test_a_program_for_a_stored_header_acts_the_same_with_a_header_of_today(vers
     load_policy(SAMPLES / "policy_version_3.safetensors").export_c(tmp_path / "policy.h")
     np.testing.assert_allclose(printed().reshape(8, 4), stored, atol=1e-5)
     assert stored[0].tolist() == pytest.approx([0.8, 0, 0.2, 0]) and stored[4:, 3].all()
+
+
+def test_a_stored_header_of_a_retuned_pid_acts_as_its_policy_does_today(tmp_path):
+    policy = load_policy(SAMPLES / "policy_retuned.safetensors")
+    seen = kit.play(policy, kit.Heater(), steps=60)[0][:-1]
+    policy.reset()
+    shutil.copy(SAMPLES / "header_retuned_version_1.h", tmp_path / "policy.h")
+    actions, _ = run_in_c(tmp_path, seen, np.zeros((60, 1)))
+    assert actions == pytest.approx(np.array([policy(row) for row in seen]), abs=1e-3)
+    assert np.ptp(actions) > 1
