@@ -31,6 +31,7 @@ def _task() -> Update:
         ends=ends,
         rewards=rng.standard_normal((UPDATES, BATCH), np.float32),
         discounts=np.full((UPDATES, BATCH), 0.9, np.float32),
+        correlations=np.full((UPDATES, BATCH // 2), 0.5, np.float32),
         neighbours=np.stack([starts - 1, starts + 1]).clip(0, ROWS - 1),
         travel_price=np.ones(ACTIONS, np.float32),
         anchor=np.zeros(ACTIONS, np.float32),

@@ -88,6 +88,8 @@ class ResidualLearner(Learner):
             turn = self.selection.turn
             network = self.selection.compared[turn].network
             return Plan(self._guarded(network, exploring=True), again=turn)
+        if self.replay.pairs.noise is not None:
+            return Plan(self.explorer(), self.replay.pairs.noise, again=1)
         noise = self.update.draw_noise(self.spec.horizon, rng)
         return Plan(self.explorer(), torch.from_numpy(noise).float())
 
@@ -98,6 +100,7 @@ class ResidualLearner(Learner):
         selection, updates = self.selection, 0
         comparing = bool(selection.compared) and not self.caution.teacher_turns
         self.step_cost.watch(episode)
+        self.replay.pairs.noise = None
         if comparing:
             selection.score(self._score(episode))
         else:
@@ -174,6 +177,8 @@ class ResidualLearner(Learner):
                 self._retreat(episode, blame * (episode.failed or close))
             elif not (blame or episode.failed) and plan.noise is not None:
                 self._adapt_noise(plan.noise.numpy(), episode)
+                if not plan.again:
+                    self.replay.pairs.begin(plan.noise, critics_lead=self.update is self.replay)
             self.on_probation = False
         self.guard.observe(episode, plan.noise is not None or comparing, suspect=blame > 0)
         self.replay.set_fences(self.guard.fences)

@@ -174,6 +174,9 @@ class ReplaySettings:
     anchor: float = 0.5  # the penalty on a correction as large as the largest noise
     gradient_clip: float = 3.0  # times the mean size
     averaged_share: float = 0.05  # of all rounds, over which the saved actor is averaged
+    single_episodes: int = 20  # before antithetic pairs; until then, variety is worth more
+    averaged_pairs: int = 10  # over which the correlation of the critics' errors is estimated
+    max_correlation: float = 0.95  # or the critics would hardly learn what a pair has in common
 
 
 @_saved("selection_settings")

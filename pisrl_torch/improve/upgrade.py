@@ -8,6 +8,7 @@ from pisrl_torch.core.state import saved_as
 from pisrl_torch.guard.fences import Fences
 from pisrl_torch.guard.guard import Guard
 from pisrl_torch.guard.history import StateHistory
+from pisrl_torch.improve.replay.pairs import AntitheticPairs
 from pisrl_torch.improve.replay.update import ReplayUpdate
 from pisrl_torch.improve.selection import Candidate, Selection
 from pisrl_torch.improve.settings import DEFAULTS
@@ -33,7 +34,7 @@ def upgrade_learner(old: dict[str, Any]) -> dict[str, Any]:
     price, length = old["options"].travel_price, old.get("length", caution.length)
     replay = ReplayUpdate.__new__(ReplayUpdate)
     replay.buffer, replay.networks = old["memory"], old["networks"]
-    replay.noise, replay.caution = noise, caution
+    replay.noise, replay.caution, replay.pairs = noise, caution, AntitheticPairs(DEFAULTS.replay)
     replay.explored, replay.owed = old["explored"], old["owed"]
     # The teacher's travel was not stored, so the automatic price is left out.
     replay.travel_price = 0.0 if price == "auto" else float(price)

@@ -1,5 +1,6 @@
 """`pisrl_plus` with its replay update, on small systems that each stand for a kind of trouble."""
 
+import random
 import signal
 from contextlib import suppress
 
@@ -233,3 +234,28 @@ def test_caution_after_a_failure_lifts_only_for_a_gain(reward, factor):
     for _ in range(20):
         caution.judge(episode([0] * 501, rewards=[reward] * 500, cases=[0] * 500), False, False)
     assert caution.factor == factor
+
+
+class Gusty(Slide):
+    """Its rewards are mostly luck, which the seed decides, or else a generator of its own."""
+
+    def __init__(self, seeded):
+        super().__init__()
+        self.luck, self.starts = None if seeded else random.Random(0), []
+
+    def start(self):
+        self.starts.append(super().start())
+        return self.starts[-1]
+
+    def outcome(self):
+        return -(self.position**2) + 3 * (self.luck or self.np_random).uniform(-1, 1), False
+
+
+@pytest.mark.parametrize("seeded", [True, False])
+def test_a_pair_counts_as_correlated_only_if_its_seed_repeats_its_luck(seeded):
+    plant = Gusty(seeded)
+    system = GymDomain(entry_point=lambda: plant, teacher=timid, max_steps=20)
+    settings = {"episodes": 100, "evaluation_episodes": 1, "denoise": False}
+    pairs = Outcome(system, REPLAY, **settings).learner.replay.pairs
+    assert sum(np.diff(plant.starts) == 0) >= 30
+    assert pairs.correlation > 0.8 if seeded else pairs.correlation < 0.3

@@ -33,6 +33,7 @@ def task(seed, features=5, updates=2, actor_tau=0.1, actions=3, rows=200):
         ends=rng.integers(rows, size=(updates, 32)),
         rewards=drawn(-2, 2, updates, 32),
         discounts=drawn(0, 1, updates, 32),
+        correlations=drawn(-0.9, 0.9, updates, 16).clip(0),
         neighbours=rng.integers(rows, size=(2, updates, 32)),
         travel_price=drawn(0, 1, actions),
         anchor=drawn(0, 0.5, actions),

@@ -51,6 +51,7 @@ class Batches(NamedTuple):
     ends: Array
     rewards: Array
     discounts: Array
+    correlations: Array  # [updates, batch / 2]: of the errors of each two rows in a batch
     neighbours: Array  # [(before, after), updates, batch]: the rows next to `starts`
     critic_lr: float
     critic_tau: float

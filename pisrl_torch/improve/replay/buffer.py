@@ -60,6 +60,7 @@ class Buffer:
             "returns": np.zeros(0),  # discounted, to the episode's end, less the fence penalty
             "ends": np.zeros(0, np.int64),  # the row after the episode's last
             "endings": np.zeros(0, np.int8),
+            "twins": np.zeros(0, np.int32),  # the offset to the same step of a pair, or 0
         }
         self.fences: Array | None = None
         self.fence_penalty = 0.0  # of a step at which the fences leave no trust
@@ -89,6 +90,14 @@ class Buffer:
         self["ends"][rows], self["endings"][rows] = rows.stop, ending
         self._compute_returns(rows)
 
+    def pair_last_two(self) -> Array:
+        """Mark the last two episodes as a pair. Returns the rows [2, steps] that both have."""
+        second = int(np.searchsorted(self["ends"], self.size))
+        first = int(np.searchsorted(self["ends"], second))
+        rows = np.array([[first], [second]]) + np.arange(min(second - first, self.size - second))
+        self["twins"][rows] = rows[::-1] - rows
+        return rows
+
     def set_fences(self, fences: Array | None) -> None:
         """A step past a fence costs more than a step can earn, so the actor learns to avoid it."""
         self.fences = fences
@@ -115,10 +124,15 @@ class Buffer:
         self.failure_value = min(self.failure_value, float(returns.min()) - 2 * std)
         return centre, std
 
-    def draw(self, updates: int, rng: np.random.Generator) -> Array:
-        """Rows [updates, batch], with a bias to later ones."""
+    def draw(self, updates: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rows [updates, batch], with a bias to later ones. In [updates, batch / 2], whether each
+        two are the same step of a pair."""
         age = rng.random((updates, self.settings.batch)) ** self.settings.recency
-        return self.size - 1 - (self.size * age).astype(np.int64)
+        rows = self.size - 1 - (self.size * age).astype(np.int64)
+        partners = rows[:, ::2] + self["twins"][rows[:, ::2]]
+        paired = (partners != rows[:, ::2]) & (partners >= 0)
+        rows[:, 1::2][paired] = partners[paired]
+        return rows, paired
 
     def neighbours(self, rows: Array) -> Array:
         """[2, ...]: the rows before and after `rows`, or themselves at an episode's ends."""

@@ -77,6 +77,18 @@ def _apply(batches: Batches, rows: Array, proposals: Array, inputs: Array) -> No
             inputs[row, j] = min(max(wanted, low / batches.unit[j]), high / batches.unit[j])
 
 
+@kernel
+def _error_gradients(values: Array, targets: Array, correlations: Array) -> None:
+    """Replace `values` [batch, 1] by the Huber loss's gradients, decorrelated within each pair."""
+    for pair in range(len(correlations)):
+        one = min(max(values[2 * pair, 0] - targets[2 * pair], F(-1)), F(1))
+        other = min(max(values[2 * pair + 1, 0] - targets[2 * pair + 1], F(-1)), F(1))
+        correlation = correlations[pair]
+        weight = F(1) / ((F(1) - correlation * correlation) * F(len(values)))
+        values[2 * pair, 0] = (one - correlation * other) * weight
+        values[2 * pair + 1, 0] = (other - correlation * one) * weight
+
+
 def _update(
     batches: Batches,
     actor: Layers,
@@ -108,9 +120,7 @@ def _update(
         step = steps[1] + update + 1
         for base in (0, ROLES):
             forward(critics, base + ONLINE, inputs, critic_pass)
-            for row in range(batch):  # the Huber loss's gradient
-                error = min(max(critic_pass.outputs[row, 0] - targets[row], F(-1)), F(1))
-                critic_pass.outputs[row, 0] = error / F(batch)
+            _error_gradients(critic_pass.outputs, targets, batches.correlations[update])
             backward(critics, base + ONLINE, critic_pass)
             gradient(critics, base + GRADIENT, inputs, critic_pass)
             for flat in critics_flat:

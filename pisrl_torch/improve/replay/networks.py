@@ -6,9 +6,10 @@ import torch
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
 from pisrl_torch.improve.replay.backprop import padded
-from pisrl_torch.improve.replay.batches import ONLINE, TARGET, Batches, Stack
-from pisrl_torch.improve.replay.buffer import Buffer
+from pisrl_torch.improve.replay.batches import ONLINE, ROLES, TARGET, Batches, Stack
+from pisrl_torch.improve.replay.buffer import Buffer, Targets
 from pisrl_torch.improve.replay.encoder import Encoder
+from pisrl_torch.improve.replay.torch_update import forward
 from pisrl_torch.learning.products import ROWS
 from pisrl_torch.policy.network import DeepNetwork
 
@@ -62,14 +63,14 @@ class Networks:
         self,
         buffer: Buffer,
         starts: Array,
+        correlations: Array,
         actor_tau: float,
         step_size: float,
         anchor: Array,
         travel_price: Array,
     ) -> Batches:
         """`anchor` and `travel_price` [action] are in the plant's units."""
-        settings, (ends, rewards, discounts) = buffer.settings, buffer.targets(starts)
-        rewards = (rewards + (discounts - 1) * self.centre) / self.std
+        settings, (ends, rewards, discounts) = buffer.settings, self._targets(buffer, starts)
         # The gradient sums two critics, and the noise that they learn from lasts about n steps.
         travel_price = 2 * buffer.timing.n_steps * travel_price * self.unit / self.std
         return Batches(
@@ -80,8 +81,9 @@ class Networks:
             features=self.encoder.feature_count,
             starts=starts,
             ends=ends,
-            rewards=rewards.astype(np.float32),
-            discounts=discounts.astype(np.float32),
+            rewards=rewards,
+            discounts=discounts,
+            correlations=correlations.astype(np.float32),
             neighbours=buffer.neighbours(starts),
             critic_lr=settings.critic_lr,
             critic_tau=settings.critic_tau,
@@ -92,6 +94,21 @@ class Networks:
             anchor=(anchor * self.unit).astype(np.float32),
             travel_price=travel_price.astype(np.float32),
         )
+
+    def errors(self, buffer: Buffer, rows: Array) -> Array:
+        """The critics' clipped temporal-difference errors at `rows` [2, steps]."""
+        ends, rewards, discounts = self._targets(buffer, rows)
+        inputs = buffer["inputs"][np.concatenate([rows, ends])]
+        inputs[..., : len(self.unit)] /= self.unit
+        weights = [torch.from_numpy(it[TARGET::ROLES].copy()) for it in self.critics.layers]
+        now, later = forward(weights, torch.from_numpy(inputs)).mean(1)[..., 0].chunk(2)
+        return (now.numpy() - rewards - discounts * later.numpy()).clip(-1, 1)
+
+    def _targets(self, buffer: Buffer, starts: Array) -> Targets:
+        """In the critics' scale."""
+        ends, rewards, discounts = buffer.targets(starts)
+        rewards = (rewards + (discounts - 1) * self.centre) / self.std
+        return Targets(ends, rewards.astype(np.float32), discounts.astype(np.float32))
 
     def _deep(self, layers: list[Array]) -> DeepNetwork:
         encoder, (first, second, last) = self.encoder, layers

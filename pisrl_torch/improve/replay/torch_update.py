@@ -105,6 +105,9 @@ class Round:
         weights = self.critics.weights(ONLINE)
         values = self._q(weights, applied, context)
         errors = (values.detach() - targets[:, None]).clamp(-1, 1)  # the Huber loss's gradient
+        pairs, correlation = errors.unflatten(2, (-1, 2)), given["correlations"][:, number]
+        correlation = correlation[:, None, :, None]
+        errors = ((pairs - correlation * pairs.flip(3)) / (1 - correlation.square())).flatten(2)
         gradients = torch.autograd.grad((values * errors).mean(2).sum(), weights)
         self.critics.step(gradients, given["critic_lr"], given["critic_tau"], active)
         if number % 2 == 0:

@@ -18,6 +18,7 @@ from pisrl_torch.improve.replay.batches import Update
 from pisrl_torch.improve.replay.buffer import FAILED, FINISHED, TRUNCATED, Buffer, Trajectory
 from pisrl_torch.improve.replay.encoder import Encoder
 from pisrl_torch.improve.replay.networks import Networks
+from pisrl_torch.improve.replay.pairs import AntitheticPairs
 from pisrl_torch.improve.settings import ReplaySettings
 from pisrl_torch.improve.travel import automatic_price, mean_travel
 from pisrl_torch.learning.batching import Call, Work
@@ -30,7 +31,7 @@ TRAVEL_RATE = 0.2  # of the moving average of the policy's travel, an episode
 
 @saved_as(
     "replay_update",
-    "buffer networks noise caution travel_price teacher_travel travel explored owed",
+    "buffer networks pairs noise caution travel_price teacher_travel travel explored owed",
 )
 class ReplayUpdate:
     name = "replay"
@@ -52,7 +53,7 @@ class ReplayUpdate:
         self.noise, self.caution, self.travel_price = noise, caution, travel_price
         encoder = Encoder(teacher_episodes, scale, noise.action_scale, start)
         self.buffer = Buffer(encoder, noise.timing, bounds, settings)
-        self.networks = Networks(self.buffer, start, rng)
+        self.networks, self.pairs = Networks(self.buffer, start, rng), AntitheticPairs(settings)
         actions = [it.actions.numpy() for it in teacher_episodes]
         # Both are for a step, in the noise's `action_scale`. The policy's is without the noise.
         self.travel = self.teacher_travel = mean_travel(actions, noise.action_scale)
@@ -107,6 +108,10 @@ class ReplayUpdate:
                 drawn = trust * plan.noise[: len(episode)].numpy()
                 noise = np.where(blended, drawn, applied - actions)
         self.buffer.add(Trajectory(states, teacher_actions, corrections, rewards, ending, noise))
+        if plan.again:
+            rows = self.buffer.pair_last_two()
+            if self.networks.critics.steps and rows.size:
+                self.pairs.measure(self.networks.errors(self.buffer, rows))
 
     def set_fences(self, fences: Array | None) -> None:
         if fences is not self.buffer.fences:
@@ -149,9 +154,9 @@ class ReplayUpdate:
         anchor = settings.anchor * self.caution.anchor * step_size / noise.max_sigma
         price = self._price()
         for count, tau in rounds:
-            batches = networks.batches(
-                buffer, buffer.draw(count, rng), tau, step_size, anchor, price
-            )
+            rows, paired = buffer.draw(count, rng)
+            correlations = paired * self.pairs.correlation
+            batches = networks.batches(buffer, rows, correlations, tau, step_size, anchor, price)
             task = Update(batches, networks.actor, networks.critics)
             yield Call(compiled_update.update, task, on_device=torch_update.update)
             networks.update_average(settings.averaged_share)
