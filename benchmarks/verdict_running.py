@@ -55,7 +55,7 @@ def retuned(plant: str, options: RetuneOptions, seed: int) -> tuple[Verdict, Lea
 
 def teachers_episodes(plant: str) -> Iterator[Episode]:
     env, blocks = PLANTS[plant]["entry_point"](), domain(plant).tunable
-    pid, observations = Pid(blocks), [env.reset(seed=JOBS)[0]]
+    pid, observations = Pid(blocks), [env.reset(seed=JOBS)[0]]  # type: ignore[arg-type]
     for _ in range(RECORDED):
         observations, actions, rewards = observations[-1:], [], []
         for _ in range(SAMPLES):

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from pisrl_torch.search.base import CaseGroup, Search
 
-Keys, Rows = NDArray[np.float32], NDArray[np.int64]
+Keys = NDArray[np.float32]
+Rows = NDArray[np.int64]
 
 CANDIDATES = 4  # float32 may misorder the nearest few
 PROBES, CELLS_PER_ROOT = 8, 2.5  # a base has so many cells times the square root of its size

@@ -136,6 +136,7 @@ def test_a_small_steady_dose_is_not_raised_by_clipped_noise(tmp_path):
     assert steady.max() < 0.03
 
 
+@pytest.mark.slow
 def test_a_log_with_rewards_is_learned_from(tmp_path):
     states = np.linspace(-1, 1, 300)[:, None]
     policies = []

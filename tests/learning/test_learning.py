@@ -48,6 +48,7 @@ def test_it_ends_far_above_the_teacher(options, domain, episodes, least, failure
 
 
 @pytest.mark.parametrize(("options", "cost_left"), [(PisrlOptions(), 0.95), (GRADIENT, 0.7)])
+@pytest.mark.slow
 def test_it_learns_on_a_new_system_with_nothing_set(options, cost_left):
     job = Outcome(Drift(), options, episodes=500, teacher_episodes=20, evaluation_episodes=10)
     assert job.mean("evaluate") > cost_left * job.mean("teacher")  # both are negative
@@ -94,6 +95,7 @@ def test_a_policy_of_the_other_kind_is_refused(learned):
         Outcome(Drift(), GRADIENT, start=cases.policy, teacher_episodes=2)
 
 
+@pytest.mark.slow
 def test_plus_backs_away_from_a_limit_that_the_reward_hides():
     job = Outcome(Drift(wall=0.36), GRADIENT, episodes=500, teacher_episodes=20)
     assert 0 < job.failures <= 8

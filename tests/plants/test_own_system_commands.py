@@ -68,6 +68,7 @@ def train_apart(folder, *words):
     return done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_own_code_and_keywords_reach_sweep_workers_and_a_resume(project, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     sweep = ["-m", "launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
