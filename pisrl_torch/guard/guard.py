@@ -19,7 +19,7 @@ from pisrl_torch.guard.models import immediate_effects
 from pisrl_torch.learning.base import Demonstrations, Setup
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import DeepNetwork, Network
-from pisrl_torch.policy.watch import NEVER
+from pisrl_torch.policy.watch import NEVER, Watch
 
 INFINITE_THETA = 1e12  # makes every state known
 
@@ -134,8 +134,7 @@ class Guard:
         policy = self.calibration.attach(policy, exploring) if self.calibration else policy
         if policy.watch is None or self.fences is None:
             return policy
-        max_growth = torch.from_numpy(self.most_push()).float()
-        return replace(policy, watch=replace(policy.watch, max_growth=max_growth))
+        return replace(policy, watch=_rate_limited(policy.watch, self.most_push()))
 
     def warnings(self, episode: Episode) -> Warnings:
         """Returns what `episode` shows about the limits. Call it before `observe`."""
@@ -183,3 +182,12 @@ class Guard:
             for side, axis in np.argwhere(np.isfinite(limits))
         ]
         return {"theta": self.known.theta, "eta": self.known.eta, "limits": found}
+
+
+def _rate_limited(watch: Watch, most_push: Array) -> Watch:
+    """A hand-over ramps the offset to 0 by a deadline. That ramp moves the plant as a growing
+    correction does, so the offset may be only as large as `most_push` [action] removes in time."""
+    max_growth = torch.from_numpy(most_push).float()
+    integral_time = 1 / watch.integral_rate.clamp(min=1e-9) - 1
+    removable = max_growth * (c.RELEASE_TIMES * integral_time).clamp(min=1)
+    return replace(watch, max_growth=max_growth, max_offset=watch.max_offset.minimum(removable))

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import torch
 
-from pisrl_torch import GymDomain, PlusOptions
-from pisrl_torch.extending import Guard, Network
+from pisrl_torch import Config, GymDomain, PlusOptions
+from pisrl_torch.core.seeding import generator
+from pisrl_torch.engines.stepper import Stepper
+from pisrl_torch.extending import Guard, Network, Plan, Setup
 from pisrl_torch.guard.screen import Screen
+from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.storage.codec import decode, encode
 from tests.learning.learner_kit import Outcome, episode, setup_on_a_line
 
@@ -194,3 +197,34 @@ def test_a_fast_value_under_an_integrator_trips_once_at_most(limits, most_failur
     outcome = Outcome(winch, PlusOptions(quick=True), steps=4000, evaluation_episodes=2)
     assert outcome.failures <= most_failures
     assert outcome.teacher_share("improve") < 0.5
+
+
+def winch_episode(spec, plan, seed, hand_over_at=None):
+    plant, teacher, stepper = Winch(), CurrentLoop(), Stepper(spec)
+    seen, failed = plant.reset(seed=seed)[0], False
+    teacher.reset()
+    stepper.begin(plan)
+    while stepper.steps < spec.horizon and not failed:
+        asked = hand_over_at is not None and stepper.steps >= hand_over_at
+        seen, reward, failed, *_ = plant.step(stepper.act(seen, teacher.act(seen), asked))
+        stepper.reward(reward)
+    return stepper.end(seen, failed, failed)
+
+
+@pytest.mark.parametrize("bias", [-0.4, 0.4])
+def test_a_hand_over_does_not_trip_a_fast_value_whose_integrator_was_displaced(bias):
+    winch = GymDomain(entry_point=Winch, teacher=CurrentLoop, max_steps=100, limits={1: [-1, 1]})
+    spec, rng = winch.spec, generator(0)
+    watched = [winch_episode(spec, Plan(TEACHER), seed) for seed in range(4)]
+    guard = Guard(Setup(spec, Config(theta=1e6), winch.defaults, watched, rng))
+    nothing = Network(*(torch.zeros(it) for it in ((1, 3), (1, 3), (3, 0), (1, 0), (4, 1))))
+    for seed in range(4, 12):
+        noise = torch.from_numpy(rng.normal(0, 0.01, (100, 1))).float()
+        guard.observe(winch_episode(spec, Plan(guard.protect(nothing, True), noise), seed))
+    policy = guard.protect(replace(nothing, readout=torch.tensor([[bias], [0], [0], [0]])))
+    for seed in range(20, 26):
+        played = winch_episode(spec, Plan(policy), seed, hand_over_at=70)
+        corrections = (played.actions - played.teacher_actions)[:, 0]
+        assert not played.failed
+        assert corrections[69] * bias > 0
+        assert not corrections[90:].any()

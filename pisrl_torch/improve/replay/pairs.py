@@ -14,7 +14,7 @@ from pisrl_torch.improve.settings import ReplaySettings
 
 @saved_as("antithetic_pairs", "settings singles noise correlation count")
 class AntitheticPairs:
-    """Where a plant ignores its seed, the correlation is near 0, and pairs change nothing."""
+    """The correlation is estimated, as a plant may ignore its seed. At 0 the loss is the usual."""
 
     def __init__(self, settings: ReplaySettings) -> None:
         self.settings = settings
