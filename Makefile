@@ -23,7 +23,7 @@ test: .venv/installed
 	$(MAKE) --jobs 2 warm-fused check warm-torch
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-check: .venv/installed-dev
+check: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
@@ -33,7 +33,7 @@ check: .venv/installed-dev
 warm-fused warm-torch: warm-%:
 	-$(BIN)/python -m tests.warm_up $*
 
-warm-torch: .venv/installed-dev
+warm-torch: .venv/installed-test
 
 # The tests that `test` leaves out for their time.
 test-slow: .venv/installed-dev

@@ -68,6 +68,7 @@ def test_starts_sweeps_three_files(planned, tmp_path):
     assert {(job["domain"]["name"], job["sigma"]) for job in jobs} == {("helicopter", 9e-3)}
 
 
+@pytest.mark.slow  # the fused engine is compiled anew for the second teacher
 def test_the_noisy_car_starts_from_the_clone_that_cloning_makes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cloning = ["experiment=cloning", "domain=car_parking", "hydra.sweep.dir=outputs/car_cloning"]
