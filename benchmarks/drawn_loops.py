@@ -14,12 +14,12 @@ from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.guard.calibration import Calibration
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.policy.plan import Plan
-from pisrl_torch.policy.watch import on_trial
 
 COURSES = ("held", "steps", "ramp", "wobble", "wave")  # of the set-point
 FAULTS = ("hand_over", "dropout", "stuck", "weak_actuator", "retuned")

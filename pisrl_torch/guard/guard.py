@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.episode import Episode
@@ -19,7 +20,7 @@ from pisrl_torch.guard.models import immediate_effects
 from pisrl_torch.learning.base import Demonstrations, Setup
 from pisrl_torch.policy.definition import Kind, Policy
 from pisrl_torch.policy.network import DeepNetwork, Network
-from pisrl_torch.policy.watch import NEVER, Watch
+from pisrl_torch.policy.watch import NEVER, Watch, unarmed
 
 INFINITE_THETA = 1e12  # makes every state known
 
@@ -134,7 +135,9 @@ class Guard:
         policy = self.calibration.attach(policy, exploring) if self.calibration else policy
         if policy.watch is None or self.fences is None:
             return policy
-        return replace(policy, watch=_rate_limited(policy.watch, self.most_push()))
+        watch = replace(policy.watch, max_growth=torch.from_numpy(self.most_push()).float())
+        max_offset = watch.max_offset.minimum(_removable_offset(watch))
+        return replace(policy, watch=replace(watch, max_offset=max_offset))
 
     def warnings(self, episode: Episode) -> Warnings:
         """Returns what `episode` shows about the limits. Call it before `observe`."""
@@ -184,10 +187,19 @@ class Guard:
         return {"theta": self.known.theta, "eta": self.known.eta, "limits": found}
 
 
-def _rate_limited(watch: Watch, most_push: Array) -> Watch:
-    """A hand-over ramps the offset to 0 by a deadline. That ramp moves the plant as a growing
-    correction does, so the offset may be only as large as `most_push` [action] removes in time."""
-    max_growth = torch.from_numpy(most_push).float()
+def on_trial(policy: Policy) -> Policy:
+    """The candidate as it plays its trial. The limits that the trial sets must not change it."""
+    if policy.watch is None:
+        return policy
+    max_offset = policy.watch.max_offset.maximum(_removable_offset(policy.watch))
+    return replace(policy, watch=replace(unarmed(policy.watch), max_offset=max_offset))
+
+
+def _removable_offset(watch: Watch) -> Tensor:
+    """[action]: the largest offset that a hand-over ramps to 0 in time and at a safe rate.
+
+    That ramp moves the plant as a growing correction does, so it too must keep to `max_growth`.
+    """
     integral_time = 1 / watch.integral_rate.clamp(min=1e-9) - 1
-    removable = max_growth * (c.RELEASE_TIMES * integral_time).clamp(min=1)
-    return replace(watch, max_growth=max_growth, max_offset=watch.max_offset.minimum(removable))
+    removable = watch.max_growth * (c.RELEASE_TIMES * integral_time).clamp(min=1)
+    return removable.where(watch.integral_rate > 0, NEVER).clamp(max=NEVER)

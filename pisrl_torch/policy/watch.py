@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -10,9 +10,6 @@ from torch import Tensor
 
 from pisrl_torch.core.arrays import Array
 from pisrl_torch.core.state import saved_as
-
-if TYPE_CHECKING:
-    from pisrl_torch.policy.definition import Policy
 
 NEVER = 1e30  # a limit that is not reached; infinity would turn products with 0 into NaN
 SET_POINT_JUMP = 0.2  # of a value's spread: a greater change of a set-point is a step
@@ -145,8 +142,3 @@ def unarmed(watch: Watch, *more: str) -> Watch:
     """Without the limits that the trial sets, and without those named in `more`."""
     limits = (*TRIAL_LIMITS, *more)
     return replace(watch, **{it: torch.full_like(getattr(watch, it), NEVER) for it in limits})
-
-
-def on_trial(policy: "Policy") -> "Policy":
-    """The candidate as it plays its trial. The limits that the trial sets must not change it."""
-    return policy if policy.watch is None else replace(policy, watch=unarmed(policy.watch))

@@ -9,12 +9,12 @@ import torch
 
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.guard.calibration import Calibration
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.plants.base import Spec
 from pisrl_torch.policy.cases import CaseBase
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.network import Network
 from pisrl_torch.policy.plan import Plan
-from pisrl_torch.policy.watch import on_trial
 
 STEPS = 60
 

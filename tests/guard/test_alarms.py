@@ -8,9 +8,10 @@ import torch
 
 from pisrl_torch.core.state import layout_of
 from pisrl_torch.guard.calibration import Calibration
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.policy.plan import Plan
-from pisrl_torch.policy.watch import Watch, from_version_3, on_trial, unarmed
+from pisrl_torch.policy.watch import Watch, from_version_3, unarmed
 from pisrl_torch.storage.codec import decode, encode
 from tests.guard.loops import (
     Pi,

@@ -1,6 +1,7 @@
 """The guard's limits and fences, on episodes written by hand and on small plants."""
 
 from dataclasses import replace
+from itertools import product
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from pisrl_torch import Config, GymDomain, PlusOptions
 from pisrl_torch.core.seeding import generator
 from pisrl_torch.engines.stepper import Stepper
 from pisrl_torch.extending import Guard, Network, Plan, Setup
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.guard.screen import Screen
 from pisrl_torch.policy.definition import TEACHER
 from pisrl_torch.storage.codec import decode, encode
@@ -222,8 +224,8 @@ def test_a_hand_over_does_not_trip_a_fast_value_whose_integrator_was_displaced(b
         noise = torch.from_numpy(rng.normal(0, 0.01, (100, 1))).float()
         guard.observe(winch_episode(spec, Plan(guard.protect(nothing, True), noise), seed))
     policy = guard.protect(replace(nothing, readout=torch.tensor([[bias], [0], [0], [0]])))
-    for seed in range(20, 26):
-        played = winch_episode(spec, Plan(policy), seed, hand_over_at=70)
+    for seed, form in product(range(20, 26), (policy, on_trial(policy))):
+        played = winch_episode(spec, Plan(form), seed, hand_over_at=70)
         corrections = (played.actions - played.teacher_actions)[:, 0]
         assert not played.failed
         assert corrections[69] * bias > 0

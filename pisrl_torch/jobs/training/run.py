@@ -8,6 +8,7 @@ from pisrl_torch.control.blocks import Blocks
 from pisrl_torch.core.episode import Episode
 from pisrl_torch.core.seeding import Stream, derive_seed, generator
 from pisrl_torch.core.state import saved_as
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.guard.screen import Screen
 from pisrl_torch.jobs.training import own_learner
 from pisrl_torch.jobs.training.budget import MAX_EPISODES, Budget
@@ -17,7 +18,6 @@ from pisrl_torch.learning.batching import Work, run_alone
 from pisrl_torch.plants.teachers.checks import inspect_episodes
 from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.plan import Plan, Request
-from pisrl_torch.policy.watch import on_trial
 from pisrl_torch.storage.episode_table import PHASES, Row
 from pisrl_torch.storage.summary import Verdict
 from pisrl_torch.verdict.control import ControlRecord, paid_for_error

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pisrl_torch.guard.guard import on_trial
 from pisrl_torch.plants.base import Domain
 from pisrl_torch.policy.definition import Policy
-from pisrl_torch.policy.watch import on_trial
 from pisrl_torch.storage.stress_file import Held, Margin, Margins, Rest
 from pisrl_torch.verdict.evaluation import fresh_seeds
 from pisrl_torch.verdict.set_points import set_points
