@@ -47,14 +47,12 @@ def publish(root: Path, project: Path) -> Path:
 
 
 def sections(results: Results) -> dict[str, str]:
-    everyone, networks = [*OURS, *RIVALS], ["pisrl_plus", "sac", "ppo"]
+    everyone, at_length = [*OURS, *RIVALS], ["pisrl_plus", *RIVALS]
     figures = {"gain": _gain, "proven": _proven, "travel": _travel, "failures": _failures}
     fifteen = {title: ("retune", "fifteen", show) for title, show in figures.items()}
     on_loops = [*OURS, "simc", "retuned"]
     interval = {"interval of both in turn": ("in_turn", "small", _margin)}
-    small = {"small budget": ("pisrl_plus", "small", _gain)}
-    costs = {f"our {title}": ("pisrl_plus", "large", figures[title]) for title in [*figures][2:]}
-    large = small | _each(["pisrl_plus"], _gain, "large") | costs
+    large_failures = _each(at_length, _failures, "large", " failures")
     return {
         "standing": _standing(results),
         "fifteen_episodes": _table(results, IN_FIFTEEN, fifteen, teacher=True),
@@ -63,17 +61,11 @@ def sections(results: Results) -> dict[str, str]:
         "proven": _table(results, TUNABLE, _each(OURS, _proven) | interval),
         "failures": _table(results, TUNABLE, _each(everyone, _failures)),
         "travel": _table(results, TUNABLE, _each(everyone, _travel)),
-        "without_gains": _table(
-            results,
-            WITHOUT_GAINS,
-            _each(networks, _gain) | _each(networks, _failures, suffix=" failures"),
-            teacher=True,
-        ),
-        "large_budget": _table(results, SIMULATED, large),
-        "large_networks": _table(results, SIMULATED, _each(networks, _gain, "large")),
-        "large_retuned": _table(
-            results, SIMULATED, _each(["pisrl_plus", "retuned"], _gain, "large")
-        ),
+        "without_gains": _table(results, WITHOUT_GAINS, _of_networks("small"), teacher=True),
+        "large_standing": _bullets(_wins_and_losses(results, "pisrl_plus", "large")),
+        "large_gains": _table(results, TUNABLE, _each(at_length, _gain, "large")),
+        "large_without_gains": _table(results, WITHOUT_GAINS, _of_networks("large")),
+        "large_costs": _table(results, TUNABLE, large_failures | _travels(at_length[:2], "large")),
         "time": _time(results),
     }
 
@@ -95,20 +87,26 @@ def headline(results: Results) -> str:
     )
 
 
-def _standing(results: Results) -> str:
-    """Where both in turn win and lose, in sentences."""
-    ours = _measured(results, "in_turn", SIMULATED)
+def _wins_and_losses(results: Results, own_method: str, budget: str) -> list[str]:
+    ours = _measured(results, own_method, SIMULATED, budget)
     unproven = [name for name, cell in ours.items() if not cell.mostly_proven]
     lines = [
         f"Most runs prove a gain on {len(ours) - len(unproven)} of {len(ours)} systems."
         + f" They do not on {names(unproven)}." * bool(unproven)
     ]
     for method, title in RIVALS.items():
-        rival = _measured(results, method, ours)
+        rival = _measured(results, method, ours, budget)
         _, behind, counts = targets.standing({name: ours[name] for name in rival}, rival)
         lines.append(
             f"Against {title} we are {counts}." + f" We lose on {names(behind)}." * bool(behind)
         )
+    return lines
+
+
+def _standing(results: Results) -> str:
+    """Where both in turn win and lose, in sentences."""
+    ours = _measured(results, "in_turn", SIMULATED)
+    lines = _wins_and_losses(results, "in_turn", "small")
     alone = _measured(results, "pisrl_plus", ours)
     if better := [name for name, cell in alone.items() if cell.is_ahead(ours[name])]:
         lines.append(f"`pisrl_plus` alone does better than both in turn on {names(better)}.")
@@ -117,6 +115,10 @@ def _standing(results: Results) -> str:
         worse = [name for name, cell in cells.items() if cell.fails_more_afterwards]
         where = names(worse) or "no system"
         lines.append(f"{title} fail on more of the scoring seeds than the teacher on {where}.")
+    return _bullets(lines)
+
+
+def _bullets(lines: list[str]) -> str:
     return "\n".join(f"- {line}" for line in lines)
 
 
@@ -133,12 +135,19 @@ def _each(methods: Iterable[str], show: Show, budget: str = "small", suffix: str
     return {TITLES[method] + suffix: (method, budget, show) for method in methods}
 
 
-def _travels(methods: Iterable[str]) -> dict:
-    return _each(methods, _travel, suffix=" travel")
+def _travels(methods: Iterable[str], budget: str = "small") -> dict:
+    return _each(methods, _travel, budget, " travel")
 
 
-def _measured(results: Results, method: str, systems: Iterable[str]) -> dict[str, Cell]:
-    return {name: cell for name in systems if (cell := results.cell(name, method, "small"))}
+def _of_networks(budget: str) -> dict:
+    networks = ["pisrl_plus", "sac", "ppo"]
+    return _each(networks, _gain, budget) | _each(networks, _failures, budget, " failures")
+
+
+def _measured(
+    results: Results, method: str, systems: Iterable[str], budget: str = "small"
+) -> dict[str, Cell]:
+    return {name: cell for name in systems if (cell := results.cell(name, method, budget))}
 
 
 def _cells(results: Results, system: str, columns: Columns) -> list[Cell]:
