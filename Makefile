@@ -18,9 +18,9 @@ demo: install
 
 install: .venv/installed
 
-# Numba compiles on one core while the other installs the extras and checks the code.
+# Numba compiles while the extras are installed and the code is checked.
 test: .venv/installed
-	$(MAKE) --jobs 2 warm-fused check warm-torch
+	$(MAKE) --jobs 3 warm-fused check warm-torch
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 check: .venv/installed-test

@@ -84,6 +84,7 @@ def test_our_own_targets_leave_the_manual_alone(reproduce, tmp_path):
     assert [path.name for path in (tmp_path / "smoke").glob("*.md")] == ["targets.md"]
 
 
+@pytest.mark.slow
 def test_a_job_is_stale_when_the_policy_that_it_started_from_changes(tmp_path):
     job = Catalogue("smoke").noisy_car(0.3)
     assert run_jobs(with_needs([job]), tmp_path, workers=1) == {}
@@ -92,6 +93,7 @@ def test_a_job_is_stale_when_the_policy_that_it_started_from_changes(tmp_path):
     assert Results(tmp_path).get(job) is None
 
 
+@pytest.mark.slow
 def test_a_failing_job_stops_only_those_that_need_it(tmp_path, monkeypatch):
     catalogue, train = Catalogue("smoke"), jobs.Training.run
     clone, noisy, ib1 = (

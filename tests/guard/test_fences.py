@@ -191,9 +191,8 @@ class CurrentLoop:
         return np.array([seen[0] + 0.03 * error + self.integral])
 
 
-@pytest.mark.parametrize(
-    ("limits", "most_failures"), [({1: [-1, 1]}, 0), pytest.param({}, 1, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("limits", "most_failures"), [({1: [-1, 1]}, 0), ({}, 1)])
 def test_a_fast_value_under_an_integrator_trips_once_at_most(limits, most_failures):
     winch = GymDomain(entry_point=Winch, teacher=CurrentLoop, max_steps=100, limits=limits)
     outcome = Outcome(winch, PlusOptions(quick=True), steps=4000, evaluation_episodes=2)

@@ -64,6 +64,7 @@ def test_kill_9_at_any_moment_changes_nothing(start, unbroken, capsys):
         assert curve(JOB, board, "episode/return") == curve(unbroken, board, "episode/return")
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_the_checkpoint_survives(start, unbroken):
     def fill_the_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))

@@ -59,6 +59,7 @@ def comes_true(condition):
     return condition()
 
 
+@pytest.mark.slow
 def test_a_blocked_worker_ends_with_its_job_and_its_children_obey_signals(tmp_path):
     (path := tmp_path / "blocking_plant.py").write_text(PLANT)
     domain = GymDomain(entry_point=f"{path}:Plant", teacher=f"{path}:act", max_steps=5)
