@@ -8,10 +8,15 @@ import numpy as np
 import pytest
 
 from pisrl_torch import GymDomain
+from pisrl_torch.control.blocks import Blocks
+from pisrl_torch.control.model import Path
+from pisrl_torch.control.monitor import Monitor
+from pisrl_torch.control.pid import Loop
+from pisrl_torch.control.tuning import Tuning
 from pisrl_torch.jobs.commands.scoring import stress_policy
 from pisrl_torch.jobs.commands.scoring import stress_text as table
 from pisrl_torch.plants.base import Spec
-from pisrl_torch.policy.definition import TEACHER
+from pisrl_torch.policy.definition import TEACHER, Kind, Policy
 from pisrl_torch.policy.file import read_policy
 from pisrl_torch.storage.stress_file import read_stress, write_stress
 from pisrl_torch.verdict.stress.conditions import STRESSES, Faults, Scenario
@@ -87,6 +92,18 @@ def test_the_margins_are_those_of_the_linear_loop_and_a_lost_integrator_shows(tm
     assert "2.5 time units (1 step)" in table(result) and "gain margin is x1." in table(result)
     write_stress(tmp_path / "stress.json", result)
     assert read_stress(tmp_path / "stress.json") == result
+
+
+def test_a_retuned_pid_shows_its_own_margins_and_not_those_of_the_gains_it_falls_back_to():
+    loop = Loop(0, 0, 0, bias=50, measure=0, setpoint=1, low=0, high=100)
+    new, old = (Blocks((loop.with_gains(kp, 0.2, 0, 1.0),), 1.0) for kp in (2.5, 1.0))
+    model = (Path(0, 0, gain=1.0, lags=(-1 / np.log(POLE),), delay=DEAD_TIME),)
+    monitor = Monitor(model, measures=(0,), windows=(6.0,), floors=(0.01,))
+    policy = Policy(Kind.RETUNED, tuning=Tuning(new, old, monitor))
+    found = find_margins(policy, duct(), 2, 0, int).policy
+    gain = next(it for it in np.arange(1, 16, 0.01) if not is_stable(2.3, 0.2, gain=it))
+    delay = next(it for it in range(20) if not is_stable(2.3, 0.2, delay=it))
+    assert found.gain == pytest.approx(gain, rel=0.07) and delay - 1 <= found.delay <= delay
 
 
 @pytest.mark.parametrize(

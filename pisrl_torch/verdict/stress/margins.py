@@ -52,7 +52,8 @@ def find_margins(
         )
         held = plant.steps_at_rest()
         # An alarm would hide the policy's own margins behind the teacher's.
-        testbed.use(on_trial(policy))
+        tuning = policy.tuning and replace(policy.tuning, monitor=None)
+        testbed.use(replace(on_trial(policy), tuning=tuning))
         teacher, own = plant.margin(by_policy=False), plant.margin(by_policy=True)
     dt = getattr(domain, "sample_time", None) or 0.0
     unit = "s" if domain.name == "fmu" else ""  # FMI counts in seconds
