@@ -18,7 +18,7 @@ from pisrl_torch.guard.machine import Machine, run
 from pisrl_torch.guard.models import Trajectory
 from pisrl_torch.guard.step import Parts, program
 from pisrl_torch.policy.kinds.forms import Piece
-from pisrl_torch.policy.watch import NEVER, STUCK_LIMITS, TRIAL_LIMITS, Watch, unarmed
+from pisrl_torch.policy.watch import ALARM_LIMITS, NEVER, STUCK_LIMITS, Watch, unarmed
 
 
 def program_of(watch: Watch) -> Program:
@@ -28,7 +28,7 @@ def program_of(watch: Watch) -> Program:
 def to_machine(watch: Watch, with_alarms: bool = False) -> Machine:
     """At the start of an episode. `with_alarms` computes their signals even if they are unarmed."""
     parts = Parts.INTEGRATOR if watch.integral_rate.any() or watch.trim_rate.any() else Parts(0)
-    for part, limits in (Parts.STUCK, STUCK_LIMITS), (Parts.ALARMS, TRIAL_LIMITS):
+    for part, limits in (Parts.STUCK, STUCK_LIMITS), (Parts.ALARMS, ALARM_LIMITS):
         if with_alarms or any(getattr(watch, it).numpy().min() < NEVER / 2 for it in limits):
             parts |= part
     (code, cells, memory), tables = _assemble(len(watch.jump), len(watch.span), parts)

@@ -15,7 +15,8 @@ NEVER = 1e30  # a limit that is not reached; infinity would turn products with 0
 SET_POINT_JUMP = 0.2  # of a value's spread: a greater change of a set-point is a step
 RANGE_QUANTILES = (0.02, 0.98)  # the usual range of a value
 STUCK_LIMITS = ("max_repeats", "max_missed_move")
-TRIAL_LIMITS = ("max_offset", "max_plant_error", "max_teacher_error", "max_swings")
+ALARM_LIMITS = ("max_plant_error", "max_teacher_error", "max_swings")
+TRIAL_LIMITS = ("max_offset", *ALARM_LIMITS)
 
 ByAction = Annotated[Tensor, "[action]"]
 ByReading = Annotated[Tensor, "[observation]"]
