@@ -4,7 +4,6 @@ import importlib.util
 import re
 import shlex
 from dataclasses import fields
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -91,7 +90,7 @@ def test_every_training_command_has_keys_that_exist(page):
         for words in commands(page, "pisrl-train|python train.py"):
             if "..." in words:
                 words = ["domain=gym", *(word for word in words if word != "...")]
-            if "launcher=ray" in words and not find_spec("ray"):  # only the dev extra has it
+            if "launcher=ray" in words and not importlib.util.find_spec("ray"):  # a dev extra
                 words = [word for word in words if "launcher" not in word]
             if not any("hill.py" in word for word in words):  # the test of own learners runs those
                 composing.compose(loader, parse_arguments(words).overrides, RunMode.MULTIRUN)

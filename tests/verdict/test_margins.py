@@ -76,15 +76,19 @@ def is_stable(kp, ki, gain=1.0, delay=0):
     return np.abs(poles).max() < 1 + 1e-9
 
 
+def assert_as_in_theory(found, kp, ki):
+    gain = next(it for it in np.arange(1, 16, 0.01) if not is_stable(kp, ki, gain=it))
+    delay = next(it for it in range(20) if not is_stable(kp, ki, delay=it))
+    assert found.gain == pytest.approx(gain, rel=0.07) and delay - 1 <= found.delay <= delay
+
+
 def test_the_margins_are_those_of_the_linear_loop_and_a_lost_integrator_shows(tmp_path):
     domain = duct()
     path = saved(tmp_path, linear(-4.0, 5.0), domain.spec)
     result = stress_policy(path, read_policy(path), domain, [], 2, 0)
     margins = result.margins
     for found, gains in (margins.teacher, (0.8, 0.2)), (margins.policy, (4.0, 0.0)):
-        gain = next(it for it in np.arange(1, 16, 0.01) if not is_stable(*gains, gain=it))
-        delay = next(it for it in range(20) if not is_stable(*gains, delay=it))
-        assert found.gain == pytest.approx(gain, rel=0.07) and delay - 1 <= found.delay <= delay
+        assert_as_in_theory(found, *gains)
     load, stronger, set_point = margins.held
     assert abs(load.teacher.offset) < 0.01 and abs(set_point.teacher.offset) < 0.01
     assert load.worse == ["offset"] and "ripple" in stronger.worse
@@ -100,10 +104,8 @@ def test_a_retuned_pid_shows_its_own_margins_and_not_those_of_the_gains_it_falls
     model = (Path(0, 0, gain=1.0, lags=(-1 / np.log(POLE),), delay=DEAD_TIME),)
     monitor = Monitor(model, measures=(0,), windows=(6.0,), floors=(0.01,))
     policy = Policy(Kind.RETUNED, tuning=Tuning(new, old, monitor))
-    found = find_margins(policy, duct(), 2, 0, int).policy
-    gain = next(it for it in np.arange(1, 16, 0.01) if not is_stable(2.3, 0.2, gain=it))
-    delay = next(it for it in range(20) if not is_stable(2.3, 0.2, delay=it))
-    assert found.gain == pytest.approx(gain, rel=0.07) and delay - 1 <= found.delay <= delay
+    # A `Loop` adds the present error to its integral a step later than `Pi` does.
+    assert_as_in_theory(find_margins(policy, duct(), 2, 0, int).policy, 2.5 - 0.2, 0.2)
 
 
 @pytest.mark.parametrize(
